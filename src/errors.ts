@@ -1,0 +1,88 @@
+/** The base of every error that this library raises. `code` is stable; the message is not. */
+export class ConnectsToError extends Error {
+  readonly code: string;
+
+  constructor(code: string, message: string, options?: { cause?: unknown }) {
+    super(message, options);
+    this.name = new.target.name;
+    this.code = code;
+  }
+}
+
+/** A setting, a declaration or an argument is wrong. */
+export class ConfigurationError extends ConnectsToError {
+  /** Where the bad value stands, such as `production.shard_one.port`. */
+  readonly path: string | undefined;
+
+  constructor(message: string, options: { path?: string; cause?: unknown } = {}) {
+    super('CONFIGURATION', options.path ? `${options.path}: ${message}` : message, options);
+    this.path = options.path;
+  }
+}
+
+/** The chosen role or shard has no database, or the handler is closed. */
+export class ConnectionNotDefinedError extends ConnectsToError {
+  constructor(message: string) {
+    super('CONNECTION_NOT_DEFINED', message);
+  }
+}
+
+/** A sharded class was used with no shard chosen, and it has no default. */
+export class NoShardSelectedError extends ConnectsToError {
+  constructor(message: string) {
+    super('NO_SHARD_SELECTED', message);
+  }
+}
+
+/** Another shard was chosen under a lock. */
+export class ShardSwapProhibitedError extends ConnectsToError {
+  constructor(message: string) {
+    super('SHARD_SWAP_PROHIBITED', message);
+  }
+}
+
+/** Something that came from one shard was used while another was chosen. */
+export class WrongShardError extends ConnectsToError {
+  constructor(message: string) {
+    super('WRONG_SHARD', message);
+  }
+}
+
+/** A write was refused, by the lexer or by the server. Nothing was written. */
+export class ReadOnlyError extends ConnectsToError {
+  constructor(message: string, options?: { cause?: unknown }) {
+    super('READ_ONLY', message, options);
+  }
+}
+
+/** One statement needs two databases, or one transaction writes to two. */
+export class CrossDatabaseError extends ConnectsToError {
+  constructor(message: string) {
+    super('CROSS_DATABASE', message);
+  }
+}
+
+/** No connection came free within `checkout_timeout`. Nothing was sent. */
+export class ConnectionTimeoutError extends ConnectsToError {
+  constructor(message: string, options?: { cause?: unknown }) {
+    super('CONNECTION_TIMEOUT', message, options);
+  }
+}
+
+/** A server could not be reached, or the connection to it was lost. */
+export class DatabaseUnavailableError extends ConnectsToError {
+  /** True when a write may have taken effect before the connection was lost. */
+  readonly outcomeUnknown: boolean;
+
+  constructor(message: string, options: { outcomeUnknown?: boolean; cause?: unknown } = {}) {
+    super('DATABASE_UNAVAILABLE', message, options);
+    this.outcomeUnknown = options.outcomeUnknown ?? false;
+  }
+}
+
+/** The library cannot run this query and keep its guarantees. */
+export class UnsupportedQueryError extends ConnectsToError {
+  constructor(message: string) {
+    super('UNSUPPORTED_QUERY', message);
+  }
+}
