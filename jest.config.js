@@ -1,9 +1,40 @@
-module.exports = {
-  testMatch: ['<rootDir>/test/**/*.test.ts'],
-  transform: {
-    '\\.ts$': ['@swc/jest', {
-      jsc: { target: 'es2022', parser: { syntax: 'typescript', decorators: true },
-        transform: { legacyDecorator: true, decoratorMetadata: true, useDefineForClassFields: false } },
-      module: { type: 'commonjs' } }],
+const escaped = (text) => text.replace(/\W/g, '\\$&');
+
+const swc = (transform) => [
+  '@swc/jest',
+  {
+    jsc: { target: 'es2022', parser: { syntax: 'typescript', decorators: true }, transform },
+    module: { type: 'commonjs' },
   },
+];
+
+const project = (displayName, folder, moduleNameMapper = {}) => ({
+  displayName,
+  roots: ['<rootDir>/src', '<rootDir>/test'],
+  testMatch: [`<rootDir>/${folder}/**/*.test.ts`],
+  testEnvironment: '<rootDir>/test/support/environment.ts',
+  transform: {
+    // The library's fields behave as in the published build, and entities' as TypeORM needs.
+    [`^${escaped(__dirname)}/src/.*\\.ts$`]: swc({ useDefineForClassFields: true }),
+    '\\.ts$': swc({
+      legacyDecorator: true,
+      decoratorMetadata: true,
+      useDefineForClassFields: false,
+    }),
+  },
+  moduleNameMapper: {
+    '^connects-to$': '<rootDir>/src',
+    '^connects-to/(.*)$': '<rootDir>/src/$1',
+    ...moduleNameMapper,
+  },
+});
+
+module.exports = {
+  globalSetup: '<rootDir>/test/support/global-setup.ts',
+  globalTeardown: '<rootDir>/test/support/global-teardown.ts',
+  testTimeout: 30_000,
+  projects: [
+    project('main', 'test'),
+    project('typeorm-0.3', 'test/typeorm', { '^typeorm(/.*)?$': 'typeorm-0.3$1' }),
+  ],
 };

@@ -1,0 +1,4 @@
+export type { Certificate } from './certificate';
+export { freePort } from './free-port';
+export { findPrograms } from './programs';
+export { startServer, type Server, type ServerOptions } from './server';
