@@ -1,0 +1,204 @@
+import { existsSync } from 'node:fs';
+import { isIP } from 'node:net';
+import { userInfo } from 'node:os';
+import { join } from 'node:path';
+import { looksLikeUrl } from './connection-url';
+import type { Password, SslMode } from './database-settings';
+import { isUnset } from './raw-value';
+import type { Setting } from './setting-keys';
+import type { SettingsReader } from './settings-reader';
+import { readVar, type Vars } from './vars';
+
+export const SSL_MODES: readonly SslMode[] = [
+  'disable',
+  'allow',
+  'prefer',
+  'require',
+  'verify-ca',
+  'verify-full',
+];
+
+const PG_VARS: Readonly<Record<string, string>> = {
+  host: 'PGHOST',
+  hostaddr: 'PGHOSTADDR',
+  port: 'PGPORT',
+  database: 'PGDATABASE',
+  username: 'PGUSER',
+  password: 'PGPASSWORD',
+  passfile: 'PGPASSFILE',
+  options: 'PGOPTIONS',
+  application_name: 'PGAPPNAME',
+  connect_timeout: 'PGCONNECT_TIMEOUT',
+  channel_binding: 'PGCHANNELBINDING',
+  sslmode: 'PGSSLMODE',
+  sslrootcert: 'PGSSLROOTCERT',
+  sslcert: 'PGSSLCERT',
+  sslkey: 'PGSSLKEY',
+  sslcrl: 'PGSSLCRL',
+  ssl_min_protocol_version: 'PGSSLMINPROTOCOLVERSION',
+  service: 'PGSERVICE',
+  target_session_attrs: 'PGTARGETSESSIONATTRS',
+  gssencmode: 'PGGSSENCMODE',
+  require_auth: 'PGREQUIREAUTH',
+  requirepeer: 'PGREQUIREPEER',
+  requiressl: 'PGREQUIRESSL',
+  sslcertmode: 'PGSSLCERTMODE',
+  sslcrldir: 'PGSSLCRLDIR',
+  sslnegotiation: 'PGSSLNEGOTIATION',
+};
+
+/** To ignore one of these would reach another server than was asked for, or reach it less safely. */
+const UNSUPPORTED: Readonly<Record<string, { harmless?: string[]; cure: string }>> = {
+  service: { cure: "Put the service's settings in this entry." },
+  target_session_attrs: { harmless: ['any'], cure: 'Remove it, and mark replicas with replica.' },
+  gssencmode: { harmless: ['disable', 'prefer'], cure: 'Encrypt with sslmode.' },
+  require_auth: { cure: 'Check the server with channel_binding: require or sslmode: verify-full.' },
+  requirepeer: { cure: "Remove it, and restrict who may write to the socket's directory." },
+  requiressl: { harmless: ['0'], cure: 'Use sslmode: require.' },
+  ssl: { cure: 'Use sslmode (disable, require, verify-full) and sslrootcert.' },
+  sslaccept: { harmless: ['accept_invalid_certs'], cure: 'Use sslmode: verify-full.' },
+  sslcertmode: { harmless: ['allow'], cure: 'Set sslcert, or leave it out.' },
+  sslcrldir: { cure: 'Join the lists into one file, and name it in sslcrl.' },
+  sslidentity: { cure: 'Use sslcert and sslkey, in PEM format.' },
+  sslnegotiation: { harmless: ['postgres'], cure: 'Remove it; sslmode still applies.' },
+};
+
+/** Where a connection goes. A host that starts with `/` is the directory of a Unix socket. */
+export interface Address {
+  readonly host: string;
+  readonly port: number;
+  readonly database: string;
+  readonly user: string;
+}
+
+/** What libpq would use: the settings, else the `PG*` variables, else its defaults. */
+export interface ConnectionParameters {
+  readonly address: Address;
+  readonly hostaddr: string | undefined;
+  readonly password: Password | undefined;
+  readonly passfile: string | undefined;
+  readonly options: string | undefined;
+  readonly timezone: string | undefined;
+  readonly applicationName: string | undefined;
+  readonly connectTimeout: number;
+  readonly keepAlive: boolean;
+  readonly keepAliveIdle: number;
+  readonly channelBinding: 'disable' | 'prefer' | 'require';
+  readonly sslmode: SslMode;
+  readonly sslrootcert: string | undefined;
+  readonly sslcert: string | undefined;
+  readonly sslkey: string | undefined;
+  readonly sslpassword: string | undefined;
+  readonly sslcrl: string | undefined;
+  readonly minTlsVersion: 'TLSv1' | 'TLSv1.1' | 'TLSv1.2' | 'TLSv1.3' | undefined;
+  /** Where libpq looks for the certificate files that are not named. */
+  readonly sslDirectory: string | undefined;
+}
+
+export function withPgVars(
+  settings: ReadonlyMap<string, Setting>,
+  vars: Vars,
+): Map<string, Setting> {
+  const merged = new Map(settings);
+  for (const [name, key] of Object.entries(PG_VARS)) {
+    const value = readVar(vars, key);
+    if (!merged.has(name) && !isUnset(value)) merged.set(name, { key, value });
+  }
+  return merged;
+}
+
+export function readHost(read: SettingsReader): string | undefined {
+  return read.word('host')?.replace(/^\[(.*)\]$/, '$1');
+}
+
+export function readConnectionParameters(read: SettingsReader, vars: Vars): ConnectionParameters {
+  const hostaddr = read.word('hostaddr');
+  const port = read.integer('port', 1, 65_535) ?? 5432;
+  const user = read.text('username') ?? systemUser()?.username ?? 'postgres';
+  const host = readHost(read) ?? hostaddr ?? defaultHost(port);
+  const sslrootcert = read.word('sslrootcert');
+  const defaults = defaultFiles(vars);
+  return Object.freeze({
+    address: Object.freeze({ host, port, database: read.text('database') ?? user, user }),
+    hostaddr,
+    password: read.password('password'),
+    passfile: read.word('passfile') ?? defaults?.passfile,
+    options: read.text('options'),
+    timezone: readVar(vars, 'PGTZ') || undefined,
+    applicationName: read.text('application_name') ?? read.text('fallback_application_name'),
+    connectTimeout: read.seconds('connect_timeout') ?? 5,
+    keepAlive: read.boolean('keepalives') ?? true,
+    keepAliveIdle: read.seconds('keepalives_idle') ?? 60,
+    channelBinding: read.oneOf('channel_binding', ['disable', 'prefer', 'require']) ?? 'prefer',
+    sslmode:
+      read.oneOf('sslmode', SSL_MODES) ?? (sslrootcert === 'system' ? 'verify-full' : 'prefer'),
+    sslrootcert,
+    sslcert: read.word('sslcert'),
+    sslkey: read.word('sslkey'),
+    sslpassword: read.text('sslpassword'),
+    sslcrl: read.word('sslcrl'),
+    minTlsVersion: read.oneOf('ssl_min_protocol_version', [
+      'TLSv1',
+      'TLSv1.1',
+      'TLSv1.2',
+      'TLSv1.3',
+    ]),
+    sslDirectory: defaults?.sslDirectory,
+  });
+}
+
+/** Refuses what no PostgreSQL connection of ours could honour. */
+export function checkConnectionParameters(
+  { address, hostaddr, sslrootcert, sslmode }: ConnectionParameters,
+  read: SettingsReader,
+): void {
+  if (address.host.includes(',')) {
+    read.fail('host', 'several hosts are not supported. Give each host its own entry.');
+  }
+  if (hostaddr !== undefined && !isIP(hostaddr)) read.fail('hostaddr', 'must be one IP address.');
+  if (!isIP(address.host) && !/^\/|^[^\s:/@]+$/.test(address.host)) {
+    read.fail(
+      'host',
+      "must be a name, an IP address or a socket's directory. A port goes in port, a URL in url.",
+    );
+  }
+  if (looksLikeUrl(address.database)) read.fail('database', 'holds a URL. Put that in url.');
+  if (sslrootcert === 'system' && sslmode !== 'verify-full') {
+    read.fail(
+      'sslmode',
+      'must be verify-full with sslrootcert: system, whose roots sign for anyone.',
+    );
+  }
+  for (const [name, { harmless, cure }] of Object.entries(UNSUPPORTED)) {
+    if (isUnset(read.raw(name))) continue;
+    if (harmless?.includes(read.word(name) ?? '')) continue;
+    read.fail(name, `is not supported. ${cure}`);
+  }
+}
+
+/** libpq's socket directory is fixed when it is built, so look where the usual builds put it. */
+function defaultHost(port: number): string {
+  const hasSocket = (directory: string): boolean => existsSync(`${directory}/.s.PGSQL.${port}`);
+  return ['/var/run/postgresql', '/tmp'].find(hasSocket) ?? 'localhost';
+}
+
+function defaultFiles(vars: Vars): { passfile: string; sslDirectory: string } | undefined {
+  if (process.platform === 'win32') {
+    const data = readVar(vars, 'APPDATA');
+    if (!data) return undefined;
+    const sslDirectory = join(data, 'postgresql');
+    return { passfile: join(sslDirectory, 'pgpass.conf'), sslDirectory };
+  }
+  const home = readVar(vars, 'HOME') || systemUser()?.homedir;
+  if (!home) return undefined;
+  return { passfile: join(home, '.pgpass'), sslDirectory: join(home, '.postgresql') };
+}
+
+function systemUser(): { username: string; homedir: string } | undefined {
+  try {
+    return userInfo();
+  } catch {
+    // Containers often run under an id that the password file lacks.
+    return undefined;
+  }
+}

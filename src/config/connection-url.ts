@@ -1,0 +1,90 @@
+import { ConfigurationError } from '../errors';
+import { knownKey } from './setting-keys';
+
+const POSTGRES_SCHEME = /^postgres(ql)?$|^postgis$/;
+const ENCODING_HINT = 'Percent-encode any @ / ? or % in the user name, password or database.';
+
+export function looksLikeUrl(value: unknown): value is string {
+  return typeof value === 'string' && /^\s*([a-z][a-z\d+.-]*:\/\/|sqlite3?:|jdbc:)/i.test(value);
+}
+
+/**
+ * Turns a URL into settings by libpq's grammar. WHATWG's differs: it cuts at `#`, reads `+` as a
+ * space, and refuses a user with no host. No error quotes the URL, which may hold a password.
+ */
+export function parseConnectionUrl(url: string, path: string): Map<string, string> {
+  const [, scheme, rest = ''] = /^([a-z][a-z\d+.-]*):(.*)$/is.exec(url.trim()) ?? [];
+  if (scheme === undefined || !looksLikeUrl(url)) {
+    throw new ConfigurationError(
+      'must be a URL such as postgres://user:password@host:5432/database, with no quotes inside.',
+      { path },
+    );
+  }
+  const protocol = scheme.toLowerCase();
+  const isPostgres = POSTGRES_SCHEME.test(protocol);
+  const adapter = protocol === 'postgres' ? 'postgresql' : protocol.replaceAll('-', '_');
+  const settings = new Map([['adapter', adapter]]);
+  try {
+    if (rest.startsWith('//')) readParts(rest.slice(2), settings, path);
+  } catch (error) {
+    // Another adapter's URL need not follow libpq's grammar.
+    if (isPostgres) throw error;
+  }
+  return settings;
+}
+
+function readParts(text: string, settings: Map<string, string>, path: string): void {
+  const fail = (problem: string): never => {
+    throw new ConfigurationError(problem, { path });
+  };
+  const decode = (part: string): string => {
+    try {
+      return decodeURIComponent(part);
+    } catch {
+      return fail('the URL has a % that starts no valid escape. Write a literal % as %25.');
+    }
+  };
+  const set = (key: string, part: string | undefined): void => {
+    if (part) settings.set(key, decode(part));
+  };
+
+  const [, credentials = '', address = '', database = '', query = ''] =
+    /^(?:([^@/]*)@)?([^/?]*)(?:\/([^?]*))?(?:\?(.*))?$/s.exec(text) ?? [];
+  // libpq would take these, and then show part of the password as a host or a database.
+  if (`${address}${database}`.includes('@') || /\?\w+=/.test(credentials)) {
+    fail(`the URL can be read in two ways. ${ENCODING_HINT}`);
+  }
+  if (address.includes(',')) {
+    fail('a URL with several hosts is not supported. Give each host its own entry.');
+  }
+  const [matched, ipv6, host, port] =
+    /^(?:\[([^\]]+)\]|([^:[\]]*))(?::(\d*))?$/.exec(address) ?? [];
+  if (matched === undefined) {
+    fail(`the URL's host or port is malformed. An IPv6 address needs [ ]. ${ENCODING_HINT}`);
+  }
+
+  const [username, password] = splitOnce(credentials, ':');
+  set('username', username);
+  set('password', password);
+  set('host', ipv6 ?? host);
+  set('port', port);
+  set('database', database);
+
+  for (const pair of query.split('&').filter(Boolean)) {
+    const [name, value] = splitOnce(pair, '=');
+    if (value === undefined || !/^[\w.%[\]-]+$/.test(name)) {
+      fail(`the URL's query must be key=value pairs joined by &. ${ENCODING_HINT}`);
+    }
+    const key = decode(name);
+    const known = knownKey(key);
+    if (known === 'ssl' && value === 'true') set('sslmode', 'require');
+    else if (known === 'user') set('username', value);
+    else if (known === 'dbname') set('database', value);
+    else set(key, value);
+  }
+}
+
+function splitOnce(text: string, separator: string): [string, string | undefined] {
+  const at = text.indexOf(separator);
+  return at < 0 ? [text, undefined] : [text.slice(0, at), text.slice(at + 1)];
+}

@@ -1,0 +1,163 @@
+import { isIPv6 } from 'node:net';
+import { inspect } from 'node:util';
+import {
+  checkConnectionParameters,
+  readConnectionParameters,
+  readHost,
+  SSL_MODES,
+  withPgVars,
+  type Address,
+  type ConnectionParameters,
+} from './connection-parameters';
+import type { Password, SslMode } from './database-settings';
+import { identityOf } from './identity';
+import type { Setting } from './setting-keys';
+import { SettingsReader } from './settings-reader';
+import type { Vars } from './vars';
+
+interface Source {
+  readonly env: string;
+  /** Left out for a URL or settings given inline, which are named after their address. */
+  readonly name?: string;
+  readonly path: string;
+  readonly isPrimary: boolean;
+  readonly settings: ReadonlyMap<string, Setting>;
+  readonly vars: Vars;
+}
+
+/**
+ * One database's checked settings. Immutable. Times are in seconds. The host, port, database,
+ * credentials and TLS fields are as configured: `PG*` variables fill the gaps at connection time.
+ */
+export class DatabaseConfig {
+  readonly env: string;
+  readonly name: string;
+  readonly adapter: string;
+  readonly host: string | undefined;
+  readonly port: number | undefined;
+  readonly database: string | undefined;
+  readonly username: string | undefined;
+  readonly replica: boolean;
+  readonly maxConnections: number;
+  readonly minConnections: number;
+  readonly serverMaxConnections: number | undefined;
+  readonly checkoutTimeout: number;
+  /** 0 waits for ever. */
+  readonly connectTimeout: number;
+  /** 0 never closes an idle connection. */
+  readonly idleTimeout: number;
+  readonly maxAge: number | undefined;
+  readonly migrationsPaths: readonly string[];
+  /** Always false for a replica. */
+  readonly databaseTasks: boolean;
+  readonly schemaDump: string | false | undefined;
+  readonly seeds: boolean;
+  readonly schemaSearchPath: string | undefined;
+  readonly variables: Readonly<Record<string, string>>;
+  readonly applicationName: string | undefined;
+  readonly sslmode: SslMode | undefined;
+  readonly sslrootcert: string | undefined;
+  readonly sslcert: string | undefined;
+  readonly sslkey: string | undefined;
+  readonly sslcrl: string | undefined;
+  readonly weight: number;
+  readonly maxLag: number;
+  readonly preparedStatements: boolean;
+  readonly statementLimit: number;
+
+  // Private fields are beyond the reach of JSON, spreads and loggers.
+  readonly #password: Password | undefined;
+  readonly #extra: Readonly<Record<string, unknown>>;
+  readonly #parameters: ConnectionParameters;
+  readonly #identity: string;
+
+  /** @internal */
+  constructor({ env, name, path, isPrimary, settings, vars }: Source) {
+    const adapter = new SettingsReader(settings, path).word('adapter') ?? 'postgresql';
+    this.adapter = adapter === 'postgres' ? 'postgresql' : adapter;
+    const read = new SettingsReader(settings, path, !this.isPostgres);
+    const effective = new SettingsReader(withPgVars(settings, vars), path, !this.isPostgres);
+    this.#parameters = readConnectionParameters(effective, vars);
+    if (this.isPostgres) checkConnectionParameters(this.#parameters, effective);
+
+    this.env = env;
+    this.name = name ?? describe(this.address);
+    this.host = readHost(read);
+    this.port = read.integer('port', 1, 65_535);
+    this.database = read.text('database');
+    this.username = read.text('username');
+    this.#password = read.password('password');
+    this.replica = read.boolean('replica') ?? false;
+
+    this.serverMaxConnections = read.integer('server_max_connections', 1);
+    this.maxConnections = read.integer('max_connections', 1) ?? 10;
+    this.minConnections = read.integer('min_connections', 0, this.maxConnections) ?? 0;
+    this.checkoutTimeout = read.seconds('checkout_timeout') ?? 5;
+    this.connectTimeout = this.#parameters.connectTimeout;
+    this.idleTimeout = read.seconds('idle_timeout') ?? 300;
+    this.maxAge = read.seconds('max_age') || undefined;
+
+    this.migrationsPaths = read.list('migrations_paths') ?? Object.freeze([]);
+    this.databaseTasks = (read.boolean('database_tasks') ?? true) && !this.replica;
+    this.schemaDump = read.fileOrFalse('schema_dump');
+    this.seeds = read.boolean('seeds') ?? isPrimary;
+
+    this.schemaSearchPath = read.list('schema_search_path')?.join(',') || undefined;
+    this.variables = read.variables('variables') ?? Object.freeze({});
+    this.applicationName = read.text('application_name');
+    this.sslmode = read.oneOf('sslmode', SSL_MODES);
+    this.sslrootcert = read.word('sslrootcert');
+    this.sslcert = read.word('sslcert');
+    this.sslkey = read.word('sslkey');
+    this.sslcrl = read.word('sslcrl');
+
+    this.weight = read.number('weight') ?? 1;
+    this.maxLag = read.seconds('max_lag') ?? 60;
+    this.preparedStatements = read.boolean('prepared_statements') ?? false;
+    this.statementLimit = read.integer('statement_limit', 0) ?? 256;
+    this.#extra = read.unknownKeys();
+
+    const fields = Object.entries(this).filter(([key]) => key !== 'env');
+    this.#identity = identityOf([fields, this.#parameters, this.#extra]);
+    Object.freeze(this);
+  }
+
+  /** Readable, but left out of `inspect`, JSON and spreads. */
+  get password(): Password | undefined {
+    return this.#password;
+  }
+
+  /** The keys that this library does not read. Hidden like the password, as one may be a secret. */
+  get extra(): Readonly<Record<string, unknown>> {
+    return this.#extra;
+  }
+
+  /** @internal */
+  get isPostgres(): boolean {
+    return this.adapter === 'postgresql' || this.adapter === 'postgis';
+  }
+
+  /** @internal Where connections go, after `PG*` variables and libpq's defaults. */
+  get address(): Address {
+    return this.#parameters.address;
+  }
+
+  /** @internal Holds secrets. */
+  get parameters(): ConnectionParameters {
+    return this.#parameters;
+  }
+
+  /** @internal Equal, within one process, exactly when the name and all the settings are. */
+  get identity(): string {
+    return this.#identity;
+  }
+
+  /** @internal Without this, `inspect` with `showHidden` and `getters` would call the getters. */
+  [inspect.custom](): object {
+    return Object.fromEntries(Object.entries(this));
+  }
+}
+
+function describe({ host, port, database }: Address): string {
+  return `${isIPv6(host) ? `[${host}]` : host}:${port}/${database}`;
+}

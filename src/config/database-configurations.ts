@@ -1,0 +1,157 @@
+import { ConfigurationError } from '../errors';
+import { looksLikeUrl } from './connection-url';
+import { DatabaseConfig } from './database-config';
+import type { DatabaseSettings } from './database-settings';
+import { entriesOf, settingsOf } from './entries';
+import { asMap, isUnset } from './raw-value';
+import { intendedKey, type Setting } from './setting-keys';
+import { readVar, type Vars } from './vars';
+
+const NAMES_SHOWN = 30;
+
+/** A configured name, a URL, or settings. */
+export type Database = string | DatabaseSettings;
+
+/** By environment: one database, or several by name. Each is a URL or settings. */
+export type Environments = Readonly<
+  Record<string, Database | Readonly<Record<string, Database | undefined>> | undefined>
+>;
+
+export interface ConfigurationsOptions {
+  /** By default `CONNECTS_TO_ENV`, else `NODE_ENV`, else `development`. */
+  readonly env?: string | undefined;
+  /** Replaces `process.env`. */
+  readonly vars?: Vars | undefined;
+}
+
+export interface ConfigsForOptions {
+  /** By default the current environment, since another may need variables that are not set. */
+  readonly env?: string | undefined;
+  readonly name?: string | undefined;
+  /** Also give replicas, and databases with `database_tasks: false`. */
+  readonly includeHidden?: boolean | undefined;
+}
+
+/** Every configured database. The current environment is checked at once, others when asked for. */
+export class DatabaseConfigurations {
+  /** The current environment. */
+  readonly env: string;
+
+  readonly #environments: ReadonlyMap<string, unknown>;
+  readonly #vars: Vars;
+  readonly #configs = new Map<string, ReadonlyMap<string, DatabaseConfig>>();
+  readonly #checkedKeys = new Set<string>();
+
+  constructor(environments: Environments, { env, vars = process.env }: ConfigurationsOptions = {}) {
+    const map = asMap(environments);
+    if (!map) {
+      throw new ConfigurationError('The configuration must be a map of environments to databases.');
+    }
+    this.#environments = map;
+    this.#vars = { ...vars };
+    this.env = env || vars.CONNECTS_TO_ENV?.trim() || vars.NODE_ENV?.trim() || 'development';
+    this.#configsOf(this.env);
+    Object.freeze(this);
+  }
+
+  /** An environment's databases, in the order written. */
+  configsFor({ env = this.env, name, includeHidden }: ConfigsForOptions = {}): DatabaseConfig[] {
+    return [...this.#configsOf(env).values()].filter(
+      (config) =>
+        (name === undefined || config.name === name) && (includeHidden || config.databaseTasks),
+    );
+  }
+
+  /** @internal A name gives the same object each time; equal inline values, equal identities. */
+  resolve(database: Database): DatabaseConfig {
+    const isName = typeof database === 'string' && !looksLikeUrl(database);
+    const config = isName ? this.#named(database) : this.#inline(database);
+    if (!config.isPostgres) {
+      throw new ConfigurationError(
+        `${config.name} uses the adapter "${config.adapter}", and only PostgreSQL is supported. Reach that database with its own client.`,
+        isName ? { path: `${this.env}.${config.name}.adapter` } : {},
+      );
+    }
+    return config;
+  }
+
+  #named(name: string): DatabaseConfig {
+    const configs = this.#configsOf(this.env);
+    const config = configs.get(name);
+    if (config) return config;
+
+    // What is neither a name nor a URL may be a mistyped URL, with its password.
+    const problem = /^[\w.-]*$/.test(name)
+      ? `The ${this.env} environment has no database "${name}".`
+      : `A database was given that is neither a name in the ${this.env} environment nor a postgres:// URL.`;
+    const choices =
+      configs.size > 0
+        ? `Its databases: ${list(configs.keys())}.`
+        : `It has none: configure it, set DATABASE_URL, or choose another with CONNECTS_TO_ENV. Environments: ${list(this.#environments.keys())}.`;
+    throw new ConfigurationError(`${problem} ${choices}`);
+  }
+
+  #inline(value: Database): DatabaseConfig {
+    const path = '(inline)';
+    const settings = settingsOf({ path, value });
+    this.#warnOfTypos(settings, path);
+    return new DatabaseConfig({
+      env: this.env,
+      path,
+      isPrimary: false,
+      settings,
+      vars: this.#vars,
+    });
+  }
+
+  #configsOf(env: string): ReadonlyMap<string, DatabaseConfig> {
+    const known = this.#configs.get(env);
+    if (known) return known;
+
+    const entries = entriesOf(env, this.#environments.get(env), this.#environments.get('shared'));
+    if (entries.length === 0 && this.#urlVariable(env, 'primary')) {
+      const shared = this.#environments.get('shared');
+      entries.push(...entriesOf(env, {}, shared));
+    }
+    const configs = new Map<string, DatabaseConfig>();
+    for (const entry of entries) {
+      const { name, path } = entry;
+      const settings = settingsOf(entry, this.#urlVariable(env, name));
+      const isPrimary = name === 'primary' || configs.size === 0;
+      const config = new DatabaseConfig({ env, name, path, isPrimary, settings, vars: this.#vars });
+      if (config.isPostgres) this.#warnOfTypos(settings, path);
+      configs.set(name, config);
+    }
+    this.#configs.set(env, configs);
+    return configs;
+  }
+
+  #urlVariable(env: string, name: string): Setting | undefined {
+    if (env !== this.env) return undefined;
+    const keys = [`${name.toUpperCase()}_DATABASE_URL`];
+    if (name === 'primary') keys.push('DATABASE_URL');
+    return keys
+      .map((key) => ({ key, value: readVar(this.#vars, key)?.trim() }))
+      .find(({ value }) => !isUnset(value));
+  }
+
+  #warnOfTypos(settings: ReadonlyMap<string, Setting>, path: string): void {
+    for (const { key } of settings.values()) {
+      // An anchor repeats one typo in every shard.
+      if (this.#checkedKeys.has(key)) continue;
+      this.#checkedKeys.add(key);
+      const intended = intendedKey(key);
+      if (intended === undefined) continue;
+      process.emitWarning(`${path}.${key} is not a setting. Did you mean ${intended}?`, {
+        type: 'ConnectsToWarning',
+        code: 'CONNECTS_TO_UNKNOWN_SETTING',
+      });
+    }
+  }
+}
+
+function list(names: Iterable<string>): string {
+  const all = [...names];
+  const more = all.length > NAMES_SHOWN ? ` and ${all.length - NAMES_SHOWN} more` : '';
+  return all.slice(0, NAMES_SHOWN).join(', ') + more || 'none';
+}

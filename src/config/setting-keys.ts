@@ -1,0 +1,106 @@
+import { distance } from 'fastest-levenshtein';
+import { ConfigurationError } from '../errors';
+import { isUnset } from './raw-value';
+
+const words = (text: string): string[] => text.trim().split(/\s+/);
+
+const READ_KEYS = new Set(
+  words(`
+    url adapter host hostaddr port database username password passfile replica max_connections
+    min_connections server_max_connections checkout_timeout connect_timeout idle_timeout max_age
+    migrations_paths database_tasks schema_dump seeds schema_search_path variables options
+    application_name fallback_application_name weight max_lag prepared_statements statement_limit
+    sslmode sslrootcert sslcert sslkey sslpassword sslcrl ssl_min_protocol_version channel_binding
+    keepalives keepalives_idle
+  `),
+);
+
+/** Keys of Rails, libpq and Prisma: no typos, though they set nothing here. */
+const FOREIGN_KEYS = new Set(
+  words(`
+    encoding collation ctype template tablespace owner locale locale_provider connection_limit
+    timeout min_messages reaping_frequency keepalive pool_jitter advisory_locks insert_returning
+    schema_order schema_format schema_cache_path use_metadata_table query_cache default_timezone
+    connection_retries retry_deadline verify_timeout reconnect socket client_encoding service
+    keepalives_interval keepalives_count tcp_user_timeout target_session_attrs load_balance_hosts
+    gssencmode gsslib krbsrvname requirepeer require_auth requiressl ssl sslsni sslcompression
+    sslcrldir sslcertmode sslnegotiation ssl_max_protocol_version pool_timeout socket_timeout
+    pgbouncer statement_cache_size sslaccept sslidentity
+  `),
+);
+
+const ALIASES = new Map([
+  ['pool', 'max_connections'],
+  ['user', 'username'],
+  ['dbname', 'database'],
+  ['schema', 'schema_search_path'],
+]);
+
+const KNOWN_KEYS = [...READ_KEYS, ...ALIASES.keys(), ...FOREIGN_KEYS];
+const KEY_BY_LETTERS = new Map(KNOWN_KEYS.map((key) => [key.replaceAll('_', ''), key]));
+
+/** The snake_case spelling of a known key, so that `sslMode` is `sslmode`. */
+export function knownKey(key: string): string | undefined {
+  return KEY_BY_LETTERS.get(key.replaceAll('_', '').toLowerCase());
+}
+
+export function isReadKey(key: string): boolean {
+  return READ_KEYS.has(key);
+}
+
+/** A value, with the key as its author spelled it, for errors. */
+export interface Setting {
+  readonly key: string;
+  readonly value: unknown;
+}
+
+/** Gives each setting one name, so that a URL's `pool` can replace a file's `maxConnections`. */
+export function canonicalSettings(
+  raw: ReadonlyMap<string, unknown>,
+  path: string,
+): Map<string, Setting> {
+  const settings = new Map<string, Setting>();
+  for (const [key, value] of raw) {
+    const known = knownKey(key);
+    if (known !== undefined && isUnset(value)) continue;
+    const name = known === undefined ? key : (ALIASES.get(known) ?? known);
+    const other = settings.get(name);
+    if (other && !isSameValue(other.value, value)) {
+      // Rails lets `username` win over libpq's `user`, and files rely on that.
+      if (known === 'user') continue;
+      if (other.key !== 'user') {
+        throw new ConfigurationError(`disagrees with ${other.key}, its other name. Keep one.`, {
+          path: `${path}.${key}`,
+        });
+      }
+    }
+    settings.set(name, { key, value: known === 'schema' ? quoteSchema(value) : value });
+  }
+  return settings;
+}
+
+function isSameValue(left: unknown, right: unknown): boolean {
+  const text = (value: unknown): unknown => (typeof value === 'number' ? String(value) : value);
+  return text(left) === text(right);
+}
+
+/** Prisma's `schema` is one exact name, while a search path is a list that folds case. */
+function quoteSchema(value: unknown): unknown {
+  if (typeof value !== 'string' || /^[a-z_][a-z0-9_]*$/.test(value)) return value;
+  return `"${value.replaceAll('"', '""')}"`;
+}
+
+/** The setting that an unknown key was probably meant to be. */
+export function intendedKey(key: string): string | undefined {
+  if (knownKey(key) !== undefined || !/^[\w -]{3,40}$/.test(key)) return undefined;
+  const typed = key.replace(/[_ -]/g, '').toLowerCase();
+  const sorted = (text: string): string => text.split('').sort().join('');
+  let best: { key: string; edits: number } | undefined;
+  for (const [letters, known] of KEY_BY_LETTERS) {
+    if (FOREIGN_KEYS.has(known)) continue;
+    const edits = distance(typed, letters);
+    const allowed = letters.length >= 7 || sorted(typed) === sorted(letters) ? 2 : 1;
+    if (edits <= allowed && edits < (best?.edits ?? Infinity)) best = { key: known, edits };
+  }
+  return best?.key;
+}
