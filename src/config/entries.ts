@@ -55,11 +55,12 @@ function isSetting(key: string, value: unknown): boolean {
 
 /** Rails would read these as one database with odd keys, and connect to the default one. */
 function refuseMixedTiers(env: string, map: ReadonlyMap<string, unknown>): void {
-  const locates = (settings: ReadonlyMap<string, unknown> | undefined): boolean =>
-    !isUnset(settings?.get('database')) || !isUnset(settings?.get('url'));
+  const hasAny = (settings: unknown, keys: string[]): boolean =>
+    keys.some((key) => !isUnset(asMap(settings)?.get(key)));
+  const isDatabase = hasAny(map, ['database', 'url']);
   for (const [key, value] of map) {
     if (!isEntry(value) || isSetting(key, value)) continue;
-    if (key === 'primary' || (!locates(map) && locates(asMap(value)))) {
+    if (key === 'primary' || (!isDatabase && hasAny(value, ['database', 'url', 'host']))) {
       throw new ConfigurationError(
         `mixes settings with named databases, such as ${key}. Move the settings into each database, or check the indentation.`,
         { path: env },

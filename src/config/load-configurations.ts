@@ -1,0 +1,45 @@
+import { existsSync } from 'node:fs';
+import { ConfigurationError } from '../errors';
+import { readConfigFile } from './config-file';
+import { looksLikeUrl } from './connection-url';
+import {
+  DatabaseConfigurations,
+  type ConfigurationsOptions,
+  type Environments,
+} from './database-configurations';
+import { readDocument } from './document';
+import { Unresolved } from './raw-value';
+
+const DEFAULT_FILES = ['config/database.yml', 'config/database.yaml', 'config/database.json'];
+
+export interface LoadOptions extends ConfigurationsOptions {
+  /** A YAML or JSON file. By default `config/database.yml`, else `.yaml`, else `.json`. */
+  readonly file?: string | undefined;
+}
+
+/** Reads the configuration file. With no file, `DATABASE_URL` alone gives a `primary` database. */
+export function loadConfigurations(options: LoadOptions = {}): DatabaseConfigurations {
+  const {
+    env,
+    vars = process.env,
+    file = DEFAULT_FILES.find((path) => existsSync(path)),
+  } = options;
+  if (file === undefined) {
+    const configurations = new DatabaseConfigurations({}, { env, vars });
+    if (configurations.configsFor({ includeHidden: true }).length > 0) return configurations;
+    throw new ConfigurationError(
+      `There is no ${DEFAULT_FILES[0]} in ${process.cwd()}, and DATABASE_URL is not set. Add one of them, or pass { file }.`,
+    );
+  }
+  // Errors name the file, and a URL would bring its password along.
+  if (looksLikeUrl(file)) {
+    throw new ConfigurationError('file must be a path. Pass a URL as DATABASE_URL.');
+  }
+
+  const document = readDocument(readConfigFile(file), file, vars) ?? new Map();
+  if (document instanceof Unresolved) throw new ConfigurationError(document.reason);
+  if (!(document instanceof Map)) {
+    throw new ConfigurationError(`${file} must be a map of environments, such as "production:".`);
+  }
+  return new DatabaseConfigurations(Object.fromEntries(document) as Environments, { env, vars });
+}
