@@ -1,0 +1,51 @@
+import { spawnSync } from 'node:child_process';
+import { findPrograms, OWN_PREFIX } from '../test/cluster/programs';
+
+interface Installer {
+  program: string;
+  command: string;
+  /** False where the command would need a password, or would change more than a user expects. */
+  unattended: boolean;
+}
+
+const isRoot = process.getuid?.() === 0;
+const sudo = isRoot ? '' : 'sudo ';
+
+const INSTALLERS: Installer[] = [
+  {
+    program: 'apt-get',
+    command: `${sudo}apt-get update && ${sudo}apt-get install -y postgresql`,
+    unattended: isRoot,
+  },
+  ...['micromamba', 'mamba', 'conda'].map((program) => ({
+    program,
+    command: `${program} create -y -p "${OWN_PREFIX}" --override-channels -c conda-forge postgresql`,
+    unattended: true,
+  })),
+  { program: 'brew', command: 'brew install postgresql@17', unattended: false },
+];
+
+/** Returns what the user has to do, if PostgreSQL is still missing. */
+function installPostgres(): string | undefined {
+  if (findPrograms()) return undefined;
+  if (process.env.POSTGRES_BIN) return 'Point POSTGRES_BIN at the folder of initdb, or unset it.';
+
+  const available = INSTALLERS.filter(
+    ({ program }) => spawnSync(`command -v ${program}`, { shell: true }).status === 0,
+  );
+  for (const { command } of available.filter(({ unattended }) => unattended)) {
+    console.log(`Installing PostgreSQL: ${command}`);
+    const env = { ...process.env, DEBIAN_FRONTEND: 'noninteractive' };
+    spawnSync(command, { shell: true, stdio: 'inherit', env });
+    if (findPrograms()) return undefined;
+  }
+  return available[0]
+    ? `Install them with:\n\n  ${available[0].command}\n`
+    : 'Install PostgreSQL, and put the folder of initdb on PATH or in POSTGRES_BIN.';
+}
+
+const advice = installPostgres();
+if (advice) {
+  console.error(`PostgreSQL's server programs were not found. ${advice}`);
+  process.exitCode = 1;
+}
