@@ -4,7 +4,7 @@ import { knownKey } from './setting-keys';
 const POSTGRES_SCHEME = /^postgres(ql)?$|^postgis$/;
 const ENCODING_HINT = 'Percent-encode any @ / ? or % in the user name, password or database.';
 
-export function looksLikeUrl(value: unknown): value is string {
+export function looksLikeUrl(value: unknown): boolean {
   return typeof value === 'string' && /^\s*([a-z][a-z\d+.-]*:\/\/|sqlite3?:|jdbc:)/i.test(value);
 }
 

@@ -73,7 +73,8 @@ export class DatabaseConfig {
 
   /** @internal */
   constructor({ env, name, path, isPrimary, settings, vars }: Source) {
-    const adapter = new SettingsReader(settings, path).word('adapter') ?? 'postgresql';
+    const adapter =
+      new SettingsReader(settings, path).word('adapter')?.toLowerCase() ?? 'postgresql';
     this.adapter = adapter === 'postgres' ? 'postgresql' : adapter;
     const read = new SettingsReader(settings, path, !this.isPostgres);
     const effective = new SettingsReader(withPgVars(settings, vars), path, !this.isPostgres);

@@ -40,7 +40,7 @@ export function parseTemplate(source: string, file: string): TemplateNode[] {
       continue;
     }
     const { code, line, start, end } = node;
-    const statement = code.replace(/\s#[^"'\n]*$/, '').trim();
+    const statement = code.replace(/\s#[^"'#\n]*$/, '').trim();
     const word = /^[a-z]+\b/.exec(statement)?.[0] ?? '';
     const condition = statement.slice(word.length).replace(/\bthen$/, '');
     if (statement === 'end' || statement === '}') {
