@@ -86,3 +86,17 @@ export class UnsupportedQueryError extends ConnectsToError {
     super('UNSUPPORTED_QUERY', message);
   }
 }
+
+const NAMES_SHOWN = 30;
+
+/** @internal The valid choices for a message, which stays short with thousands of shards. */
+export function listNames(names: Iterable<string>): string {
+  const all = [...names];
+  const more = all.length > NAMES_SHOWN ? ` and ${all.length - NAMES_SHOWN} more` : '';
+  return all.slice(0, NAMES_SHOWN).join(', ') + more || 'none';
+}
+
+/** @internal A name that may have come from a request, made safe for one line of a log. */
+export function quoteName(name: string): string {
+  return JSON.stringify(name.length > 100 ? `${name.slice(0, 100)}…` : name);
+}

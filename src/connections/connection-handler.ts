@@ -1,0 +1,144 @@
+import { DatabaseConfigurations, type Database } from '../config/database-configurations';
+import { checkName, checkOptions } from '../context/arguments';
+import {
+  checkClass,
+  checkDatabases,
+  checkRole,
+  type ConnectionClass,
+} from '../context/connection-class';
+import { choiceFor, currentFrame } from '../context/frame';
+import { ConfigurationError, ConnectionNotDefinedError } from '../errors';
+import type { PoolInfo } from './pool';
+import type { RoleManager } from './role-manager';
+import { Topology } from './topology';
+
+export interface ConnectionHandlerOptions {
+  /** Another name for the role `writing`. */
+  readonly writingRole?: string;
+  /** Another name for the role `reading`. */
+  readonly readingRole?: string;
+}
+
+export interface PoolSelection {
+  readonly role?: string;
+  readonly shard?: string;
+}
+
+/** Owns every pool. An app makes one, hands it to each ORM, and closes it at the end. */
+export class ConnectionHandler {
+  readonly #topology: Topology;
+
+  constructor(configurations: DatabaseConfigurations, options: ConnectionHandlerOptions = {}) {
+    if (!(configurations instanceof DatabaseConfigurations)) {
+      throw new ConfigurationError(
+        'ConnectionHandler takes loadConfigurations() or new DatabaseConfigurations(object).',
+      );
+    }
+    checkOptions('ConnectionHandler', options, ['writingRole', 'readingRole']);
+    const { writingRole = 'writing', readingRole = 'reading' } = options;
+    checkRole('ConnectionHandler', 'writingRole', writingRole);
+    checkRole('ConnectionHandler', 'readingRole', readingRole);
+    if ([readingRole, 'reading'].includes(writingRole) || readingRole === 'writing') {
+      throw new ConfigurationError('ConnectionHandler: the two roles need names of their own.');
+    }
+    this.#topology = new Topology(configurations, writingRole, readingRole);
+  }
+
+  /** @internal */
+  static topologyOf(caller: string, handler: unknown): Topology {
+    if (handler instanceof ConnectionHandler) return handler.#topology;
+    throw new ConfigurationError(`${caller} takes a ConnectionHandler as its first argument.`);
+  }
+
+  /**
+   * Gives a class a database for a role (by default `writing`) and a shard, at once. Work under way
+   * finishes on the database that this replaces.
+   */
+  establishConnection(
+    database: Database | readonly Database[],
+    options: PoolSelection & { readonly for: ConnectionClass },
+  ): PoolInfo[] {
+    checkSelection('establishConnection', options?.for, options, ['for', 'role', 'shard']);
+    checkDatabases('establishConnection: the database', database);
+    this.#topology.checkOpen();
+    const { for: target, role = 'writing' } = options;
+    this.#topology.establish(target, options.shard, role, database);
+    const shard = options.shard ?? this.#manager(target).defaultShard;
+    return this.retrieveConnectionPool(target, { role, shard });
+  }
+
+  /**
+   * Takes from a class the given role, the given shard, or with neither all that it has. It
+   * resolves when work under way has finished and the pools that nothing else uses are closed.
+   */
+  async removeConnectionPool(target: ConnectionClass, options: PoolSelection = {}): Promise<void> {
+    checkSelection('removeConnectionPool', target, options);
+    await this.#topology.remove(target, options.shard, options.role);
+  }
+
+  /** The pools that a class would use, by default for the current role and shard. Empty if none. */
+  retrieveConnectionPool(target: ConnectionClass, options: PoolSelection = {}): PoolInfo[] {
+    checkSelection('retrieveConnectionPool', target, options);
+    const manager = this.#manager(target);
+    const choice = choiceFor(currentFrame(), manager.connectionClass);
+    const role = this.#topology.role(options.role ?? choice.role ?? manager.defaultRole);
+    const name = manager.shardName(options.shard ?? choice.shard);
+    try {
+      return manager.replicaSet(name, manager.shard(name), role).pools.map((pool) => pool.info);
+    } catch (error) {
+      if (error instanceof ConnectionNotDefinedError) return [];
+      throw error;
+    }
+  }
+
+  /** Every pool of the classes that this handler has met. */
+  connectionPoolList(): PoolInfo[] {
+    return this.#topology.pools.inUse.map((pool) => pool.info);
+  }
+
+  /** Whether such a pool has an open connection. */
+  isConnected(target: ConnectionClass, options: PoolSelection = {}): boolean {
+    return this.retrieveConnectionPool(target, options).some(({ busy, idle }) => busy + idle > 0);
+  }
+
+  /** Whether any connection is lent out. */
+  hasActiveConnections(): boolean {
+    return this.#topology.pools.all.some((pool) => pool.lent.size > 0);
+  }
+
+  /** Closes idle connections now, and busy ones when they come back. Pools reopen on next use. */
+  async clearAllConnections(): Promise<void> {
+    await Promise.all(this.#topology.pools.all.map((pool) => pool.clear()));
+  }
+
+  /** A class's shards, in the order declared. An unsharded class has none. */
+  async shardNames(target: ConnectionClass): Promise<string[]> {
+    checkClass('shardNames', target);
+    return this.#manager(target).shardNames;
+  }
+
+  /**
+   * Refuses new work, lets work under way finish, and closes every connection. A borrowed
+   * connection that sits unused for `checkout_timeout` is cut off.
+   */
+  close(): Promise<void> {
+    this.#topology.closed = true;
+    return this.#topology.pools.close();
+  }
+
+  #manager(target: object): RoleManager {
+    return this.#topology.managerOf(target) ?? this.#topology.defaultManager;
+  }
+}
+
+function checkSelection(
+  caller: string,
+  target: unknown,
+  options: PoolSelection,
+  known = ['role', 'shard'],
+): void {
+  checkOptions(caller, options, known);
+  checkClass(caller, target);
+  checkRole(caller, 'role', options.role);
+  checkName(caller, 'shard', options.shard);
+}

@@ -1,0 +1,102 @@
+import { ConnectionNotDefinedError, listNames, NoShardSelectedError, quoteName } from '../errors';
+import type { Pool } from './pool';
+import type { ReplicaSet } from './replica-set';
+
+/** One shard's databases by role. It never changes, so a transaction can keep it. */
+export type Shard = ReadonlyMap<string, ReplicaSet>;
+
+/** The shard of a class that has no others. */
+export const DEFAULT_SHARD = 'default';
+
+/** The databases of one connection class, by shard and role. */
+export class RoleManager {
+  /** The name of the connection class. */
+  readonly name: string;
+  /** @internal Missing where a database serves entities that have no connection class. */
+  readonly connectionClass: object | undefined;
+  /** @internal */
+  sharded: boolean;
+  /** @internal */
+  readonly defaultRole: string;
+  readonly #defaultShard: string | undefined;
+  readonly #shards = new Map<string, Shard>();
+
+  /** @internal */
+  constructor(
+    name: string,
+    connectionClass: object | undefined,
+    defaults: { sharded: boolean; defaultRole: string; defaultShard: string | undefined },
+  ) {
+    this.name = name;
+    this.connectionClass = connectionClass;
+    this.sharded = defaults.sharded;
+    this.defaultRole = defaults.defaultRole;
+    this.#defaultShard = defaults.defaultShard;
+  }
+
+  /** In the order declared. An unsharded class has none. */
+  get shardNames(): string[] {
+    return this.sharded ? [...this.#shards.keys()] : [];
+  }
+
+  /** The roles that any of its shards has. */
+  get roleNames(): string[] {
+    return [...new Set([...this.#shards.values()].flatMap((shard) => [...shard.keys()]))];
+  }
+
+  /** @internal */
+  get shards(): ReadonlyMap<string, Shard> {
+    return this.#shards;
+  }
+
+  /** @internal */
+  get defaultShard(): string | undefined {
+    return this.#defaultShard ?? (this.#shards.has(DEFAULT_SHARD) ? DEFAULT_SHARD : undefined);
+  }
+
+  /** @internal The shard to use when the blocks chose this one, or none. */
+  shardName(chosen: string | undefined): string {
+    if (!this.sharded) return DEFAULT_SHARD;
+    const name = chosen ?? this.defaultShard;
+    if (name !== undefined) return name;
+    throw new NoShardSelectedError(
+      `${this.name} is sharded, and no shard is chosen. Wrap the call in connectedTo({ shard }, …), or give the class a defaultShard. Its shards: ${listNames(this.#shards.keys())}.`,
+    );
+  }
+
+  /** @internal */
+  shard(name: string): Shard {
+    const shard = this.#shards.get(name);
+    if (shard) return shard;
+    throw new ConnectionNotDefinedError(
+      this.sharded
+        ? `${this.name} has no shard ${quoteName(name)}. Its shards: ${listNames(this.#shards.keys())}.`
+        : `${this.name} has no connection, since it was removed. Give it one with handler.establishConnection.`,
+    );
+  }
+
+  /** @internal With no `reading` role, a shard is read from its writer. */
+  replicaSet(shardName: string, shard: Shard, role: string): ReplicaSet {
+    const set = shard.get(role) ?? (role === 'reading' ? shard.get('writing') : undefined);
+    if (set) return set;
+    throw new ConnectionNotDefinedError(
+      `${this.describe(shardName)} has no role ${quoteName(role)}. Its roles: ${listNames(shard.keys())}.`,
+    );
+  }
+
+  /** @internal */
+  describe(shardName: string): string {
+    return this.sharded ? `${this.name} (shard ${quoteName(shardName)})` : this.name;
+  }
+
+  /** @internal Sets or removes one role, and gives the pools that it had. */
+  replace(shardName: string, role: string, set: ReplicaSet | undefined): readonly Pool[] {
+    const shard = new Map(this.#shards.get(shardName));
+    const before = shard.get(role);
+    if (set) shard.set(role, set);
+    else shard.delete(role);
+    if (shard.size > 0) this.#shards.set(shardName, shard);
+    else this.#shards.delete(shardName);
+    return before?.pools ?? [];
+  }
+}

@@ -1,0 +1,184 @@
+import type { DatabaseConfig } from '../config/database-config';
+import type { Database, DatabaseConfigurations } from '../config/database-configurations';
+import {
+  connectionClassOf,
+  declarationOf,
+  declare,
+  nameOf,
+  parentOf,
+} from '../context/connection-class';
+import { ConfigurationError, ConnectionNotDefinedError } from '../errors';
+import type { Pool } from './pool';
+import { PoolRegistry } from './pool-registry';
+import { ReplicaSet } from './replica-set';
+import { DEFAULT_SHARD, RoleManager } from './role-manager';
+
+type Databases = Database | readonly Database[];
+
+/** Which connection classes a handler has met, and the databases that each has now. */
+export class Topology {
+  readonly pools = new PoolRegistry();
+  readonly configurations: DatabaseConfigurations;
+  closed = false;
+  readonly #aliases: ReadonlyMap<string | undefined, string>;
+  readonly #managers = new Map<object, RoleManager>();
+  /** Classes whose connection was removed as a whole, so that they use their parent's. */
+  readonly #removed = new Set<object>();
+  /** What `managerOf` answered for each class. Any change forgets it. */
+  #answers = new WeakMap<object, RoleManager | null>();
+  #default: RoleManager | undefined;
+  #primaryAlone: RoleManager | undefined;
+
+  constructor(configurations: DatabaseConfigurations, writingRole?: string, readingRole?: string) {
+    this.configurations = configurations;
+    this.#aliases = new Map([
+      [writingRole, 'writing'],
+      [readingRole, 'reading'],
+    ]);
+  }
+
+  get managers(): RoleManager[] {
+    return [...this.#managers.values()];
+  }
+
+  /** The two roles by their usual names, whatever the handler calls them. */
+  role(name: string): string {
+    return this.#aliases.get(name) ?? name;
+  }
+
+  /** The manager of the nearest connection class, or none if the class has no such ancestor. */
+  managerOf(target: object): RoleManager | undefined {
+    let answer = this.#answers.get(target);
+    if (answer === undefined) this.#answers.set(target, (answer = this.#search(target) ?? null));
+    return answer ?? undefined;
+  }
+
+  /** For entities with no connection class: whichever writes to the first database. */
+  get defaultManager(): RoleManager {
+    if (this.#default) return this.#default;
+    const primary = this.#primaryConfig();
+    const writesToPrimary = ({ sharded, shards }: RoleManager): boolean =>
+      !sharded && shards.get(DEFAULT_SHARD)?.get('writing')?.first.config === primary;
+    return (this.#default = this.managers.find(writesToPrimary) ?? this.#alone(primary));
+  }
+
+  establish(target: object, shard: string | undefined, role: string, databases: Databases): void {
+    const configs = this.#resolve(nameOf(target), this.role(role), databases);
+    const declaration = declare(target);
+    const manager = this.#ownManager(target) ?? this.#add(target);
+    const shardName = shard ?? manager.shardName(undefined);
+    if (shard !== undefined && shard !== DEFAULT_SHARD) manager.sharded = true;
+    this.#removed.delete(target);
+    void this.pools.release(this.#put(manager, shardName, this.role(role), configs));
+    declaration.sharded = manager.sharded;
+    declaration.defaultShard = manager.sharded ? manager.defaultShard : undefined;
+    this.#changed();
+  }
+
+  remove(target: object, shard: string | undefined, role: string | undefined): Promise<void> {
+    const manager = this.#ownManager(target);
+    if (!manager) return Promise.resolve();
+    const pools: Pool[] = [];
+    for (const name of shard === undefined ? [...manager.shards.keys()] : [shard]) {
+      const roles = role === undefined ? (manager.shards.get(name)?.keys() ?? []) : [role];
+      for (const one of roles) pools.push(...manager.replace(name, this.role(one), undefined));
+    }
+    // A class that lost its last shard by name is still sharded: its rows are not its parent's.
+    if (manager.shards.size === 0 && (shard === undefined || !manager.sharded)) {
+      this.#removed.add(target);
+    }
+    this.#changed();
+    return this.pools.release(pools);
+  }
+
+  checkOpen(): void {
+    if (!this.closed) return;
+    throw new ConnectionNotDefinedError('The connection handler is closed. Make a new one.');
+  }
+
+  #search(target: object): RoleManager | undefined {
+    let removed: RoleManager | undefined;
+    for (let at = connectionClassOf(target); at; at = connectionClassOf(parentOf(at))) {
+      const manager = this.#ownManager(at);
+      if (manager && !this.#removed.has(at)) return manager;
+      if (declarationOf(at)?.options) removed ??= manager;
+    }
+    return removed;
+  }
+
+  #ownManager(target: object): RoleManager | undefined {
+    const known = this.#managers.get(target);
+    const options = declarationOf(target)?.options;
+    if (known || !options) return known;
+
+    // Every name is resolved first, so that a bad one leaves nothing half made.
+    const name = nameOf(target);
+    const entries = Object.entries(options.shards ?? { [DEFAULT_SHARD]: options.database }).flatMap(
+      ([shard, roles]) =>
+        Object.entries(roles).map(([alias, databases]) => {
+          const role = this.role(alias);
+          const where = options.shards ? `${name}, shard ${shard}` : name;
+          return { shard, role, configs: this.#resolve(where, role, databases) };
+        }),
+    );
+    const manager = this.#add(target);
+    for (const { shard, role, configs } of entries) this.#put(manager, shard, role, configs);
+    return manager;
+  }
+
+  #add(target: object): RoleManager {
+    const options = declarationOf(target)?.options;
+    const manager = new RoleManager(nameOf(target), target, {
+      sharded: options?.shards !== undefined,
+      defaultRole: this.role(options?.defaultRole ?? 'writing'),
+      defaultShard: options?.defaultShard,
+    });
+    this.#managers.set(target, manager);
+    this.#default = undefined;
+    return manager;
+  }
+
+  #put(
+    manager: RoleManager,
+    shard: string,
+    role: string,
+    configs: DatabaseConfig[],
+  ): readonly Pool[] {
+    const set = new ReplicaSet(configs.map((config) => this.pools.retain(config)));
+    return manager.replace(shard, role, set);
+  }
+
+  #resolve(where: string, role: string, databases: Databases): DatabaseConfig[] {
+    try {
+      return [databases].flat().map((database) => this.configurations.resolve(database));
+    } catch (error) {
+      if (error instanceof ConfigurationError)
+        error.message += ` (Named by ${where}, role ${role}.)`;
+      throw error;
+    }
+  }
+
+  #primaryConfig(): DatabaseConfig {
+    const all = this.configurations.configsFor({ includeHidden: true });
+    const config =
+      all.find(({ name }) => name === 'primary') ?? all.find(({ replica }) => !replica);
+    if (config) return this.configurations.resolve(config.name);
+    throw new ConfigurationError(
+      `Something with no connection class needs a default database, and the ${this.configurations.env} environment has none. Configure one named primary, set DATABASE_URL, or name a class.`,
+    );
+  }
+
+  #alone(config: DatabaseConfig): RoleManager {
+    if (!this.#primaryAlone) {
+      const defaults = { sharded: false, defaultRole: 'writing', defaultShard: undefined };
+      this.#primaryAlone = new RoleManager(config.name, undefined, defaults);
+      this.#put(this.#primaryAlone, DEFAULT_SHARD, 'writing', [config]);
+    }
+    return this.#primaryAlone;
+  }
+
+  #changed(): void {
+    this.#answers = new WeakMap();
+    this.#default = undefined;
+  }
+}

@@ -1,0 +1,148 @@
+import type { Database } from '../config/database-configurations';
+import { ConfigurationError, listNames } from '../errors';
+import { checkName, checkOptions } from './arguments';
+
+/** A class or an `EntitySchema` that carries `@ConnectsTo`, or inherits it. */
+export type ConnectionClass = object;
+
+/** The database, or the equal databases, of each role. */
+export type Roles = Readonly<Record<string, Database | readonly Database[]>>;
+
+export type ConnectsToOptions = (
+  | { readonly database: Roles; readonly shards?: undefined; readonly defaultShard?: undefined }
+  | {
+      readonly shards: Readonly<Record<string, Roles>>;
+      /** Used when no block chooses a shard. */
+      readonly defaultShard?: string;
+      readonly database?: undefined;
+    }
+) & {
+  /** Used when no block chooses a role. By default `writing`. */
+  readonly defaultRole?: string;
+};
+
+/** What is known of a connection class without a handler. */
+export interface Declaration {
+  /** Missing for a class that got its connections from `establishConnection` alone. */
+  readonly options?: ConnectsToOptions;
+  sharded: boolean;
+  defaultShard: string | undefined;
+}
+
+const declarations = new WeakMap<object, Declaration>();
+
+/**
+ * Makes a class a connection class: it and its subclasses use these databases. The nearest
+ * decorator wins, and nothing merges. Also a plain call: `ConnectsTo(options)(entitySchema)`.
+ */
+export function ConnectsTo(options: ConnectsToOptions): <T extends object>(target: T) => T {
+  check(options);
+  const { shards, defaultShard } = options;
+  return (target) => {
+    checkClass('@ConnectsTo', target);
+    if (declarations.get(target)?.options) {
+      throw new ConfigurationError(
+        `${nameOf(target)} already has @ConnectsTo. To change its databases, use handler.establishConnection.`,
+      );
+    }
+    declarations.set(target, {
+      options,
+      sharded: shards !== undefined,
+      defaultShard: defaultShard ?? (shards?.default ? 'default' : undefined),
+    });
+    return target;
+  };
+}
+
+export function declarationOf(target: object): Declaration | undefined {
+  return declarations.get(target);
+}
+
+/** Lets blocks name a class that has no decorator. */
+export function declare(target: object): Declaration {
+  let declaration = declarations.get(target);
+  if (!declaration) {
+    declarations.set(target, (declaration = { sharded: false, defaultShard: undefined }));
+  }
+  return declaration;
+}
+
+/** The class that a class extends, or that an `EntitySchema` describes. */
+export function parentOf(target: object): object | undefined {
+  const parent: unknown =
+    typeof target === 'function' ? Object.getPrototypeOf(target) : schemaOptions(target)?.target;
+  return typeof parent === 'function' && parent !== Function.prototype ? parent : undefined;
+}
+
+export function connectionClassOf(target: object | undefined): object | undefined {
+  while (target && !declarations.has(target)) target = parentOf(target);
+  return target;
+}
+
+export function nameOf(target: object): string {
+  const name = typeof target === 'function' ? target.name : schemaOptions(target)?.name;
+  return name || 'an unnamed class';
+}
+
+export function checkClass(caller: string, target: unknown): asserts target is object {
+  if (typeof target === 'function') return;
+  if (typeof target === 'object' && target !== null && schemaOptions(target)?.name) return;
+  throw new ConfigurationError(
+    `${caller} needs a class or an EntitySchema. If it got undefined, look for a circular import.`,
+  );
+}
+
+export function checkRole(caller: string, option: string, role: unknown): void {
+  checkName(caller, option, role);
+  if (role === 'auto') {
+    throw new ConfigurationError(`${caller}: the role name "auto" is reserved. Choose another.`);
+  }
+}
+
+function schemaOptions(target: object): { name?: string; target?: unknown } | undefined {
+  return (target as { options?: { name?: string; target?: unknown } }).options;
+}
+
+function check(options: ConnectsToOptions): void {
+  checkOptions('@ConnectsTo', options, ['database', 'shards', 'defaultShard', 'defaultRole']);
+  const { database, shards, defaultShard, defaultRole } = options;
+  checkName('@ConnectsTo', 'defaultShard', defaultShard);
+  checkRole('@ConnectsTo', 'defaultRole', defaultRole);
+  if ((database === undefined) === (shards === undefined)) {
+    throw new ConfigurationError('@ConnectsTo takes either database or shards, and not both.');
+  }
+  if (database !== undefined) checkRoles('database', database);
+  else if (!isMap(shards)) throw new ConfigurationError('@ConnectsTo: shards must be a map.');
+  else for (const [name, roles] of Object.entries(shards)) checkRoles(`shards.${name}`, roles);
+
+  if (defaultShard !== undefined && !Object.hasOwn(shards ?? {}, defaultShard)) {
+    throw new ConfigurationError(
+      `@ConnectsTo: defaultShard "${defaultShard}" is not one of its shards: ${listNames(Object.keys(shards ?? {}))}.`,
+    );
+  }
+}
+
+function checkRoles(path: string, roles: unknown): void {
+  if (!isMap(roles) || Object.keys(roles).length === 0) {
+    throw new ConfigurationError(
+      `@ConnectsTo: ${path} must map roles to databases, as in { writing: 'primary' }.`,
+    );
+  }
+  for (const [role, databases] of Object.entries(roles)) {
+    checkRole('@ConnectsTo', `a role of ${path}`, role);
+    checkDatabases(`@ConnectsTo: ${path}.${role}`, databases);
+  }
+}
+
+export function checkDatabases(what: string, databases: unknown): void {
+  const all: unknown[] = [databases].flat();
+  if (all.length === 0 || !all.every((one) => (typeof one === 'string' && one) || isMap(one))) {
+    throw new ConfigurationError(
+      `${what} must be a configured name, a URL, settings, or a list of these.`,
+    );
+  }
+}
+
+function isMap(value: unknown): value is Record<string, unknown> {
+  return typeof value === 'object' && value !== null && !Array.isArray(value);
+}

@@ -1,0 +1,34 @@
+export { DatabaseConfig } from './config/database-config';
+export { DatabaseConfigurations, type Database } from './config/database-configurations';
+export type { DatabaseSettings } from './config/database-settings';
+export { loadConfigurations } from './config/load-configurations';
+export { ConnectionHandler } from './connections/connection-handler';
+export type { PoolInfo } from './connections/pool';
+export { RoleManager } from './connections/role-manager';
+export {
+  connectedTo,
+  prohibitShardSwapping,
+  whilePreventingWrites,
+  type ConnectedToOptions,
+} from './context/connected-to';
+export { ConnectedTo } from './context/connected-to-decorator';
+export {
+  ConnectsTo,
+  type ConnectionClass,
+  type ConnectsToOptions,
+  type Roles,
+} from './context/connection-class';
+export { currentRole, currentShard, isConnectedTo, isPreventingWrites } from './context/current';
+export {
+  ConfigurationError,
+  ConnectionNotDefinedError,
+  ConnectionTimeoutError,
+  ConnectsToError,
+  CrossDatabaseError,
+  DatabaseUnavailableError,
+  NoShardSelectedError,
+  ReadOnlyError,
+  ShardSwapProhibitedError,
+  UnsupportedQueryError,
+  WrongShardError,
+} from './errors';

@@ -1,0 +1,18 @@
+import type { Pool } from 'pg';
+import { ConnectionHandler } from '../connections/connection-handler';
+import { checkClass, type ConnectionClass } from '../context/connection-class';
+import { Router } from '../routing/router';
+import { routedPool } from './routed-pool';
+
+/**
+ * A `pg.Pool` whose every statement follows the context, for raw SQL, Kysely and Drizzle. With no
+ * class, each statement takes its class from its tables or from the blocks around it.
+ */
+export function createPool(handler: ConnectionHandler, connectionClass?: ConnectionClass): Pool {
+  const topology = ConnectionHandler.topologyOf('createPool', handler);
+  if (connectionClass !== undefined) {
+    checkClass('createPool', connectionClass);
+    topology.managerOf(connectionClass);
+  }
+  return routedPool(new Router(topology, { subject: connectionClass }));
+}

@@ -1,0 +1,217 @@
+import { Query, type Client, type QueryConfig, type QueryResult } from 'pg';
+import type { DatabaseConfig } from '../config/database-config';
+import { ConnectsToError, DatabaseUnavailableError, ReadOnlyError } from '../errors';
+import { Exchange, type Submittable } from './exchange';
+import { openClient } from './open-client';
+import { Request } from './request';
+
+/** Hears what the server sends unasked, and of a connection that is lost. */
+export type Listener = (event: 'notice' | 'notification' | 'error', payload: unknown) => void;
+
+interface Job {
+  readonly request: Request;
+  readonly exchange: Exchange;
+  /** Whether it may commit a write, so that a lost answer leaves the outcome unknown. */
+  readonly mayCommit: boolean;
+  readonly resolve: (result: QueryResult) => void;
+  readonly reject: (error: Error) => void;
+  result?: QueryResult;
+  error?: Error;
+  deadline?: NodeJS.Timeout;
+}
+
+const NO_PRELUDE: readonly string[] = [];
+// Lasts for one transaction, so it cannot leak, and no earlier SET can have undone it.
+const READ_ONLY = ['SET transaction_read_only = on'];
+const GOODBYE_MS = 1000;
+
+/** One session on a server. It runs one request at a time. */
+export class Connection {
+  readonly openedAt = performance.now();
+  /** Whether the session may hold something that the next borrower must not inherit. */
+  dirty = false;
+  /** Why the connection can no longer be used. */
+  lost: Error | undefined;
+  listener: Listener | undefined;
+  /** Requests started so far, which shows whether a borrower still uses it. */
+  uses = 0;
+  /** Resolves when the socket has closed, and so the server has the slot back. */
+  readonly closed: Promise<void>;
+  readonly #client: Client;
+  readonly #name: string;
+  #job: Job | undefined;
+
+  static async open(config: DatabaseConfig): Promise<Connection> {
+    return new Connection(await openClient(config), config.name);
+  }
+
+  private constructor(client: Client, name: string) {
+    this.#client = client;
+    this.#name = name;
+    this.closed = new Promise((resolve) => client.once('end', resolve));
+    // pg reports an error before the transaction status, so a request ends only here.
+    client.connection.on('readyForQuery', () => this.#finish());
+    client.on('error', (error) => this.destroy(error));
+    client.on('notice', (notice) => this.listener?.('notice', notice));
+    client.on('notification', (message) => this.listener?.('notification', message));
+  }
+
+  get inTransaction(): boolean {
+    return this.#client.getTransactionStatus() !== 'I';
+  }
+
+  /** Whether the server is working on a query, as opposed to waiting for a stream's reader. */
+  get working(): boolean {
+    return this.#job !== undefined && !this.#job.request.stream;
+  }
+
+  /** Runs a request after the statements of `prelude`, in one round trip where it can. */
+  run(request: Request, prelude = NO_PRELUDE): Promise<QueryResult> {
+    if (prelude.length === 0 || takesPrelude(request)) return this.#send(request, prelude);
+    return this.command(prelude.join('; ')).then(() => this.#send(request, NO_PRELUDE));
+  }
+
+  /** Runs a request outside any transaction, with the server refusing writes. */
+  runReadOnly(request: Request): Promise<QueryResult> {
+    if (takesPrelude(request)) return this.#send(request, READ_ONLY);
+    return this.run(request, ['BEGIN READ ONLY']).finally(async () => {
+      if (!this.lost) await this.command('COMMIT');
+    });
+  }
+
+  /** Runs SQL of the library's own, which leaves nothing in the session. */
+  command(text: string): Promise<QueryResult> {
+    const { dirty } = this;
+    const result = this.#send(new Request({ text }), NO_PRELUDE);
+    this.dirty = dirty;
+    return result;
+  }
+
+  /** Puts the session back as it was opened. Start-up options survive this. */
+  async reset(): Promise<void> {
+    await this.command('DISCARD ALL');
+    (this.#client.connection as unknown as { parsedStatements: object }).parsedStatements = {};
+    this.dirty = false;
+  }
+
+  keepProcessAlive(keep: boolean): void {
+    const socket = this.#client.connection.stream as unknown as Record<'ref' | 'unref', () => void>;
+    if (keep) socket.ref();
+    else socket.unref();
+  }
+
+  /** Says goodbye to the server, and does not wait long for one that is frozen. */
+  close(): Promise<void> {
+    if (this.lost) return this.closed;
+    this.lost = new Error('the connection was closed');
+    this.keepProcessAlive(true);
+    const deadline = setTimeout(() => this.#client.connection.stream.destroy(), GOODBYE_MS);
+    this.#client.end(() => clearTimeout(deadline));
+    return this.closed;
+  }
+
+  destroy(cause: Error): void {
+    if (this.lost) return;
+    this.lost = cause;
+    this.#client.connection.stream.destroy();
+    if (!this.#job) this.listener?.('error', this.#unavailable(false));
+    // pg first tells the running query, on a later tick.
+    else void this.closed.then(() => this.#finish());
+  }
+
+  #send(request: Request, prelude: readonly string[]): Promise<QueryResult> {
+    return new Promise((resolve, reject) => {
+      if (this.lost) throw this.#unavailable(false);
+      if (request.abandoned) throw abandonedStream();
+      const { statement, stream } = request;
+      const config: QueryConfig & { queryMode?: string; query_timeout?: number } =
+        prelude.length > 0 ? { ...request.config, queryMode: 'extended' } : request.config;
+      const query =
+        stream ??
+        (new Query({ ...config }, (error, result) => {
+          if (error) job.error ??= error;
+          else job.result = result as QueryResult;
+        }) as unknown as Submittable);
+      const autocommits = prelude.length === 0 && !this.inTransaction;
+      const job: Job = {
+        request,
+        exchange: new Exchange(query, prelude, (error) => this.#explain(job, error)),
+        mayCommit: autocommits
+          ? statement.write !== undefined || statement.opaque
+          : statement.control?.action === 'commit',
+        resolve,
+        reject,
+      };
+
+      this.#job = job;
+      this.uses++;
+      this.dirty ||= statement.marksSession;
+      request.sent = true;
+      if (stream) request.interrupt = () => this.destroy(abandonedStream());
+      if (config.query_timeout) {
+        const expire = (): void => this.destroy(new Error('query_timeout passed'));
+        job.deadline = setTimeout(expire, config.query_timeout);
+      }
+      this.#client.query(job.exchange);
+    });
+  }
+
+  #explain(job: Job, error: Error): Error {
+    const { code, severity } = error as { code?: string; severity?: string };
+    if (job.exchange.refused) {
+      job.error ??= error;
+      this.destroy(error);
+    } else if (this.lost || severity === 'FATAL' || severity === 'PANIC') {
+      this.destroy(error);
+      job.error ??= this.#unavailable(job.mayCommit);
+    } else if (code === '25006') {
+      job.error ??= new ReadOnlyError(
+        `${this.#name} refused a write: ${error.message}. Run it under the role writing, outside any block or transaction that prevents writes.`,
+        { cause: error },
+      );
+    }
+    return (job.error ??= error);
+  }
+
+  #finish(): void {
+    const job = this.#job;
+    if (!job) return;
+    this.#job = undefined;
+    job.request.interrupt = undefined;
+    clearTimeout(job.deadline);
+    // A server that speaks another language does not call its last error FATAL.
+    if (this.lost && !job.exchange.refused && !(job.error instanceof DatabaseUnavailableError)) {
+      job.error = this.#unavailable(job.mayCommit, job.error);
+    }
+    if (!job.error) return job.resolve(job.result as QueryResult);
+    if (job.request.stream) this.#detach(job.request.stream);
+    job.reject(job.error);
+  }
+
+  // To close, a cursor that failed waits for a ReadyForQuery that has passed, or will never come.
+  #detach(stream: Submittable): void {
+    const cursor = ((stream as { cursor?: object }).cursor ?? stream) as { connection?: unknown };
+    if (cursor.connection) cursor.connection = null;
+    if (this.lost) this.#client.connection.emit('readyForQuery');
+  }
+
+  #unavailable(outcomeUnknown: boolean, cause = this.lost): DatabaseUnavailableError {
+    const outcome = outcomeUnknown
+      ? 'The write may have taken effect: check before you repeat it.'
+      : 'Nothing was committed, so the work can be tried again.';
+    return new DatabaseUnavailableError(
+      `The connection to ${this.#name} was lost: ${cause?.message}. ${outcome}`,
+      { outcomeUnknown, cause },
+    );
+  }
+}
+
+// Streams and texts of several statements may use the simple protocol, which must not follow an
+// unfinished extended one.
+function takesPrelude(request: Request): boolean {
+  return !request.stream && !request.statement.several;
+}
+
+function abandonedStream(): ConnectsToError {
+  return new ConnectsToError('RELEASED', 'a stream was still open when its borrower ended');
+}

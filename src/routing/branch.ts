@@ -1,0 +1,101 @@
+import type { QueryResult } from 'pg';
+import { ConnectsToError } from '../errors';
+import type { Request } from '../postgres/request';
+import type { Loan } from './borrower';
+import type { Route } from './route';
+
+/** A transaction's part on one database. It begins with its first statement, in one round trip. */
+export class Branch {
+  readonly loan: Loan;
+  readonly route: Route;
+  /** Whether it has done nothing but plain reads. */
+  onlyRead = true;
+  #begin: string | undefined;
+  /** The savepoints that the server has, outermost first. */
+  readonly #savepoints: string[] = [];
+  #cause: unknown;
+
+  constructor(loan: Loan, route: Route, begin: string) {
+    this.loan = loan;
+    this.route = route;
+    this.#begin = begin;
+  }
+
+  async run(request: Request, savepoints: readonly string[]): Promise<QueryResult> {
+    const { connection } = this.loan;
+    // If BEGIN itself failed, what follows would commit by itself.
+    if (!this.#begin && !connection.inTransaction && !connection.lost) throw this.#aborted();
+    const missing = savepoints.slice(this.#savepoints.length);
+    const prelude = missing.map((name) => `SAVEPOINT ${name}`);
+    if (this.#begin) prelude.unshift(this.#begin);
+    this.#begin = undefined;
+    this.#savepoints.push(...missing);
+
+    const { write, locks, marksSession, marksTransaction } = request.statement;
+    if (write || locks || marksSession || marksTransaction) this.onlyRead = false;
+    try {
+      return await connection.run(request, prelude);
+    } catch (error) {
+      if (!isInFailedTransaction(error)) this.#cause = error;
+      throw error;
+    }
+  }
+
+  /** Asks the server, which also knows of writes hidden in functions and views. */
+  async inspect(): Promise<{ wrote: boolean; hasSnapshot: boolean }> {
+    const { rows } = await this.#command(
+      `SELECT txid_current_if_assigned() IS NOT NULL AS wrote,
+              current_setting('transaction_isolation') NOT LIKE 'read %' AS "hasSnapshot"`,
+    );
+    return rows[0] as { wrote: boolean; hasSnapshot: boolean };
+  }
+
+  async release(savepoint: string): Promise<void> {
+    const at = this.#savepoints.indexOf(savepoint);
+    if (at < 0) return;
+    await this.#command(`RELEASE ${savepoint}`);
+    this.#savepoints.length = at;
+  }
+
+  /** If this fails, the server's transaction stays aborted, and can never commit. */
+  async rollbackTo(savepoint: string): Promise<void> {
+    const at = this.#savepoints.indexOf(savepoint);
+    if (at < 0) return;
+    this.#savepoints.length = at;
+    await this.#command(`ROLLBACK TO ${savepoint}; RELEASE ${savepoint}`).catch(() => {});
+  }
+
+  async commit(): Promise<void> {
+    // The server answers the COMMIT of an aborted transaction with success, and this tag.
+    if ((await this.#command('COMMIT')).command !== 'COMMIT') throw this.#aborted();
+  }
+
+  /** If this fails, the pool closes the connection, which rolls back as well. */
+  async rollback(): Promise<void> {
+    if (this.loan.connection.inTransaction) await this.#command('ROLLBACK').catch(() => {});
+  }
+
+  async #command(text: string): Promise<QueryResult> {
+    const { connection } = this.loan;
+    if (!connection.inTransaction && !connection.lost) throw this.#aborted();
+    try {
+      return await connection.command(text);
+    } catch (error) {
+      throw isInFailedTransaction(error) ? this.#aborted() : error;
+    }
+  }
+
+  #aborted(): ConnectsToError {
+    const cause = this.#cause;
+    const reason = cause instanceof Error ? ` (${cause.message})` : '';
+    return new ConnectsToError(
+      'TRANSACTION_ABORTED',
+      `The transaction on ${this.loan.pool.config.name} was aborted by an earlier error${reason}, so its work was not committed. Let that error end the transaction, or run the statement in a nested one.`,
+      { cause },
+    );
+  }
+}
+
+function isInFailedTransaction(error: unknown): boolean {
+  return (error as { code?: unknown } | undefined)?.code === '25P02';
+}

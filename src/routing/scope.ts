@@ -1,0 +1,140 @@
+import type { QueryResult } from 'pg';
+import { ConnectsToError } from '../errors';
+import type { Request } from '../postgres/request';
+import type { TransactionModes } from '../postgres/transaction-control';
+import { refusal, type Route } from './route';
+import { READ_ONLY_TRANSACTION, type Transaction } from './transaction';
+import { Turns } from './turns';
+
+let savepointsMade = 0;
+
+/** A transaction, or a savepoint in one. Nothing is sent for it until it runs a statement. */
+export class Scope {
+  readonly transaction: Transaction;
+  readonly parent: Scope | undefined;
+  /** From `committing` on it takes no new statement, but those that it has taken still run. */
+  state: 'open' | 'committing' | 'committed' | 'rolled back' = 'open';
+  readonly #turns: Turns;
+  readonly #savepoints: readonly string[];
+  /** Streams that are open in it, at any depth. */
+  readonly #streams = new Set<Request>();
+  #readOnly = false;
+  #used = false;
+
+  constructor(within: Transaction | Scope) {
+    const parent = within instanceof Scope ? within : undefined;
+    this.parent = parent;
+    this.transaction = parent ? parent.transaction : (within as Transaction);
+    this.#turns = parent ? parent.#turns : new Turns();
+    this.#savepoints = parent ? [...parent.#savepoints, `connects_to_${++savepointsMade}`] : [];
+  }
+
+  get hasEnded(): boolean {
+    return this.state === 'committed' || this.state === 'rolled back';
+  }
+
+  isWithin(other: object): boolean {
+    return this === other || (this.parent?.isWithin(other) ?? false);
+  }
+
+  nest(modes: TransactionModes): Scope {
+    this.checkOpen();
+    const scope = new Scope(this);
+    scope.#readOnly = this.#readOnly;
+    scope.set(modes);
+    return scope;
+  }
+
+  set(modes: TransactionModes): void {
+    this.transaction.adopt(modes, !this.parent);
+    this.#readOnly ||= modes.readOnly === true;
+  }
+
+  checkOpen(): void {
+    if (this.state !== 'open') throw ended();
+    this.#checkAlive();
+  }
+
+  async run(route: Route, request: Request, holding: boolean): Promise<QueryResult> {
+    const { statement, stream } = request;
+    if (statement.write && this.#readOnly) throw refusal(statement, route, READ_ONLY_TRANSACTION);
+    const turns = this.#turns;
+    turns.patienceMs = route.home.first.config.checkoutTimeout * 1000;
+    this.#use(stream && request);
+    try {
+      const waited = turns.take({ scope: this, streams: stream !== undefined });
+      if (waited) await waited;
+      try {
+        this.#checkAlive();
+        turns.active = this;
+        return await this.transaction.run(route, request, this.#savepoints, holding);
+      } finally {
+        turns.end();
+      }
+    } finally {
+      if (stream) this.#forget(request);
+    }
+  }
+
+  /** If it throws, the scope has been rolled back. */
+  async commit(): Promise<void> {
+    this.checkOpen();
+    this.state = 'committing';
+    const savepoint = this.#savepoints.at(-1);
+    try {
+      if (this.#used) await this.#turns.take({ scope: this });
+      try {
+        this.#checkAlive();
+        if (this.#used)
+          await (savepoint ? this.transaction.release(savepoint) : this.transaction.commit());
+        this.state = 'committed';
+        this.#leave();
+      } finally {
+        if (this.#used) this.#turns.end();
+      }
+    } catch (error) {
+      await this.rollback();
+      throw error;
+    }
+  }
+
+  /** Never throws, and does nothing to a scope that has ended. */
+  async rollback(): Promise<void> {
+    if (this.hasEnded) return;
+    this.state = 'rolled back';
+    if (!this.#used) return;
+    for (const request of this.#streams) request.abandon();
+    await this.#turns.take({ scope: this, urgent: true });
+    const savepoint = this.#savepoints.at(-1);
+    await (savepoint ? this.transaction.rollbackTo(savepoint) : this.transaction.rollback());
+    this.#leave();
+    this.#turns.end();
+  }
+
+  #checkAlive(): void {
+    if (this.hasEnded) throw ended();
+    if (this.parent) this.parent.#checkAlive();
+  }
+
+  #use(stream: Request | undefined): void {
+    this.#used = true;
+    if (stream) this.#streams.add(stream);
+    if (this.parent) this.parent.#use(stream);
+  }
+
+  #forget(stream: Request): void {
+    this.#streams.delete(stream);
+    if (this.parent) this.parent.#forget(stream);
+  }
+
+  #leave(): void {
+    if (this.#turns.active?.isWithin(this)) this.#turns.active = this.parent;
+  }
+}
+
+function ended(): ConnectsToError {
+  return new ConnectsToError(
+    'TRANSACTION_CLOSED',
+    'A query was made in a transaction that has ended. Await it inside the transaction, or start it outside.',
+  );
+}

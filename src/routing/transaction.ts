@@ -1,0 +1,181 @@
+import type { QueryResult } from 'pg';
+import type { Topology } from '../connections/topology';
+import type { Frame } from '../context/frame';
+import { ConfigurationError, CrossDatabaseError, ReadOnlyError } from '../errors';
+import type { Request } from '../postgres/request';
+import { beginStatement, type TransactionModes } from '../postgres/transaction-control';
+import type { Borrower } from './borrower';
+import { Branch } from './branch';
+import { Pins } from './pins';
+import { describeRoute, guardIn, refusal, type Route } from './route';
+
+export const READ_ONLY_TRANSACTION =
+  'its transaction is read-only, as is any that is opened while writes are prevented. Open the transaction inside the writing block.';
+
+/**
+ * One transaction over whichever databases it touches. The first that it writes or locks owns it,
+ * and no other may be written. Its caller sends one thing at a time.
+ */
+export class Transaction {
+  /** The route of its latest statement. */
+  lastRoute: Route | undefined;
+  readonly borrower: Borrower;
+  readonly #modes: TransactionModes;
+  readonly #frame: Frame | undefined;
+  readonly #branches = new Map<string, Branch>();
+  readonly #pins = new Map<Topology, Pins>();
+  #owner: Branch | undefined;
+  /** Once set, nothing is committed, even if the caller swallowed the error. */
+  #doom: Error | undefined;
+
+  constructor(borrower: Borrower, modes: TransactionModes, frame: Frame | undefined) {
+    this.borrower = borrower;
+    this.#modes = { ...modes };
+    this.#frame = frame;
+  }
+
+  get ownerRoute(): Route | undefined {
+    return this.#owner?.route;
+  }
+
+  pinsOn(topology: Topology): Pins {
+    let pins = this.#pins.get(topology);
+    if (!pins) this.#pins.set(topology, (pins = new Pins()));
+    return pins;
+  }
+
+  /** Takes what `SET TRANSACTION` or a nested transaction asks for, if that is still possible. */
+  adopt({ isolation, deferrable, readOnly }: TransactionModes, isOutermost: boolean): void {
+    const modes = this.#modes;
+    const isFresh = this.lastRoute === undefined;
+    if (isolation && isolation !== modes.isolation) {
+      if (isFresh && (isOutermost || !modes.isolation)) modes.isolation = isolation;
+      else if (modes.isolation || isolation !== 'read committed') {
+        throw new ConfigurationError(
+          `The isolation level ${isolation} was asked for inside a transaction that is ${modes.isolation ?? 'already running'}. Set it on the outermost transaction.`,
+        );
+      }
+    }
+    if (!isFresh || !isOutermost) return;
+    modes.deferrable = deferrable ?? modes.deferrable;
+    modes.readOnly = readOnly ?? modes.readOnly;
+  }
+
+  async run(
+    route: Route,
+    request: Request,
+    savepoints: readonly string[],
+    holding: boolean,
+  ): Promise<QueryResult> {
+    if (this.#doom) throw this.#doom;
+    const { statement } = request;
+    const home = route.home.first.location;
+    const readOnly = this.#modes.readOnly || guardIn(this.#frame, route) || route.home.isReplica;
+    if (statement.write && readOnly) throw refusal(statement, route, READ_ONLY_TRANSACTION);
+    const claims = !readOnly && (statement.write !== undefined || statement.locks);
+    const key = readOnly && !this.#branches.has(home) ? `${route.role} ${home}` : home;
+    this.lastRoute = route;
+
+    let branch = this.#branches.get(key) ?? (claims ? undefined : this.#sibling(route));
+    const isPlain = !readOnly && !claims && !statement.marksTransaction;
+    if (!branch && isPlain && route.databases !== route.home) {
+      return await this.borrower.run(route, request, holding);
+    }
+    if (!readOnly && (!branch || claims) && !this.#owner && this.#branches.size > 0) {
+      await this.#review(branch);
+    }
+    if (claims && this.#owner && this.#owner !== branch) throw this.#crosses(route);
+    if (!branch && isPlain && this.#owner && !this.#wantsSnapshot) {
+      return await this.#readElsewhere(route, request, holding);
+    }
+
+    if (!branch) {
+      const taken = this.borrower.take(readOnly ? route.databases : route.home, holding);
+      const begin = beginStatement({ ...this.#modes, readOnly: Boolean(readOnly) });
+      branch = new Branch(taken instanceof Promise ? await taken : taken, route, begin);
+      this.#branches.set(key, branch);
+    }
+    if (claims) this.#owner = branch;
+    return await branch.run(request, savepoints);
+  }
+
+  async release(savepoint: string): Promise<void> {
+    if (this.#doom) throw this.#doom;
+    for (const branch of this.#branches.values()) await branch.release(savepoint);
+  }
+
+  async rollbackTo(savepoint: string): Promise<void> {
+    for (const branch of this.#branches.values()) await branch.rollbackTo(savepoint);
+  }
+
+  /** If it throws, the caller rolls back. */
+  async commit(): Promise<void> {
+    if (this.#doom) throw this.#doom;
+    if (this.#branches.size > 1) await this.#review(this.#owner);
+    // The owner goes last, so that any failure still leaves nothing committed.
+    for (const branch of this.#branches.values()) if (branch !== this.#owner) await branch.commit();
+    await this.#owner?.commit();
+    this.#end();
+  }
+
+  async rollback(): Promise<void> {
+    for (const branch of this.#branches.values()) await branch.rollback();
+    this.#end();
+  }
+
+  get #wantsSnapshot(): boolean {
+    return this.#modes.isolation === 'repeatable read' || this.#modes.isolation === 'serializable';
+  }
+
+  /** A custom role may reach the owner's database as another user, and must see its writes. */
+  #sibling({ manager, shard, home }: Route): Branch | undefined {
+    const owner = this.#owner;
+    if (owner?.route.manager !== manager || owner.route.shard !== shard) return undefined;
+    return owner.route.home.first.database === home.first.database ? owner : undefined;
+  }
+
+  /**
+   * Finds a write that the lexer could not see on the other databases. Those that were only read,
+   * and keep no snapshot, give their connection back.
+   */
+  async #review(except: Branch | undefined): Promise<void> {
+    for (const [key, branch] of this.#branches) {
+      if (branch === except) continue;
+      const { wrote, hasSnapshot } = await branch.inspect();
+      if (wrote && this.#owner) throw this.#crosses(branch.route);
+      if (wrote) this.#owner = branch;
+      else if (branch.onlyRead && !hasSnapshot) {
+        await branch.rollback();
+        this.#branches.delete(key);
+        this.borrower.give(branch.loan);
+      }
+    }
+  }
+
+  async #readElsewhere(route: Route, request: Request, holding: boolean): Promise<QueryResult> {
+    try {
+      return await this.borrower.run(
+        { ...route, readOnly: READ_ONLY_TRANSACTION },
+        request,
+        holding,
+      );
+    } catch (error) {
+      throw error instanceof ReadOnlyError && !route.readOnly ? this.#crosses(route) : error;
+    }
+  }
+
+  #crosses(route: Route): Error {
+    const owner = describeRoute((this.#owner as Branch).route);
+    return (this.#doom = new CrossDatabaseError(
+      `A transaction that has written or locked ${owner} tried the same with ${describeRoute(route)}. Nothing is committed. Use a transaction for each database.`,
+    ));
+  }
+
+  #end(): void {
+    for (const branch of this.#branches.values()) {
+      if (branch.loan.connection.dirty) this.borrower.session = branch.route;
+      this.borrower.give(branch.loan);
+    }
+    this.#branches.clear();
+  }
+}

@@ -1,0 +1,80 @@
+import { ConnectionTimeoutError } from '../errors';
+
+/** A place in the tree of a transaction and its savepoints. */
+export interface Nested {
+  isWithin(other: Nested): boolean;
+}
+
+export interface Turn {
+  readonly scope: Nested;
+  /** It waits for no savepoint, as a rollback must not. */
+  readonly urgent?: boolean;
+  /** It lasts until a reader has finished, and the reader may be one of those who wait. */
+  readonly streams?: boolean;
+}
+
+interface Waiter {
+  readonly turn: Turn;
+  readonly resolve: () => void;
+  readonly reject: (error: Error) => void;
+}
+
+/**
+ * Lets the callers of one transaction speak one at a time. While a savepoint is open, only those
+ * inside it get a turn: rolling back to it would undo a sibling's work too.
+ */
+export class Turns {
+  /** The innermost scope that has sent something and not ended. */
+  active: Nested | undefined;
+  /** How long callers wait behind a savepoint or a stream that does nothing. */
+  patienceMs = 5000;
+  #current: Turn | undefined;
+  readonly #waiting = new Set<Waiter>();
+  #stalled: NodeJS.Timeout | undefined;
+
+  /** Whoever gets a turn must `end` it. */
+  take(turn: Turn): Promise<void> | undefined {
+    if (!this.#current && this.#mayStart(turn)) return void this.#start(turn);
+    return new Promise((resolve, reject) => {
+      this.#waiting.add({ turn, resolve, reject });
+      this.#watch();
+    });
+  }
+
+  end(): void {
+    this.#current = undefined;
+    for (const waiter of this.#waiting) {
+      if (!this.#mayStart(waiter.turn)) continue;
+      this.#waiting.delete(waiter);
+      this.#start(waiter.turn);
+      waiter.resolve();
+      break;
+    }
+    this.#watch();
+  }
+
+  #mayStart({ scope, urgent }: Turn): boolean {
+    return urgent === true || !this.active || scope.isWithin(this.active);
+  }
+
+  #start(turn: Turn): void {
+    this.#current = turn;
+    clearTimeout(this.#stalled);
+    this.#stalled = undefined;
+  }
+
+  #watch(): void {
+    if (this.#waiting.size === 0 || (this.#current && !this.#current.streams)) return;
+    this.#stalled ??= setTimeout(() => {
+      this.#stalled = undefined;
+      const error = new ConnectionTimeoutError(
+        this.#current
+          ? `A transaction's connection was held by an open stream for ${this.patienceMs / 1000} s. Read the stream to its end before the next query.`
+          : `A transaction's connection was held for ${this.patienceMs / 1000} s by a nested transaction that sent nothing. If that one awaits this query, send the query through it, or nest with transaction(fn).`,
+      );
+      for (const waiter of this.#waiting) {
+        if (!waiter.turn.urgent && this.#waiting.delete(waiter)) waiter.reject(error);
+      }
+    }, this.patienceMs);
+  }
+}

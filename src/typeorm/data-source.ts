@@ -1,0 +1,136 @@
+import pg from 'pg';
+import {
+  DataSource,
+  type DataSourceOptions,
+  type EntityManager,
+  type Migration,
+  type QueryRunner,
+  type ReplicationMode,
+} from 'typeorm';
+import { listNames, UnsupportedQueryError } from '../errors';
+import { routedPool } from '../pg/routed-pool';
+import type { Router } from '../routing/router';
+import { Entities } from './entities';
+import { RoutedEntityManager } from './entity-manager';
+import { PostgresDriver } from './internals';
+import { routeLazyRelations } from './lazy-relations';
+import { RoutedQueryRunner } from './query-runner';
+import { RoutedResultCache } from './result-cache';
+import { guardEntity } from './shard-guard';
+import { checkMayChange, dataSourceOn, writersOf, type Writer } from './writers';
+
+type MigrationOptions = Parameters<DataSource['runMigrations']>[0];
+
+/** TypeORM only compares this with old versions. Schema tools ask each server for its own. */
+const ASSUMED_VERSION = '15.0';
+
+/** A DataSource whose driver opens no connection: every runner that it makes asks the router. */
+export class RoutedDataSource extends DataSource {
+  constructor(router: Router, options: DataSourceOptions) {
+    super({ ...options, driver: pg } as DataSourceOptions);
+    const entities = new Entities(router);
+    entities.serve(this);
+    routeDriver(this.driver as PostgresDriver, entities, () =>
+      this.#onlyWriter('A schema builder'),
+    );
+    routeLazyRelations(this, entities);
+    this.setOptions({});
+  }
+
+  override createEntityManager(queryRunner?: QueryRunner): EntityManager {
+    return new RoutedEntityManager(this, queryRunner);
+  }
+
+  override setOptions(options: Partial<DataSourceOptions>): this {
+    super.setOptions(options);
+    const cache = this.queryResultCache;
+    if (cache && !(cache instanceof RoutedResultCache)) {
+      Object.assign(this, { queryResultCache: new RoutedResultCache(cache, this, this.#entities) });
+    }
+    return this;
+  }
+
+  override async synchronize(dropBeforeSync = false): Promise<void> {
+    if (!this.isInitialized) return await super.synchronize();
+    if (dropBeforeSync) await this.dropDatabase();
+    for (const view of await this.#views('synchronize', writersOf(this, this.#entities))) {
+      await super.synchronize.call(view);
+    }
+  }
+
+  override async dropDatabase(): Promise<void> {
+    for (const view of await this.#views('dropSchema', writersOf(this, this.#entities))) {
+      await super.dropDatabase.call(view);
+    }
+  }
+
+  override async runMigrations(options?: MigrationOptions): Promise<Migration[]> {
+    return await super.runMigrations.call(
+      await this.#onlyView('migrationsRun (runMigrations)'),
+      options,
+    );
+  }
+
+  override async undoLastMigration(options?: MigrationOptions): Promise<void> {
+    await super.undoLastMigration.call(await this.#onlyView('undoLastMigration'), options);
+  }
+
+  override async showMigrations(): Promise<boolean> {
+    return await super.showMigrations.call(await this.#onlyView('showMigrations'));
+  }
+
+  protected override async buildMetadatas(): Promise<void> {
+    await super.buildMetadatas();
+    await this.#entities.learn(this);
+    for (const metadata of this.entityMetadatas) guardEntity(this.#entities, metadata);
+    // Refused now, before dropSchema has dropped anything.
+    if (this.options.migrationsRun) this.#onlyWriter('migrationsRun');
+  }
+
+  get #entities(): Entities {
+    return Entities.of(this) as Entities;
+  }
+
+  /** Reaches every writer before any is changed. */
+  async #views(task: string, writers: Writer[]): Promise<DataSource[]> {
+    checkMayChange(task, writers);
+    const views: DataSource[] = [];
+    for (const writer of writers) views.push(await dataSourceOn(this, this.#entities, writer));
+    return views;
+  }
+
+  async #onlyView(task: string): Promise<DataSource> {
+    if (!this.isInitialized) return this;
+    return (await this.#views(task, [this.#onlyWriter(task)]))[0] as DataSource;
+  }
+
+  #onlyWriter(task: string): Writer {
+    const [only, ...others] = writersOf(this, this.#entities);
+    if (only && others.length === 0) return only;
+    const names = (only ? [only, ...others] : []).map(({ route }) => route.home.first.config.name);
+    throw new UnsupportedQueryError(
+      `${task} needs exactly one writer, since migrations do not say which database they are for. This DataSource has: ${listNames(names)}. Migrate each with a plain TypeORM DataSource, made from configurations.configsFor().`,
+    );
+  }
+}
+
+function routeDriver(driver: PostgresDriver, entities: Entities, checkOneWriter: () => void): void {
+  Object.assign(driver, {
+    version: ASSUMED_VERSION,
+    isGeneratedColumnsSupported: true,
+    searchSchema: 'public',
+    schema: driver.options.schema ?? 'public',
+    async connect(): Promise<void> {
+      const { parseInt8 } = driver.options;
+      if (parseInt8 !== undefined) pg.defaults.parseInt8 = parseInt8;
+      driver.master = routedPool(entities.router);
+    },
+    async afterConnect(): Promise<void> {},
+    createQueryRunner: (mode: ReplicationMode) => new RoutedQueryRunner(driver, mode, entities),
+    // It would compare every entity with one database. A view of one writer is another `this`.
+    createSchemaBuilder(this: PostgresDriver): ReturnType<PostgresDriver['createSchemaBuilder']> {
+      if (this === driver) checkOneWriter();
+      return PostgresDriver.prototype.createSchemaBuilder.call(this);
+    },
+  });
+}

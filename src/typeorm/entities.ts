@@ -1,0 +1,104 @@
+import { randomBytes } from 'node:crypto';
+import { InstanceChecker, type DataSource, type EntityMetadata, type EntitySchema } from 'typeorm';
+import type { RoleManager } from '../connections/role-manager';
+import type { Hints, Router } from '../routing/router';
+import type { Target } from '../routing/table-catalog';
+import { importClassesFromDirectories } from './internals';
+
+// Random, so that no text of a user's can pass for a mark.
+const MARK = `/*${randomBytes(12).toString('hex')}_`;
+const MARKS = new RegExp(`/\\*${MARK.slice(2)}(\\d+)\\*/`, 'g');
+
+const known = new WeakMap<DataSource, Entities>();
+
+/** What the router knows of one DataSource's entities. */
+export class Entities {
+  readonly router: Router;
+  #targets = new Map<EntityMetadata, Target>();
+  /** Entities whose table has the name of another entity's. Only their SQL needs a mark. */
+  #shared: EntityMetadata[] = [];
+
+  constructor(router: Router) {
+    this.router = router;
+  }
+
+  /** Nothing for a DataSource that is not routed. */
+  static of(dataSource: DataSource | undefined): Entities | undefined {
+    return dataSource && known.get(dataSource);
+  }
+
+  serve(dataSource: DataSource): void {
+    known.set(dataSource, this);
+  }
+
+  /** Meets every entity's connection class, which reports a name that the configuration lacks. */
+  async learn(dataSource: DataSource): Promise<void> {
+    const schemas = await schemasOf(dataSource);
+    const find = (metadata: EntityMetadata): Target => {
+      const owner = ownerOf(metadata, dataSource);
+      if (owner) return find(owner);
+      const { target } = metadata;
+      const schema = schemas.find(({ options }) => (options.target ?? options.name) === target);
+      return schema ?? (typeof target === 'function' ? target : metadata);
+    };
+    const all = dataSource.entityMetadatas;
+    this.#targets = new Map(all.map((metadata) => [metadata, find(metadata)]));
+    for (const [{ schema, tableName }, target] of this.#targets) {
+      this.router.addTable(schema, tableName, target);
+    }
+    for (const metadata of all) this.managerOf(metadata);
+    this.#shared = all.filter(
+      ({ schema, tableName }) => this.router.tables.find({ schema, name: tableName }).length > 1,
+    );
+  }
+
+  targetOf(metadata: EntityMetadata): Target | undefined {
+    return this.#targets.get(metadata);
+  }
+
+  managerOf(metadata: EntityMetadata): RoleManager {
+    return this.router.managerOf(this.#targets.get(metadata));
+  }
+
+  get hasSharedNames(): boolean {
+    return this.#shared.length > 0;
+  }
+
+  /** A comment that says which entity a table's name stands for, if the name does not. */
+  markOf(metadata: EntityMetadata): string {
+    const index = this.#shared.indexOf(metadata);
+    return index < 0 ? '' : `${MARK}${index}*/`;
+  }
+
+  /** Takes the marks out of SQL. */
+  unmark(sql: string): [sql: string, hints?: Hints] {
+    if (!this.hasSharedNames || typeof sql !== 'string' || !sql.includes(MARK)) return [sql];
+    const meant: Target[] = [];
+    const plain = sql.replace(MARKS, (_mark, index: string) => {
+      const target = this.#targets.get(this.#shared[Number(index)] as EntityMetadata);
+      if (target) meant.push(target);
+      return '';
+    });
+    return [plain, { meant }];
+  }
+}
+
+/** A junction or closure table lives with the entity that declares it, and a child in its parent's. */
+function ownerOf(metadata: EntityMetadata, dataSource: DataSource): EntityMetadata | undefined {
+  if (metadata.tableType === 'entity-child') return metadata.parentEntityMetadata;
+  if (metadata.tableType !== 'junction' && metadata.tableType !== 'closure-junction')
+    return undefined;
+  return dataSource.entityMetadatas.find(
+    ({ closureJunctionTable, relations }) =>
+      closureJunctionTable === metadata ||
+      relations.some((one) => one.isOwning && one.junctionEntityMetadata === metadata),
+  );
+}
+
+// Metadata keeps only the name of an EntitySchema, and @ConnectsTo is on the object.
+async function schemasOf({ options, logger }: DataSource): Promise<EntitySchema[]> {
+  const listed: unknown[] = Object.values(options.entities ?? []);
+  const patterns = listed.filter((entity) => typeof entity === 'string');
+  const found = patterns.length > 0 ? await importClassesFromDirectories(logger, patterns) : [];
+  return [...listed, ...found].filter((entity) => InstanceChecker.isEntitySchema(entity));
+}

@@ -1,0 +1,153 @@
+import {
+  EntityManager,
+  InstanceChecker,
+  type DataSource,
+  type EntityMetadata,
+  type EntityTarget,
+  type ObjectLiteral,
+  type QueryRunner,
+} from 'typeorm';
+import { childFrame, currentFrame, runInFrame, type Frame } from '../context/frame';
+import { Enclosure } from '../routing/enclosure';
+import { Entities } from './entities';
+import { PlainObjectToNewEntityTransformer, wrapMethod } from './internals';
+import { Origin } from './origin';
+import { RoutedQueryRunner } from './query-runner';
+import { homeFrame, markOrigin, unguarded, walk, type Visit } from './shard-guard';
+
+type Operation = (this: EntityManager, ...args: unknown[]) => Promise<unknown>;
+
+/** `create` and `merge` build entities from others, which must not launder their origin. */
+const transformer = new PlainObjectToNewEntityTransformer();
+wrapMethod<typeof transformer, [object, object, EntityMetadata, boolean?], void>(
+  transformer,
+  'groupAndTransform',
+  (fill) => (entity, source, metadata, lazy) => {
+    unguarded(() => fill.call(transformer, entity, source, metadata, lazy));
+    Origin.inherit(entity, source);
+  },
+);
+
+/** Sends entities back to their own shard, and keeps nested transactions apart. */
+export class RoutedEntityManager extends EntityManager {
+  constructor(dataSource: DataSource, queryRunner?: QueryRunner) {
+    super(dataSource, queryRunner);
+    this.plainObjectToEntityTransformer = transformer;
+  }
+}
+
+const methods = RoutedEntityManager.prototype;
+
+wrapMethod<EntityManager, unknown[], Promise<unknown>>(methods, 'transaction', (transaction) => {
+  return function (...args) {
+    const runner = this.queryRunner;
+    const work = args.find((arg) => typeof arg === 'function');
+    if (
+      work &&
+      runner instanceof RoutedQueryRunner &&
+      runner.isTransactionActive &&
+      !runner.isReleased
+    ) {
+      return runner.nested(() =>
+        (work as (manager: EntityManager) => Promise<unknown>)(runner.manager),
+      );
+    }
+    return Enclosure.follow(() => transaction.apply(this, args));
+  };
+});
+
+// TRUNCATE is built without a query builder, so nothing marks a table whose name is shared.
+wrapMethod<EntityManager, [EntityTarget<ObjectLiteral>, ...unknown[]], Promise<unknown>>(
+  methods,
+  'clear',
+  (clear) => {
+    return async function (target, ...rest) {
+      const { connectionClass } = entitiesOf(this).managerOf(this.connection.getMetadata(target));
+      const frame = childFrame(currentFrame(), { classes: connectionClass && [connectionClass] });
+      return await runInFrame(frame, () => clear.call(this, target, ...rest));
+    };
+  },
+);
+
+for (const name of ['hasId', 'getId']) {
+  wrapMethod<EntityManager, unknown[], unknown>(methods, name, (read) => {
+    return function (...args) {
+      return unguarded(() => read.apply(this, args));
+    };
+  });
+}
+
+for (const name of ['save', 'remove', 'softRemove', 'recover']) {
+  wrapMethod(methods, name, (persist: Operation) =>
+    atHome(name, function (...args) {
+      return Enclosure.follow(() => persist.apply(this, args));
+    }),
+  );
+}
+
+for (const name of 'insert upsert update delete softDelete restore increment decrement preload'.split(
+  ' ',
+)) {
+  wrapMethod(methods, name, (operation: Operation) => atHome(name, operation));
+}
+
+const keepingIds = new WeakSet<Frame>();
+
+/** Whether this is inside the saving of a copy, whose generated ids TypeORM would drop. */
+export function isSavingCopy(): boolean {
+  for (let frame = currentFrame(); frame; frame = frame.parent) {
+    if (keepingIds.has(frame)) return true;
+  }
+  return false;
+}
+
+/** Runs an operation on the shard that the entities in its arguments came from. */
+function atHome(name: string, operation: Operation): Operation {
+  const inserts = name === 'save' || name === 'insert' || name === 'upsert';
+  return async function (...args) {
+    const entities = entitiesOf(this);
+    const each = visitorOf(this.connection, args);
+    let hasCopy = false;
+    let frame = homeFrame(entities, this.queryRunner, (visit) =>
+      each((entity, metadata) => {
+        hasCopy ||= Origin.isCopy(entity);
+        visit(entity, metadata);
+      }),
+    );
+    if (hasCopy && inserts) keepingIds.add((frame = childFrame(frame, {})));
+    const result = await runInFrame(frame, () => operation.apply(this, args));
+    if (!inserts) return result;
+
+    // One object of plain values may be inserted on every shard, since an insert overwrites nothing.
+    const mark: Visit = (entity, metadata) => {
+      const isInstance = typeof metadata.target === 'function' && entity instanceof metadata.target;
+      if (name === 'save' || isInstance) markOrigin(entities, metadata, entity, this.queryRunner);
+    };
+    runInFrame(frame, () => each(mark, true));
+    return result;
+  };
+}
+
+/** Operations take an entity's class and then values, or entities that show their own class. */
+function visitorOf(
+  dataSource: DataSource,
+  args: unknown[],
+): (visit: Visit, cascading?: boolean) => void {
+  const [first] = args;
+  const namesTarget = typeof first !== 'object' || InstanceChecker.isEntitySchema(first);
+  const groups: [target: unknown, value: unknown][] = namesTarget
+    ? [[first, args.slice(1, 3)]]
+    : [first].flat().map((entity: unknown) => [entity?.constructor, entity]);
+  return (visit, cascading) => {
+    for (const [target, value] of groups) {
+      const known = target as EntityTarget<ObjectLiteral>;
+      if (!target || !dataSource.hasMetadata(known)) continue;
+      const written = cascading && namesTarget ? args[1] : value;
+      walk(written, dataSource.getMetadata(known), visit, cascading);
+    }
+  };
+}
+
+function entitiesOf(manager: EntityManager): Entities {
+  return Entities.of(manager.connection) as Entities;
+}

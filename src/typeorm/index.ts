@@ -1,0 +1,68 @@
+import type { DataSource, DataSourceOptions } from 'typeorm';
+import { ConnectionHandler } from '../connections/connection-handler';
+import {
+  checkClass,
+  connectionClassOf,
+  nameOf,
+  type ConnectionClass,
+} from '../context/connection-class';
+import { ConfigurationError } from '../errors';
+import { Router } from '../routing/router';
+import { RoutedDataSource } from './data-source';
+import { installPatches } from './patches';
+
+export { copyOf } from './origin';
+
+/** TypeORM's options that describe a connection, which the handler's configuration does instead. */
+const CONNECTION_OPTIONS = [
+  'url',
+  'host',
+  'port',
+  'username',
+  'password',
+  'database',
+  'ssl',
+  'replication',
+  'poolSize',
+  'connectTimeoutMS',
+  'applicationName',
+  'extra',
+  'driver',
+  'nativeDriver',
+] as const;
+
+export type RoutedDataSourceOptions = Omit<
+  Extract<DataSourceOptions, { type: 'postgres' }>,
+  'type' | (typeof CONNECTION_OPTIONS)[number]
+> & {
+  readonly type?: 'postgres';
+  /** The connection class of entities that have none. */
+  readonly defaultClass?: ConnectionClass;
+};
+
+/** One real `DataSource` for every role and shard. Its `initialize()` opens no connection. */
+export function createDataSource(
+  handler: ConnectionHandler,
+  options: RoutedDataSourceOptions = {},
+): DataSource {
+  const topology = ConnectionHandler.topologyOf('createDataSource', handler);
+  const { defaultClass, type = 'postgres', ...rest } = options;
+  if (type !== 'postgres') {
+    throw new ConfigurationError('createDataSource supports only PostgreSQL. Leave type out.');
+  }
+  const given = CONNECTION_OPTIONS.filter((key) => Reflect.get(rest, key) !== undefined);
+  if (given.length > 0) {
+    throw new ConfigurationError(
+      `createDataSource does not take ${given.join(', ')}: connections come from the handler. Move these settings to its configuration.`,
+    );
+  }
+  if (defaultClass !== undefined) {
+    checkClass('defaultClass', defaultClass);
+    if (!connectionClassOf(defaultClass)) {
+      throw new ConfigurationError(`defaultClass: ${nameOf(defaultClass)} has no @ConnectsTo.`);
+    }
+  }
+  installPatches();
+  const router = new Router(topology, { defaultClass, ownTables: true });
+  return new RoutedDataSource(router, { ...rest, type });
+}

@@ -1,0 +1,57 @@
+import {
+  BaseEntity,
+  DataSource,
+  InsertQueryBuilder,
+  QueryBuilder,
+  Repository,
+  SelectQueryBuilder,
+} from 'typeorm';
+import { PostgresDriver } from 'typeorm/driver/postgres/PostgresDriver';
+import { PostgresQueryRunner } from 'typeorm/driver/postgres/PostgresQueryRunner';
+import { ColumnMetadata } from 'typeorm/metadata/ColumnMetadata';
+import { EntityMetadata } from 'typeorm/metadata/EntityMetadata';
+import { RelationLoader } from 'typeorm/query-builder/RelationLoader';
+import { PlainObjectToNewEntityTransformer } from 'typeorm/query-builder/transformer/PlainObjectToNewEntityTransformer';
+import { ConfigurationError } from '../errors';
+
+export { importClassesFromDirectories } from 'typeorm/util/DirectoryExportedClassesLoader';
+export { PlainObjectToNewEntityTransformer, PostgresDriver, PostgresQueryRunner };
+
+/** Every method that the adapter replaces or wraps, and that TypeORM does not promise to keep. */
+const SEAMS: readonly (readonly [{ name: string; prototype: object }, ...string[]])[] = [
+  [BaseEntity, 'reload'],
+  [ColumnMetadata, 'getEntityValue'],
+  [DataSource, 'buildMetadatas', 'createEntityManager'],
+  [EntityMetadata, 'create'],
+  [InsertQueryBuilder, 'getInsertedColumns'],
+  [PlainObjectToNewEntityTransformer, 'groupAndTransform'],
+  [PostgresDriver, 'connect', 'afterConnect', 'createQueryRunner', 'obtainMasterConnection'],
+  [PostgresQueryRunner, 'connect', 'query', 'stream', 'release'],
+  [QueryBuilder, 'getTableName'],
+  [RelationLoader, 'enableLazyLoad', 'load'],
+  [Repository, 'query'],
+  [SelectQueryBuilder, 'buildWhere'],
+];
+
+/** A TypeORM without one of these would send queries past the router. */
+export function checkInternals(): void {
+  for (const [owner, ...methods] of SEAMS) {
+    const missing = methods.find(
+      (method) => typeof Reflect.get(owner.prototype, method) !== 'function',
+    );
+    if (missing === undefined) continue;
+    throw new ConfigurationError(
+      `This version of TypeORM has no ${owner.name}.${missing}, which connects-to needs. Use TypeORM 1.x or the latest 0.3.`,
+    );
+  }
+}
+
+/** Replaces a method with one that is given the original. */
+export function wrapMethod<This, Args extends unknown[], Result>(
+  owner: This,
+  name: string,
+  wrap: (original: (this: This, ...args: Args) => Result) => (this: This, ...args: Args) => Result,
+): void {
+  const original = Reflect.get(owner as object, name) as (this: This, ...args: Args) => Result;
+  Object.defineProperty(owner, name, { value: wrap(original), writable: true, configurable: true });
+}

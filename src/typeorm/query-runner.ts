@@ -1,0 +1,143 @@
+import { QueryFailedError, QueryRunnerAlreadyReleasedError, type ReplicationMode } from 'typeorm';
+import type { ReadStream } from 'typeorm/platform/PlatformTools';
+import { ConnectsToError } from '../errors';
+import { RoutedClient, sendStream } from '../pg/routed-client';
+import type { Request } from '../postgres/request';
+import { describeStatement } from '../postgres/statement';
+import { Enclosure } from '../routing/enclosure';
+import { Lease } from '../routing/lease';
+import type { Route } from '../routing/route';
+import type { Hints } from '../routing/router';
+import type { Target } from '../routing/table-catalog';
+import type { Entities } from './entities';
+import { PostgresQueryRunner, type PostgresDriver } from './internals';
+
+type Parameters = globalThis.Parameters<PostgresQueryRunner['query']>[1];
+
+// TypeORM hands the client only a statement's text and its values, so hints travel with the values.
+const hintsByValues = new WeakMap<object, Hints>();
+const hintsOf = ({ config }: Request): Hints | undefined =>
+  config.values && hintsByValues.get(config.values);
+
+/** TypeORM's own runner, on a lease in place of a connection. */
+export class RoutedQueryRunner extends PostgresQueryRunner {
+  readonly lease: Lease;
+  readonly #entities: Entities;
+  #client: Promise<RoutedClient> | undefined;
+
+  /** With a `route`, everything goes to that one database. */
+  constructor(driver: PostgresDriver, mode: ReplicationMode, entities: Entities, route?: Route) {
+    super(driver, mode);
+    this.lease = new Lease(entities.router, route);
+    this.#entities = entities;
+  }
+
+  override connect(): Promise<RoutedClient> {
+    return (this.#client ??= Promise.resolve(this.#openClient()));
+  }
+
+  override release(): Promise<void> {
+    if (this.isReleased) return Promise.resolve();
+    this.isReleased = true;
+    const runners = this.driver.connectedQueryRunners;
+    const at = runners.indexOf(this);
+    if (at >= 0) runners.splice(at, 1);
+    return this.lease.release() ?? Promise.resolve();
+  }
+
+  override query(query: string, parameters?: Parameters, structured?: boolean): Promise<never> {
+    return this.queryFor(undefined, query, parameters, structured);
+  }
+
+  /** `subject` is the entity of the repository that raw SQL was called on. */
+  queryFor(
+    subject: Target | undefined,
+    marked: string,
+    parameters?: Parameters,
+    structured?: boolean,
+  ): Promise<never> {
+    const [query, meant] = this.#entities.unmark(marked);
+    const hints = subject ? { subject } : meant;
+    if (hints && Array.isArray((parameters ??= []))) {
+      hintsByValues.set((parameters = [...(parameters as unknown[])]), hints);
+    }
+    return super.query(query, parameters, structured as true).catch(unwrap) as Promise<never>;
+  }
+
+  override async stream(
+    marked: string,
+    parameters?: unknown[],
+    onEnd?: Function,
+    onError?: Function,
+  ): Promise<ReadStream> {
+    if (this.isReleased) throw new QueryRunnerAlreadyReleasedError();
+    const [query, hints] = this.#entities.unmark(marked);
+    // Refused here, the caller gets a rejection, and not a stream that fails when it is read.
+    this.lease.routeOf(describeStatement(query), hints);
+    const QueryStream = this.driver.loadStreamDependency() as new (
+      ...args: unknown[]
+    ) => ReadStream;
+    await this.connect();
+    this.connection.logger.logQuery(query, parameters, this);
+    const stream = new QueryStream(query, parameters);
+    sendStream(stream as never, (request) => this.lease.query(request, hints));
+
+    // A stream that is destroyed early emits neither `end` nor `error`.
+    let finished = false;
+    const finish = (callback: Function | undefined, ...args: unknown[]): void => {
+      if (!finished) callback?.(...args);
+      finished = true;
+    };
+    stream.once('end', () => finish(onEnd)).once('close', () => finish(onEnd));
+    if (onError) stream.on('error', (error) => finish(onError, error));
+    return stream;
+  }
+
+  /**
+   * A transaction inside this runner's. TypeORM names savepoints by a shared counter, and mixes up
+   * those that overlap, so each gets a scope of its own here.
+   */
+  async nested<T>(work: () => Promise<T>): Promise<T> {
+    const scope = this.lease.scope?.nest({});
+    if (!scope) throw new QueryRunnerAlreadyReleasedError();
+    const announce = (
+      event: `${'Before' | 'After'}Transaction${'Start' | 'Commit' | 'Rollback'}`,
+    ): Promise<void> => this.broadcaster.broadcast(event);
+    const run = async (): Promise<T> => {
+      await announce('BeforeTransactionStart');
+      try {
+        await announce('AfterTransactionStart');
+        const result = await work();
+        await announce('BeforeTransactionCommit');
+        await scope.commit();
+        await announce('AfterTransactionCommit');
+        return result;
+      } catch (error) {
+        // As in TypeORM, the first error is the one to report.
+        await announce('BeforeTransactionRollback').catch(() => {});
+        await scope.rollback();
+        await announce('AfterTransactionRollback').catch(() => {});
+        throw error;
+      }
+    };
+    return await Enclosure.follow(run, scope);
+  }
+
+  #openClient(): RoutedClient {
+    const client = new RoutedClient(this.lease, hintsOf);
+    if (!this.isReleased) this.driver.connectedQueryRunners.push(this);
+    if (this.driver.options.logNotifications) {
+      const log = (message: string): void => void this.connection.logger.log('info', message);
+      client.on('notice', ({ message }: { message: string }) => log(message));
+      client.on('notification', ({ channel, payload }: Record<string, string>) =>
+        log(`NOTIFY on ${channel}: ${payload}`),
+      );
+    }
+    return client;
+  }
+}
+
+function unwrap(error: unknown): never {
+  const isOurs = error instanceof QueryFailedError && error.driverError instanceof ConnectsToError;
+  throw isOurs ? error.driverError : error;
+}

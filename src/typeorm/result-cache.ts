@@ -1,0 +1,132 @@
+import type { DataSource, QueryRunner } from 'typeorm';
+import type { QueryResultCache } from 'typeorm/cache/QueryResultCache';
+import type { QueryResultCacheOptions } from 'typeorm/cache/QueryResultCacheOptions';
+import { choiceFor, currentFrame, runInFrame } from '../context/frame';
+import { describeStatement } from '../postgres/statement';
+import { Lease } from '../routing/lease';
+import { routeTo, type Route } from '../routing/route';
+import type { Entities } from './entities';
+import type { PostgresDriver } from './internals';
+import { RoutedQueryRunner } from './query-runner';
+
+/**
+ * Keys TypeORM's result cache by route. The cache table is on each writer, so a shard's rows stay
+ * on it. A transaction passes the cache by: others must not see its rows, nor it miss its own.
+ */
+export class RoutedResultCache implements QueryResultCache {
+  readonly #cache: QueryResultCache;
+  readonly #dataSource: DataSource;
+  readonly #entities: Entities;
+
+  constructor(cache: QueryResultCache, dataSource: DataSource, entities: Entities) {
+    this.#cache = cache;
+    this.#dataSource = dataSource;
+    this.#entities = entities;
+  }
+
+  connect(): Promise<void> {
+    return this.#cache.connect();
+  }
+
+  disconnect(): Promise<void> {
+    return this.#cache.disconnect();
+  }
+
+  synchronize(queryRunner?: QueryRunner): Promise<void> {
+    return this.#cache.synchronize(queryRunner);
+  }
+
+  isExpired(saved: QueryResultCacheOptions): boolean {
+    return this.#cache.isExpired(saved);
+  }
+
+  getFromCache(
+    options: QueryResultCacheOptions,
+    queryRunner?: QueryRunner,
+  ): Promise<QueryResultCacheOptions | undefined> {
+    return this.#keyed(options, queryRunner, (keyed, runner) =>
+      this.#cache.getFromCache(keyed, runner),
+    );
+  }
+
+  storeInCache(
+    options: QueryResultCacheOptions,
+    saved: QueryResultCacheOptions | undefined,
+    queryRunner?: QueryRunner,
+  ): Promise<void> {
+    return this.#keyed(options, queryRunner, (keyed, runner) =>
+      this.#cache.storeInCache(keyed, saved, runner),
+    );
+  }
+
+  async clear(): Promise<void> {
+    for (const [route] of this.#routesInReach()) {
+      await this.#on(route, (runner) => this.#cache.clear(runner));
+    }
+  }
+
+  async remove(identifiers: string[]): Promise<void> {
+    for (const routes of this.#routesInReach()) {
+      const keys = routes.flatMap((route) => identifiers.map((id) => prefixOf(route) + id));
+      await this.#on(routes[0], (runner) => this.#cache.remove([...new Set(keys)], runner));
+    }
+  }
+
+  async #keyed<T>(
+    options: QueryResultCacheOptions,
+    queryRunner: QueryRunner | undefined,
+    use: (options: QueryResultCacheOptions, runner: QueryRunner) => Promise<T>,
+  ): Promise<T | undefined> {
+    const lease =
+      queryRunner instanceof RoutedQueryRunner
+        ? queryRunner.lease
+        : new Lease(this.#entities.router);
+    if (lease.scope) return undefined;
+    const [query, hints] = this.#entities.unmark(options.query ?? '');
+    const sql = query.slice(0, Math.max(0, query.lastIndexOf(' -- PARAMETERS: '))) || query;
+    const route = lease.routeOf(describeStatement(sql), hints);
+    const prefix = prefixOf(route);
+    const identifier = options.identifier && prefix + options.identifier;
+    return await this.#on(route, (runner) =>
+      use({ ...options, identifier, query: prefix + query }, runner),
+    );
+  }
+
+  /** The cache is written under any role, so it works outside the caller's blocks. */
+  #on<T>(route: Route, use: (runner: QueryRunner) => Promise<T>): Promise<T> {
+    return runInFrame(undefined, async () => {
+      const writer = { ...route, databases: route.home, readOnly: undefined };
+      const driver = this.#dataSource.driver as PostgresDriver;
+      const runner = new RoutedQueryRunner(driver, 'master', this.#entities, writer);
+      this.#dataSource.createEntityManager(runner);
+      try {
+        return await use(runner);
+      } finally {
+        await runner.release();
+      }
+    });
+  }
+
+  /** By writer: every role of the chosen shard, or of all shards if none is chosen. */
+  #routesInReach(): [Route, ...Route[]][] {
+    const { router } = this.#entities;
+    const managers = this.#dataSource.entityMetadatas.map((one) => this.#entities.managerOf(one));
+    const byWriter = new Map<object, [Route, ...Route[]]>();
+    for (const manager of new Set(managers)) {
+      const choice = choiceFor(currentFrame(), manager.connectionClass);
+      for (const [shard, roles] of manager.shards) {
+        if (manager.sharded && choice.shard !== undefined && choice.shard !== shard) continue;
+        for (const role of roles.keys()) {
+          const route = routeTo(router.topology, manager, shard, roles, { ...choice, role });
+          byWriter.set(route.home.first, [route, ...(byWriter.get(route.home.first) ?? [])]);
+        }
+      }
+    }
+    return [...byWriter.values()];
+  }
+}
+
+// Names, and not addresses, so that processes that reach a server in different ways agree.
+function prefixOf({ manager, shard, databases }: Route): string {
+  return `${JSON.stringify([manager.sharded ? shard : null, databases.first.config.name])} `;
+}

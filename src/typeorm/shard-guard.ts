@@ -1,0 +1,147 @@
+import type { ColumnMetadata } from 'typeorm/metadata/ColumnMetadata';
+import type { EntityMetadata, QueryRunner } from 'typeorm';
+import type { RoleManager } from '../connections/role-manager';
+import { checkLock } from '../context/connected-to';
+import { childFrame, currentFrame, type Frame } from '../context/frame';
+import { quoteName, WrongShardError } from '../errors';
+import type { Situation } from '../routing/router';
+import type { Entities } from './entities';
+import { wrapMethod } from './internals';
+import { Origin } from './origin';
+import { RoutedQueryRunner } from './query-runner';
+
+export type Visit = (entity: object, metadata: EntityMetadata) => void;
+
+let guarding = true;
+
+/** For work that only moves values in memory, and sends nothing. */
+export function unguarded<T>(fn: () => T): T {
+  const before = guarding;
+  guarding = false;
+  try {
+    return fn();
+  } finally {
+    guarding = before;
+  }
+}
+
+/**
+ * Marks loaded entities with their shard, and checks the mark wherever TypeORM reads a column of
+ * one. That covers builders, relation builders and trees, which no manager sees.
+ */
+export function guardEntity(entities: Entities, metadata: EntityMetadata): void {
+  type CreateArguments = [runner?: QueryRunner, options?: { fromDeserializer?: boolean }];
+  wrapMethod<EntityMetadata, CreateArguments, object>(
+    metadata,
+    'create',
+    (create) => (runner, options) => {
+      const entity = create.call(metadata, runner, options);
+      if (runner && options?.fromDeserializer) markOrigin(entities, metadata, entity, runner);
+      return entity;
+    },
+  );
+  for (const column of metadata.columns) {
+    // The children of one table share their parent's columns.
+    if (Object.hasOwn(column, 'getEntityValue')) continue;
+    wrapMethod<ColumnMetadata, [object, boolean?], unknown>(
+      column,
+      'getEntityValue',
+      (read) => (entity, transform) => {
+        checkOrigin(entities, metadata, entity);
+        return read.call(column, entity, transform);
+      },
+    );
+  }
+}
+
+export function markOrigin(
+  entities: Entities,
+  metadata: EntityMetadata,
+  entity: object,
+  runner: QueryRunner | undefined,
+): void {
+  const shard = shardInUse(entities, metadata, runner);
+  if (shard !== undefined) Origin.set(entity, shard);
+}
+
+/** The shard that a sharded entity's queries would go to now. */
+export function shardInUse(
+  entities: Entities,
+  metadata: EntityMetadata,
+  runner: QueryRunner | undefined,
+): string | undefined {
+  const manager = entities.managerOf(metadata);
+  if (!manager.sharded) return undefined;
+  return entities.router.chosenShard(manager, situationOf(runner)) ?? manager.defaultShard;
+}
+
+export function checkOrigin(entities: Entities, metadata: EntityMetadata, entity: unknown): void {
+  const origin = Origin.of(entity);
+  if (origin === undefined || !guarding) return;
+  const shard = shardInUse(entities, metadata, undefined) ?? origin;
+  if (shard !== origin) throw wrongShard(metadata, origin, shard);
+}
+
+/**
+ * The frame in which these entities are on their own shard: the current one if it has chosen that
+ * shard, else a new one if it has chosen none.
+ */
+export function homeFrame(
+  entities: Entities,
+  runner: QueryRunner | undefined,
+  each: (visit: Visit) => void,
+): Frame | undefined {
+  const situation = situationOf(runner);
+  const homes = new Map<RoleManager, string>();
+  let { frame } = situation;
+  each((entity, metadata) => {
+    const origin = Origin.of(entity);
+    if (origin === undefined) return;
+    const manager = entities.managerOf(metadata);
+    const { connectionClass, sharded } = manager;
+    if (!sharded || !connectionClass) return;
+    const shard = homes.get(manager) ?? entities.router.chosenShard(manager, situation);
+    if (shard === origin) return;
+    if (shard !== undefined) throw wrongShard(metadata, origin, shard);
+    checkLock(frame, connectionClass, origin);
+    homes.set(manager, origin);
+    frame = childFrame(frame, { classes: [connectionClass], shard: origin, implicit: true });
+  });
+  return frame;
+}
+
+/** Visits entities and those that they hold, each once. With `cascading`, only those that a save writes. */
+export function walk(
+  value: unknown,
+  metadata: EntityMetadata,
+  visit: Visit,
+  cascading = false,
+): void {
+  const seen = new Set<object>();
+  const pending: [unknown, EntityMetadata][] = [[value, metadata]];
+  for (const [next, declared] of pending) {
+    if (typeof next !== 'object' || next === null || seen.has(next)) continue;
+    seen.add(next);
+    if (Array.isArray(next)) {
+      for (const item of next) pending.push([item, declared]);
+      continue;
+    }
+    const actual = declared.findInheritanceMetadata(next);
+    visit(next, actual);
+    for (const relation of actual.relations) {
+      if (cascading && !relation.isCascadeInsert && !relation.isCascadeUpdate) continue;
+      pending.push([relation.getEntityValue(next), relation.inverseEntityMetadata]);
+    }
+  }
+}
+
+function situationOf(runner: QueryRunner | undefined): Situation {
+  const isLive = runner instanceof RoutedQueryRunner && !runner.isReleased;
+  return isLive ? runner.lease.situation : { frame: currentFrame() };
+}
+
+function wrongShard(metadata: EntityMetadata, origin: string, shard: string): WrongShardError {
+  return new WrongShardError(
+    `This ${metadata.name} came from shard ${quoteName(origin)}, and was used on shard ${quoteName(shard)}. Use it in a block that chooses its own shard, or save copyOf(entity) to copy it.`,
+  );
+}
