@@ -1,0 +1,59 @@
+import { readdirSync, readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { beforeAll, expect, it } from '@jest/globals';
+import ts from 'typescript';
+import { readProject, typeErrors } from '../support/compiler';
+import { pageSource } from './page-source';
+
+const root = join(__dirname, '../..');
+const pages = [
+  ...readdirSync(root).filter((name) => name === 'README.md'),
+  ...readdirSync(join(root, 'docs')).map((name) => `docs/${name}`),
+].filter((name) => name.endsWith('.md'));
+
+const SAMPLE = [
+  '<!-- prelude declare const path: string; -->',
+  '```ts',
+  "import type { ReadOnlyError } from 'connects-to';",
+  'const first = await Promise.resolve(path);',
+  '```',
+  'Prose, and a block in another language:',
+  '```yaml',
+  'not: [typescript',
+  '```',
+  '```ts',
+  "import { ReadOnlyError, ConnectsToError } from 'connects-to';",
+  'const error: ConnectsToError = new ReadOnlyError(first);',
+  'const wrong: number = error.code;',
+  '```',
+].join('\n');
+
+// As ES modules, pages may await at the top level.
+const moduleOf = (page: string) => join(root, `${page}.mts`);
+
+let program: ts.Program;
+
+beforeAll(() => {
+  const modules = new Map([[moduleOf('sample.md'), pageSource(SAMPLE)]]);
+  for (const page of pages) {
+    modules.set(moduleOf(page), pageSource(readFileSync(join(root, page), 'utf8')));
+  }
+  const options = {
+    ...readProject(join(root, 'test/tsconfig.json')).options,
+    noUnusedLocals: false,
+    noUnusedParameters: false,
+  };
+  const host = ts.createCompilerHost(options);
+  host.readFile = (path) => modules.get(path) ?? ts.sys.readFile(path);
+  program = ts.createProgram([...modules.keys()], options, host);
+}, 120_000);
+
+it.each(pages)('has only code that type-checks in %s', (page) => {
+  expect(typeErrors(program, moduleOf(page))).toEqual([]);
+});
+
+it("joins a page's blocks, and reports a mistake at its line", () => {
+  expect(typeErrors(program, moduleOf('sample.md'))).toEqual([
+    "13: Type 'string' is not assignable to type 'number'.",
+  ]);
+});
