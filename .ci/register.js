@@ -13,7 +13,7 @@ register({
   experimentalDecorators: true,
   emitDecoratorMetadata: true,
   useDefineForClassFields: false,
-  inlineSourceMap: true,
+  sourceMap: true,
   ...(useSource && {
     baseUrl: join(__dirname, '..'),
     paths: { 'connects-to': ['src/index.ts'], 'connects-to/*': ['src/*/index.ts'] },
