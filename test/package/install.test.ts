@@ -1,0 +1,154 @@
+import { execFile } from 'node:child_process';
+import {
+  cpSync,
+  mkdirSync,
+  mkdtempSync,
+  readdirSync,
+  realpathSync,
+  rmSync,
+  symlinkSync,
+  writeFileSync,
+} from 'node:fs';
+import { tmpdir } from 'node:os';
+import { dirname, join, relative } from 'node:path';
+import { promisify } from 'node:util';
+import { afterAll, beforeAll, describe, expect, it } from '@jest/globals';
+import ts from 'typescript';
+import manifest from '../../package.json';
+import { typeErrors } from '../support/compiler';
+import { useDatabases } from '../support/databases';
+
+const INSTALLING = 400_000;
+const COMPILING = 120_000;
+const NOT_IN_A_CLONE = ['.git', '.cache', 'node_modules', 'dist', 'coverage'];
+const ENTRIES = Object.keys(manifest.exports)
+  .filter((entry) => entry !== './package.json')
+  .map((entry) => manifest.name + entry.slice(1));
+
+const root = join(__dirname, '../..');
+const databases = useDatabases(['one', 'two']);
+const shards = { one: databases.settings('one'), two: databases.settings('two') };
+
+let scratch: string;
+beforeAll(() => {
+  scratch = realpathSync(mkdtempSync(join(tmpdir(), 'connects-to-package-')));
+});
+afterAll(() => rmSync(scratch, { recursive: true, force: true }));
+
+function run(cwd: string, program: string, ...args: string[]) {
+  // Under a Git hook, GIT_DIR and its kin would turn our commands on the project's repository.
+  const inherited = Object.entries(process.env).filter(([name]) => !name.startsWith('GIT_'));
+  const env = { ...Object.fromEntries(inherited), SHARDS: JSON.stringify(shards) };
+  return promisify(execFile)(program, args, { cwd, env });
+}
+
+/** A copy of the working tree, so that uncommitted changes are tested and dist/ is left alone. */
+function copyOfProject(name: string): string {
+  const copy = join(scratch, name);
+  const filter = (path: string) => !NOT_IN_A_CLONE.includes(relative(root, path));
+  cpSync(root, copy, { recursive: true, filter });
+  return copy;
+}
+
+async function tarball(): Promise<string> {
+  const copy = copyOfProject('packed');
+  symlinkSync(join(root, 'node_modules'), join(copy, 'node_modules'));
+  await run(copy, 'npm', 'pack');
+  return join(copy, `${manifest.name}-${manifest.version}.tgz`);
+}
+
+async function gitUrl(): Promise<string> {
+  const copy = copyOfProject('repository');
+  const config = ['user.name=Test', 'user.email=test@example.com', 'commit.gpgSign=false'];
+  await run(copy, 'git', 'init');
+  await run(copy, 'git', 'add', '.');
+  await run(copy, 'git', ...config.flatMap((pair) => ['-c', pair]), 'commit', '-m', 'Copy');
+  return `git+file://${copy}`;
+}
+
+/** Gives the app our copies of its own dependencies, which is quicker than installing them. */
+function lend(app: string, names: string[]): void {
+  for (const name of names) {
+    const link = join(app, 'node_modules', name);
+    rmSync(link, { recursive: true, force: true });
+    mkdirSync(dirname(link), { recursive: true });
+    symlinkSync(join(root, 'node_modules', name), link);
+  }
+}
+
+/** Compiles the app in place, and returns the errors in its files and in the package's types. */
+function compile(app: string): string[] {
+  const sources = readdirSync(join(__dirname, 'app')).map((name) => join(app, name));
+  const program = ts.createProgram(sources, {
+    target: ts.ScriptTarget.ES2022,
+    module: ts.ModuleKind.Node16,
+    strict: true,
+    experimentalDecorators: true,
+    emitDecoratorMetadata: true,
+    useDefineForClassFields: false,
+    typeRoots: [join(app, 'node_modules/@types')],
+    types: ['node'],
+  });
+  program.emit();
+  const types = program
+    .getSourceFiles()
+    .map(({ fileName }) => fileName)
+    .filter((file) => file.startsWith(join(app, 'node_modules', manifest.name, 'dist')));
+  return [...sources, ...types].flatMap((file) =>
+    typeErrors(program, file).map((error) => `${relative(app, file)}:${error}`),
+  );
+}
+
+describe.each([
+  ['a packed tarball', tarball],
+  ['a git URL', gitUrl],
+])('installed from %s', (_, source) => {
+  let app: string;
+
+  beforeAll(async () => {
+    app = mkdtempSync(join(scratch, 'app-'));
+    cpSync(join(__dirname, 'app'), app, { recursive: true });
+    writeFileSync(join(app, 'package.json'), '{ "private": true }');
+    await run(app, 'npm', 'install', '--prefer-offline', '--no-audit', await source());
+  }, INSTALLING);
+
+  it('brings no ORM, and needs none for its core', async () => {
+    await run(app, 'node', '-e', "require('connects-to'); require('connects-to/pg')");
+
+    await expect(run(app, 'node', '-e', "require('typeorm')")).rejects.toThrow('Cannot find');
+  });
+
+  it.each(ENTRIES)('has types for %s under moduleResolution node10', (entry) => {
+    const options = { moduleResolution: ts.ModuleResolutionKind.Node10 };
+    const { resolvedModule } = ts.resolveModuleName(entry, join(app, 'a.ts'), options, ts.sys);
+
+    expect(resolvedModule?.extension).toBe('.d.ts');
+  });
+
+  describe('beside TypeORM', () => {
+    let errors: string[];
+
+    beforeAll(() => {
+      lend(app, ['typeorm', '@jest/globals', '@types/node']);
+      errors = compile(app);
+    }, COMPILING);
+
+    it('has sound types for every entry', () => {
+      expect(errors).toEqual([]);
+    });
+
+    it.each(['commonjs.cjs', 'module.mjs'])('works in %s', async (file) => {
+      expect((await run(app, 'node', file)).stdout).toBe('one context, one set of errors\n');
+    });
+
+    it(
+      "works under the app's own Jest, with no configuration",
+      async () => {
+        const { stderr } = await run(app, join(root, 'node_modules/.bin/jest'), 'shop.spec.js');
+
+        expect(stderr).toContain('1 passed');
+      },
+      COMPILING,
+    );
+  });
+});
