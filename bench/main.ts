@@ -1,0 +1,82 @@
+import { availableParallelism, cpus } from 'node:os';
+import { parseArgs } from 'node:util';
+import { shuffle } from 'simple-statistics';
+import { startServer, type Server } from '../test/cluster';
+import { ContenderProcess } from './contender-process';
+import { report, type Round } from './report';
+import { loadSuite, SUITES } from './suites';
+
+const { values: flags } = parseArgs({
+  options: {
+    suite: { type: 'string', multiple: true, default: SUITES },
+    workload: { type: 'string', multiple: true },
+    rounds: { type: 'string', default: '31' },
+    seconds: { type: 'string', default: '0.3' },
+    'warm-up': { type: 'string', default: '3' },
+    callers: { type: 'string', default: '8' },
+  },
+});
+
+function positive(flag: 'rounds' | 'seconds' | 'warm-up' | 'callers'): number {
+  const value = Number(flags[flag]);
+  if (!(value > 0)) throw new Error(`--${flag} takes a number above 0, not "${flags[flag]}".`);
+  return value;
+}
+
+const rounds = positive('rounds');
+const seconds = positive('seconds');
+const warmUp = positive('warm-up');
+const callers = positive('callers');
+
+async function compare(suiteName: string, server: Server): Promise<string> {
+  const suite = await loadSuite(suiteName);
+  const workloads = flags.workload ?? suite.workloads;
+  await suite.prepare(server);
+
+  const setup = { suite: suiteName, url: server.url(), poolSize: callers };
+  const contenders = [
+    ...Object.keys(suite.contenders).map(
+      (name) => new ContenderProcess(name, { ...setup, contender: name }),
+    ),
+    new ContenderProcess(`${suite.baseline} (control)`, { ...setup, contender: suite.baseline }),
+  ];
+
+  async function playRound(workload: string, seconds: number): Promise<Round> {
+    const round: Round = {};
+    for (const contender of shuffle(contenders)) {
+      await suite.reset(server);
+      round[contender.name] = await contender.take({ workload, callers, seconds });
+    }
+    return round;
+  }
+
+  try {
+    await Promise.all(contenders.map(({ ready }) => ready));
+    for (const workload of workloads) await playRound(workload, warmUp);
+
+    const results = new Map(workloads.map((workload) => [workload, [] as Round[]]));
+    for (let round = 1; round <= rounds; round++) {
+      if (process.stderr.isTTY) process.stderr.write(`Round ${round} of ${rounds}\r`);
+      for (const [workload, played] of results) played.push(await playRound(workload, seconds));
+    }
+    return report(results, suite.baseline);
+  } finally {
+    await Promise.all(contenders.map((contender) => contender.stop()));
+  }
+}
+
+async function main(): Promise<void> {
+  for (const suite of flags.suite) {
+    const server = await startServer();
+    const [postgres] = await server.query<{ server_version: string }>('SHOW server_version');
+    console.log(`\n${suite}: ${rounds} rounds of ${seconds} s, ${callers} callers.`);
+    console.log(
+      `Node ${process.versions.node}, PostgreSQL ${postgres?.server_version}, ` +
+        `${availableParallelism()} cores of ${cpus()[0]?.model}.\n`,
+    );
+    console.log(await compare(suite, server));
+    await server.destroy();
+  }
+}
+
+void main();
