@@ -216,7 +216,7 @@ export class Pool implements Member {
       connection.keepProcessAlive(false);
       this.#idle.push({ connection, since: performance.now() });
       this.#budget.withIdle.add(this);
-      this.#reaper ??= this.#startReaper();
+      if (!this.#reaper) this.#reaper = this.#startReaper();
     } else {
       void this.#discard(connection);
     }

@@ -87,6 +87,7 @@ export class ServerBudget {
   }
 }
 
-export function serverOf({ address: { host, port } }: DatabaseConfig): string {
+export function serverOf(config: DatabaseConfig): string {
+  const { host, port } = config.address;
   return `${host === 'localhost' ? '127.0.0.1' : host}:${port}`;
 }

@@ -45,7 +45,8 @@ export function routedPool(router: Router): Pool {
     end(callback?: () => void): Promise<void> | undefined {
       ended = true;
       Object.assign(pool, { ending: true, ended });
-      return callback ? void process.nextTick(callback) : Promise.resolve();
+      if (callback) process.nextTick(callback);
+      return callback ? undefined : Promise.resolve();
     },
   });
 }

@@ -82,12 +82,15 @@ export class Lease {
     if (this.#released) return undefined;
     this.#released = true;
     for (const request of this.#streams ?? []) request.abandon();
-    if (!this.#backlog && this.#opened.length === 0) return void this.#borrower.close();
-    return (async () => {
-      await this.#takeFloor();
-      await this.#opened.splice(0)[0]?.scope.rollback();
-      this.#borrower.close();
-    })();
+    if (this.#backlog || this.#opened.length > 0) return this.#finish();
+    this.#borrower.close();
+    return undefined;
+  }
+
+  async #finish(): Promise<void> {
+    await this.#takeFloor();
+    await this.#opened.splice(0)[0]?.scope.rollback();
+    this.#borrower.close();
   }
 
   #run(request: Request, hints: Hints | undefined): Promise<QueryResult> {

@@ -34,7 +34,10 @@ export class Turns {
 
   /** Whoever gets a turn must `end` it. */
   take(turn: Turn): Promise<void> | undefined {
-    if (!this.#current && this.#mayStart(turn)) return void this.#start(turn);
+    if (!this.#current && this.#mayStart(turn)) {
+      this.#start(turn);
+      return undefined;
+    }
     return new Promise((resolve, reject) => {
       this.#waiting.add({ turn, resolve, reject });
       this.#watch();

@@ -36,7 +36,7 @@ export function guardEntity(entities: Entities, metadata: EntityMetadata): void 
     'create',
     (create) => (runner, options) => {
       const entity = create.call(metadata, runner, options);
-      if (runner && options?.fromDeserializer) markOrigin(entities, metadata, entity, runner);
+      if (guarding && options?.fromDeserializer) markOrigin(entities, metadata, entity, runner);
       return entity;
     },
   );

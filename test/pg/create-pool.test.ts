@@ -1,0 +1,197 @@
+import { once } from 'node:events';
+import { afterEach, describe, expect, it } from '@jest/globals';
+import {
+  connectedTo,
+  ConnectionNotDefinedError,
+  ConnectsTo,
+  CrossDatabaseError,
+  DatabaseUnavailableError,
+  NoShardSelectedError,
+  ReadOnlyError,
+  whilePreventingWrites,
+  WrongShardError,
+} from 'connects-to';
+import { createPool } from 'connects-to/pg';
+import { Pool } from 'pg';
+import QueryStream from 'pg-query-stream';
+import { PLACE, useShop } from '../support/shop';
+import { until } from '../support/until';
+
+const shop = useShop();
+const { handler, ApplicationRecord, ShardRecord } = shop;
+const global = createPool(handler, ApplicationRecord);
+const sharded = createPool(handler, ShardRecord);
+
+afterEach(() => until(() => !handler.hasActiveConnections()));
+
+describe("pg's own forms", () => {
+  it('is a pg.Pool', () => {
+    expect(global).toBeInstanceOf(Pool);
+  });
+
+  it.each([
+    ['plainly', <T>(work: () => T) => work()],
+    ['under the guard', whilePreventingWrites],
+  ])('take configs, names, types and several statements %s', async (_how, run) => {
+    await run(async () => {
+      const types = { getTypeParser: () => (text: string) => `<${text}>` };
+      const named = { name: 'echo', text: 'SELECT $1::int', rowMode: 'array' as const, types };
+      await expect(global.query({ name: 'echo', text: 'SELEKT' })).rejects.toBeDefined();
+
+      expect((await global.query(named, [1])).rows).toEqual([['<1>']]);
+      expect((await global.query(named, [2])).rows).toEqual([['<2>']]);
+      expect(await global.query('SELECT 1 AS a; SELECT 2 AS b')).toMatchObject([
+        { rows: [{ a: 1 }] },
+        { rows: [{ b: 2 }] },
+      ]);
+      await expect(global.query('SELECT nope')).rejects.toMatchObject({
+        code: '42703',
+        position: '8',
+      });
+      const loop: Record<string, unknown> = {};
+      await expect(global.query('SELECT $1::json', [(loop.self = loop)])).rejects.toThrow(
+        'circular',
+      );
+      await expect(global.query({ text: 'SELECT 1', values: 'x' as never })).rejects.toThrow(
+        'must be an array',
+      );
+      expect((await global.query('SELECT 3 AS c')).rows).toEqual([{ c: 3 }]);
+    });
+  });
+
+  it("call back in the caller's context", async () => {
+    const place = await connectedTo(
+      { shard: 'two' },
+      () =>
+        new Promise((resolve, reject) => {
+          sharded.connect((_error, client, done) =>
+            client!.query('SELECT 1', () => {
+              done();
+              sharded.query(`SELECT ${PLACE}`, (error, result) =>
+                error ? reject(error) : resolve(result.rows[0].place),
+              );
+            }),
+          );
+        }),
+    );
+
+    expect(place).toBe('shard_two');
+  });
+
+  it('run statements that nobody awaited in order', async () => {
+    const client = await global.connect();
+    const sent = [
+      'INSERT INTO users VALUES (1)',
+      'BEGIN',
+      'DELETE FROM users',
+      'ROLLBACK',
+      'UPDATE users SET id = 2',
+    ].map((sql) => client.query(sql));
+    client.release();
+    await Promise.all(sent);
+
+    expect(await shop.rows()).toEqual(['primary.users#2']);
+    await expect(client.query('SELECT 1')).rejects.toMatchObject({ code: 'RELEASED' });
+  });
+
+  it('deliver notifications', async () => {
+    const client = await global.connect();
+    await client.query('LISTEN news');
+    const heard = once(client, 'notification');
+    await shop.query('primary', "NOTIFY news, 'hello'");
+
+    expect(await heard).toMatchObject([{ payload: 'hello' }]);
+    client.release();
+  });
+
+  it('honour query_timeout', async () => {
+    const slow = { text: 'SELECT pg_sleep(2)', query_timeout: 20 };
+
+    await expect(global.query(slow)).rejects.toThrow(DatabaseUnavailableError);
+  });
+
+  it("end without closing the handler's connections", async () => {
+    const own = createPool(handler, ApplicationRecord);
+    await own.end();
+
+    await expect(own.query('SELECT 1')).rejects.toMatchObject({ code: 'RELEASED' });
+    expect((await global.query('SELECT 1')).rowCount).toBe(1);
+  });
+});
+
+describe('streams', () => {
+  const read = async (pool: Pool, sql: string) => {
+    const client = await pool.connect();
+    return client
+      .query(new QueryStream(sql))
+      .toArray()
+      .finally(() => client.release());
+  };
+
+  it('follow the context and the guard', async () => {
+    await connectedTo({ role: 'reading', shard: 'two' }, async () => {
+      expect(await read(sharded, `SELECT ${PLACE}`)).toEqual([{ place: 'shard_two' }]);
+      await expect(read(sharded, "SELECT add_row('orders', 1)")).rejects.toThrow(ReadOnlyError);
+    });
+    await expect(read(sharded, 'SELECT 1')).rejects.toThrow(NoShardSelectedError);
+    expect(await shop.rows()).toEqual([]);
+  });
+
+  it('fail, and do not hang, when the connection dies', async () => {
+    const dying =
+      'SELECT n, CASE n WHEN 500 THEN pg_terminate_backend(pg_backend_pid()) END FROM generate_series(1, 9999) n';
+
+    await expect(read(global, dying)).rejects.toThrow(DatabaseUnavailableError);
+  });
+
+  it('free their connection when the client is released half way', async () => {
+    const client = await global.connect();
+    await once(
+      client.query(new QueryStream('SELECT generate_series(1, 9999)')).on('error', () => {}),
+      'readable',
+    );
+    expect(handler.hasActiveConnections()).toBe(true);
+
+    client.release();
+
+    expect(await until(() => !handler.hasActiveConnections())).toBe(true);
+  });
+});
+
+it('keeps a client on the shard where it was made', async () => {
+  const client = await connectedTo({ shard: 'one' }, () => sharded.connect());
+
+  await expect(connectedTo({ shard: 'two' }, () => client.query('SELECT 1'))).rejects.toThrow(
+    WrongShardError,
+  );
+  expect((await client.query(`SELECT ${PLACE}`)).rows).toEqual([{ place: 'shard_one' }]);
+  client.release();
+});
+
+describe('with no class', () => {
+  const placeOf = async (pool: Pool) => (await pool.query(`SELECT ${PLACE}`)).rows[0].place;
+
+  it('goes by for, else the chosen shard, else the default class', async () => {
+    const any = createPool(handler);
+
+    expect(await placeOf(any)).toBe('primary');
+    expect(await connectedTo({ role: 'reading' }, () => placeOf(any))).toBe('primary replica');
+    await connectedTo({ shard: 'two' }, async () => {
+      expect(await placeOf(any)).toBe('shard_two');
+      expect(await connectedTo({ for: ApplicationRecord }, () => placeOf(any))).toBe('primary');
+    });
+  });
+
+  it('never guesses between two sharded classes, or without any', async () => {
+    const own = shop.newHandler();
+    const any = createPool(own);
+    const inTwo = () => connectedTo({ shard: 'two' }, () => placeOf(any));
+    await expect(inTwo()).rejects.toThrow(ConnectionNotDefinedError);
+
+    createPool(own, ShardRecord);
+    createPool(own, ConnectsTo({ shards: { two: { writing: 'primary' } } })(class Other {}));
+
+    await expect(inTwo()).rejects.toThrow(CrossDatabaseError);
+    await expect(inTwo()).rejects.toThrow('could be ShardRecord or Other');
+  });
+});
