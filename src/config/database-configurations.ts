@@ -1,4 +1,4 @@
-import { ConfigurationError } from '../errors';
+import { ConfigurationError, listNames } from '../errors';
 import { looksLikeUrl } from './connection-url';
 import { DatabaseConfig } from './database-config';
 import type { DatabaseSettings } from './database-settings';
@@ -6,8 +6,6 @@ import { entriesOf, settingsOf } from './entries';
 import { asMap, isUnset } from './raw-value';
 import { intendedKey, type Setting } from './setting-keys';
 import { readVar, type Vars } from './vars';
-
-const NAMES_SHOWN = 30;
 
 /** A configured name, a URL, or settings. */
 export type Database = string | DatabaseSettings;
@@ -86,8 +84,8 @@ export class DatabaseConfigurations {
       : `A database was given that is neither a name in the ${this.env} environment nor a postgres:// URL.`;
     const choices =
       configs.size > 0
-        ? `Its databases: ${list(configs.keys())}.`
-        : `It has none: configure it, set DATABASE_URL, or choose another with CONNECTS_TO_ENV. Environments: ${list(this.#environments.keys())}.`;
+        ? `Its databases: ${listNames(configs.keys())}.`
+        : `It has none: configure it, set DATABASE_URL, or choose another with CONNECTS_TO_ENV. Environments: ${listNames(this.#environments.keys())}.`;
     throw new ConfigurationError(`${problem} ${choices}`);
   }
 
@@ -148,10 +146,4 @@ export class DatabaseConfigurations {
       });
     }
   }
-}
-
-function list(names: Iterable<string>): string {
-  const all = [...names];
-  const more = all.length > NAMES_SHOWN ? ` and ${all.length - NAMES_SHOWN} more` : '';
-  return all.slice(0, NAMES_SHOWN).join(', ') + more || 'none';
 }

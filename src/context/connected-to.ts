@@ -32,12 +32,13 @@ export interface ConnectedToOptions {
 const OPTIONS = ['role', 'shard', 'preventWrites', 'lock', 'for'];
 
 /** Runs `fn`, and all that it starts, on the chosen role and shard. It opens no connection. */
-export async function connectedTo<T>(
-  options: ConnectedToOptions,
-  fn: () => T,
-): Promise<Awaited<T>> {
-  checkFunction('connectedTo', fn);
-  return await awaitInFrame(frameFor(options), fn);
+export function connectedTo<T>(options: ConnectedToOptions, fn: () => T): Promise<Awaited<T>> {
+  try {
+    checkFunction('connectedTo', fn);
+    return awaitInFrame(frameFor(options), fn);
+  } catch (error) {
+    return Promise.reject(error as Error);
+  }
 }
 
 /** Runs `fn` with every write refused, also in a `writing` block inside it. */

@@ -48,9 +48,18 @@ export function runInFrame<T>(frame: Frame | undefined, fn: () => T): T {
   return storage.run(frame, fn);
 }
 
-/** Also awaits inside the frame, since a lazy promise starts its work where it is awaited. */
+/**
+ * Also awaits inside the frame, since a lazy promise starts its work where it is awaited. Every
+ * promise costs a hook on Node 20, so a native one is passed on as it is.
+ */
 export function awaitInFrame<T>(frame: Frame | undefined, fn: () => T): Promise<Awaited<T>> {
-  return storage.run(frame, async (): Promise<Awaited<T>> => await fn());
+  return storage.run(frame, () => {
+    try {
+      return Promise.resolve(fn());
+    } catch (error) {
+      return Promise.reject(error as Error);
+    }
+  });
 }
 
 /** Each value comes from the innermost frame that sets it and applies to the class. */

@@ -47,10 +47,10 @@ export function send(
   run: (request: Request) => Promise<QueryResult>,
 ): unknown {
   if (typeof query === 'object' && 'submit' in query) return sendStream(query, run);
-  const { callback: own, ...config } =
-    typeof query === 'string' ? { text: query, callback } : query;
-  const done = typeof values === 'function' ? values : (callback ?? own);
-  const result = ask(values && typeof values !== 'function' ? { ...config, values } : config, run);
+  const options = typeof query === 'string' ? undefined : query;
+  const done = typeof values === 'function' ? values : (callback ?? options?.callback);
+  const given = values && typeof values !== 'function' ? values : options?.values;
+  const result = run(new Request(options ? options.text : query, given, options)).catch(restack);
   if (!done) return result;
   // A throw in the callback is the caller's own, and must not pass for a failed query.
   result.then(
@@ -64,22 +64,15 @@ export function sendStream<T extends Stream>(
   stream: T,
   run: (request: Request) => Promise<QueryResult>,
 ): T {
-  const request = new Request({ text: (stream.cursor ?? stream).text as string }, stream);
+  const request = new Request((stream.cursor ?? stream).text, undefined, undefined, stream);
   run(request).catch((error: Error) => {
     if (!request.sent) stream.handleError(error);
   });
   return stream;
 }
 
-async function ask(
-  config: QueryConfig,
-  run: (request: Request) => Promise<QueryResult>,
-): Promise<QueryResult> {
-  try {
-    return await run(new Request(config));
-  } catch (error) {
-    // The server's error was made in a socket's handler. This stack leads back to the caller.
-    if (error instanceof Error) Error.captureStackTrace(error);
-    throw error;
-  }
+// The server's error was made in a socket's handler. This stack leads back to the caller.
+function restack(error: unknown): never {
+  if (error instanceof Error) Error.captureStackTrace(error);
+  throw error;
 }

@@ -1,4 +1,4 @@
-import { Query, type Client, type QueryConfig, type QueryResult } from 'pg';
+import { Query, type Client, type QueryResult } from 'pg';
 import type { DatabaseConfig } from '../config/database-config';
 import { ConnectsToError, DatabaseUnavailableError, ReadOnlyError } from '../errors';
 import { Exchange, type Submittable } from './exchange';
@@ -82,7 +82,7 @@ export class Connection {
   /** Runs SQL of the library's own, which leaves nothing in the session. */
   command(text: string): Promise<QueryResult> {
     const { dirty } = this;
-    const result = this.#send(new Request({ text }), NO_PRELUDE);
+    const result = this.#send(new Request(text), NO_PRELUDE);
     this.dirty = dirty;
     return result;
   }
@@ -123,15 +123,13 @@ export class Connection {
     return new Promise((resolve, reject) => {
       if (this.lost) throw this.#unavailable(false);
       if (request.abandoned) throw abandonedStream();
-      const { statement, stream } = request;
-      const config: QueryConfig & { queryMode?: string; query_timeout?: number } =
-        prelude.length > 0 ? { ...request.config, queryMode: 'extended' } : request.config;
+      const { statement, stream, options } = request;
       const query =
         stream ??
-        (new Query({ ...config }, (error, result) => {
+        queryOf(request, prelude.length > 0, (error, result) => {
           if (error) job.error ??= error;
-          else job.result = result as QueryResult;
-        }) as unknown as Submittable);
+          else job.result = result;
+        });
       const autocommits = prelude.length === 0 && !this.inTransaction;
       const job: Job = {
         request,
@@ -148,9 +146,9 @@ export class Connection {
       this.dirty ||= statement.marksSession;
       request.sent = true;
       if (stream) request.interrupt = () => this.destroy(abandonedStream());
-      if (config.query_timeout) {
+      if (options?.query_timeout) {
         const expire = (): void => this.destroy(new Error('query_timeout passed'));
-        job.deadline = setTimeout(expire, config.query_timeout);
+        job.deadline = setTimeout(expire, options.query_timeout);
       }
       this.#client.query(job.exchange);
     });
@@ -204,6 +202,17 @@ export class Connection {
       { outcomeUnknown, cause },
     );
   }
+}
+
+function queryOf(
+  { text, values, options }: Request,
+  extended: boolean,
+  callback: (error: Error | undefined, result: QueryResult) => void,
+): Submittable {
+  // pg clones a config slowly, and takes a plain text as it is.
+  const query = new Query(options ? { ...options, text } : text, values, callback as never);
+  if (extended) Object.assign(query, { queryMode: 'extended' });
+  return query as unknown as Submittable;
 }
 
 // Streams and texts of several statements may use the simple protocol, which must not follow an

@@ -3,24 +3,31 @@ import { UnsupportedQueryError } from '../errors';
 import type { Submittable } from './exchange';
 import { describeStatement, type Statement } from './statement';
 
+/** What pg takes beside a query's text and values. */
+export type QueryOptions = QueryConfig & { readonly query_timeout?: number };
+
 /** One piece of SQL on its way to a server: a query, or a cursor or stream that sends itself. */
 export class Request {
-  readonly statement: Readonly<Statement>;
-  readonly config: QueryConfig;
+  readonly text: string;
+  readonly values: unknown[] | undefined;
+  readonly options: QueryOptions | undefined;
   readonly stream: Submittable | undefined;
+  readonly statement: Readonly<Statement>;
   /** Whether a connection took it. From then on, pg tells a stream of its own errors. */
   sent = false;
   abandoned = false;
   /** Set by the connection while it runs a stream. */
   interrupt: (() => void) | undefined;
 
-  constructor(config: QueryConfig, stream?: Submittable) {
-    if (typeof config.text !== 'string') {
+  constructor(text: unknown, values?: unknown[], options?: QueryOptions, stream?: Submittable) {
+    if (typeof text !== 'string') {
       throw new UnsupportedQueryError('A query is routed by its SQL. Pass its text as a string.');
     }
-    this.statement = describeStatement(config.text);
-    this.config = config;
+    this.text = text;
+    this.values = values;
+    this.options = options;
     this.stream = stream;
+    this.statement = describeStatement(text);
   }
 
   /** Ends a stream that nobody will read, which would hold its connection for ever. */

@@ -105,16 +105,20 @@ export class Lease {
   }
 
   // pg answers a text of several statements with a list of results.
-  async #runEach({ config }: Request, starts: number[], hints?: Hints): Promise<QueryResult> {
-    if (config.values?.length) {
+  async #runEach(
+    { text, values, options }: Request,
+    starts: number[],
+    hints?: Hints,
+  ): Promise<QueryResult> {
+    if (values?.length) {
       throw new UnsupportedQueryError(
         'Several statements cannot share parameters. Send each alone.',
       );
     }
     const results: QueryResult[] = [];
     for (const [index, start] of starts.entries()) {
-      const text = config.text.slice(start, starts[index + 1]);
-      results.push(await this.#run(new Request({ ...config, text }), hints));
+      const part = text.slice(start, starts[index + 1]);
+      results.push(await this.#run(new Request(part, undefined, options), hints));
     }
     return results as unknown as QueryResult;
   }

@@ -16,8 +16,7 @@ type Parameters = globalThis.Parameters<PostgresQueryRunner['query']>[1];
 
 // TypeORM hands the client only a statement's text and its values, so hints travel with the values.
 const hintsByValues = new WeakMap<object, Hints>();
-const hintsOf = ({ config }: Request): Hints | undefined =>
-  config.values && hintsByValues.get(config.values);
+const hintsOf = ({ values }: Request): Hints | undefined => values && hintsByValues.get(values);
 
 /** TypeORM's own runner, on a lease in place of a connection. */
 export class RoutedQueryRunner extends PostgresQueryRunner {
