@@ -1,0 +1,19 @@
+const { existsSync, readdirSync } = require('node:fs');
+const { join } = require('node:path');
+const { generateClient } = require('./prisma-client');
+
+const FOLDERS = ['prisma', 'test/prisma/schemas', 'bench/schemas'];
+
+async function generate(folders) {
+  for (const folder of folders.map((name) => join(__dirname, '..', name)).filter(existsSync)) {
+    for (const file of readdirSync(folder).filter((name) => name.endsWith('.prisma'))) {
+      await generateClient(join(folder, file));
+    }
+  }
+}
+
+const named = process.argv.slice(2);
+generate(named.length > 0 ? named : FOLDERS).catch((error) => {
+  console.error(error.message);
+  process.exitCode = 1;
+});
