@@ -1,8 +1,13 @@
 import { join } from 'node:path';
 import { ConnectionHandler, loadConfigurations } from 'connects-to';
+import { createDataSource } from 'connects-to/typeorm';
 import { findPrograms } from '../../test/cluster';
+import { createClients } from './prisma/clients';
+import { prismaTour } from './prisma/tour';
 import { startPglite } from './servers/pglite';
 import { startPostgres } from './servers/postgres';
+import { transactionTour } from './transaction-tour';
+import { Order, Product } from './typeorm/entities';
 import { typeormTour } from './typeorm/tour';
 
 async function main(): Promise<void> {
@@ -19,7 +24,16 @@ async function main(): Promise<void> {
     }),
   );
   try {
-    await typeormTour(handler, servers);
+    // TypeORM makes the tables, and Prisma's schemas describe the same ones.
+    const dataSource = await createDataSource(handler, {
+      entities: [Product, Order],
+      synchronize: true,
+    }).initialize();
+    const clients = createClients(handler);
+
+    await typeormTour(dataSource, servers);
+    await prismaTour(clients, servers);
+    await transactionTour(dataSource, clients, servers);
   } finally {
     await handler.close();
     await servers.stop();

@@ -14,7 +14,7 @@ async function npmStart(env: NodeJS.ProcessEnv = {}) {
   return { stdout, steps: steps.map((line) => line.trim().replace(/ +/g, ' ')) };
 }
 
-const tour = (reader: string) => [
+const typeormTour = (reader: string) => [
   'add a product → shop (primary)',
   'find it → shop (primary)',
   `reading: find it → shop (${reader})`,
@@ -29,8 +29,27 @@ const tour = (reader: string) => [
   'america: join orders to products ✗ CrossDatabaseError',
 ];
 
+const prismaTour = (reader: string) => [
+  'add a product → shop (primary)',
+  'find it → shop (primary)',
+  `reading: find it → shop (${reader})`,
+  'reading: add a product ✗ ReadOnlyError',
+  "europe: place Alan's order → shop_europe (primary)",
+  "america: place Edith's order → shop_america (primary)",
+  "europe, same tick: order 1 is Ada's → shop_europe (primary)",
+  "america, same tick: order 1 is Grace's → shop_america (primary)",
+  'no shard: list orders ✗ NoShardSelectedError',
+];
+
+const tour = (reader: string) => [
+  ...typeormTour(reader),
+  ...prismaTour(reader),
+  'europe: an order by each ORM, then commit → 2 orders in shop_europe',
+  'europe: an order by each ORM, then throw → 0 orders in shop_europe',
+];
+
 it(
-  'runs the shop on a primary, a replica and two shards',
+  'runs the shop with both ORMs on a primary, a replica and two shards',
   async () => {
     const { stdout, steps } = await npmStart();
 

@@ -1,20 +1,15 @@
-import { connectedTo, type ConnectionHandler } from 'connects-to';
-import { createDataSource } from 'connects-to/typeorm';
+import { connectedTo } from 'connects-to';
+import type { DataSource } from 'typeorm';
 import { heading, refused, went } from '../narration';
 import type { Servers } from '../servers/servers';
 import { Order, Product } from './entities';
 
-export async function typeormTour(handler: ConnectionHandler, servers: Servers): Promise<void> {
-  const dataSource = await createDataSource(handler, {
-    entities: [Product, Order],
-    synchronize: true,
-  }).initialize();
-
+export async function typeormTour(dataSource: DataSource, servers: Servers): Promise<void> {
   // Made once, and routed on every call.
   const products = dataSource.getRepository(Product);
   const orders = dataSource.getRepository(Order);
 
-  heading('Roles');
+  heading('TypeORM: roles');
   const teapot = await products.save({ name: 'Teapot' });
   went('add a product', teapot.writtenOn);
   await servers.caughtUp();
@@ -26,7 +21,7 @@ export async function typeormTour(handler: ConnectionHandler, servers: Servers):
     await refused('reading: add a product', () => products.insert({ name: 'Kettle' }));
   });
 
-  heading('Shards');
+  heading('TypeORM: shards');
   const orderFor = (customer: string) => orders.save({ customer, productId: teapot.id });
   const ada = await connectedTo({ shard: 'europe' }, () => orderFor('Ada'));
   went("europe: place Ada's order", ada.writtenOn);
@@ -41,7 +36,7 @@ export async function typeormTour(handler: ConnectionHandler, servers: Servers):
   });
   await refused('no shard: list orders', () => orders.find());
 
-  heading('Guards');
+  heading('TypeORM: guards');
   await connectedTo({ shard: 'europe', lock: true }, () =>
     refused('locked to europe: switch to america', () =>
       connectedTo({ shard: 'america' }, () => orders.find()),
@@ -57,6 +52,4 @@ export async function typeormTour(handler: ConnectionHandler, servers: Servers):
       orders.createQueryBuilder('o').innerJoin(Product, 'p', 'p.id = o.productId').getMany(),
     );
   });
-
-  await dataSource.destroy();
 }
