@@ -3,21 +3,27 @@ import { parseArgs } from 'node:util';
 import { shuffle } from 'simple-statistics';
 import { startServer, type Server } from '../test/cluster';
 import { ContenderProcess } from './contender-process';
+import { compareMemory } from './memory/compare';
+import { MODELS } from './memory/tenant-schema';
 import { report, type Round } from './report';
 import { loadSuite, SUITES } from './suites';
 
+const MEMORY = 'memory';
+const ALL = [...SUITES, MEMORY];
+
 const { values: flags } = parseArgs({
   options: {
-    suite: { type: 'string', multiple: true, default: SUITES },
+    suite: { type: 'string', multiple: true, default: ALL },
     workload: { type: 'string', multiple: true },
     rounds: { type: 'string', default: '31' },
     seconds: { type: 'string', default: '0.3' },
     'warm-up': { type: 'string', default: '3' },
     callers: { type: 'string', default: '8' },
+    tenants: { type: 'string', default: '200' },
   },
 });
 
-function positive(flag: 'rounds' | 'seconds' | 'warm-up' | 'callers'): number {
+function positive(flag: 'rounds' | 'seconds' | 'warm-up' | 'callers' | 'tenants'): number {
   const value = Number(flags[flag]);
   if (!(value > 0)) throw new Error(`--${flag} takes a number above 0, not "${flags[flag]}".`);
   return value;
@@ -27,6 +33,10 @@ const rounds = positive('rounds');
 const seconds = positive('seconds');
 const warmUp = positive('warm-up');
 const callers = positive('callers');
+const tenants = positive('tenants');
+
+const unknown = flags.suite.find((name) => !ALL.includes(name));
+if (unknown !== undefined) throw new Error(`No suite "${unknown}". There are: ${ALL.join(', ')}.`);
 
 async function compare(suiteName: string, server: Server): Promise<string> {
   const suite = await loadSuite(suiteName);
@@ -67,14 +77,20 @@ async function compare(suiteName: string, server: Server): Promise<string> {
 
 async function main(): Promise<void> {
   for (const suite of flags.suite) {
-    const server = await startServer();
+    const isMemory = suite === MEMORY;
+    const server = await startServer(
+      isMemory ? { settings: { max_connections: tenants + 20 } } : {},
+    );
     const [postgres] = await server.query<{ server_version: string }>('SHOW server_version');
-    console.log(`\n${suite}: ${rounds} rounds of ${seconds} s, ${callers} callers.`);
+    const load = isMemory
+      ? `${tenants} tenant databases, ${MODELS.length} Prisma models`
+      : `${rounds} rounds of ${seconds} s, ${callers} callers`;
+    console.log(`\n${suite}: ${load}.`);
     console.log(
       `Node ${process.versions.node}, PostgreSQL ${postgres?.server_version}, ` +
         `${availableParallelism()} cores of ${cpus()[0]?.model}.\n`,
     );
-    console.log(await compare(suite, server));
+    console.log(await (isMemory ? compareMemory(server, tenants) : compare(suite, server)));
     await server.destroy();
   }
 }

@@ -1,4 +1,5 @@
 import { median, quantile } from 'simple-statistics';
+import { markdownTable } from './markdown-table';
 import type { Sample } from './measure';
 
 /** One round of one workload: each contender's sample, by name. */
@@ -29,13 +30,4 @@ export function report(results: Map<string, Round[]>, baseline: string): string 
 
 function samplesOf(rounds: Round[], name: string): Sample[] {
   return rounds.flatMap((round) => round[name] ?? []);
-}
-
-function markdownTable(head: string[], rows: string[][]): string {
-  const widths = head.map((title, i) =>
-    Math.max(title.length, ...rows.map((row) => row[i]?.length ?? 0)),
-  );
-  return [head, widths.map((width) => '-'.repeat(width)), ...rows]
-    .map((row) => `| ${row.map((cell, i) => cell.padEnd(widths[i] ?? 0)).join(' | ')} |`)
-    .join('\n');
 }

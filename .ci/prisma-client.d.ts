@@ -1,0 +1,1 @@
+export function generateClient(schema: string): Promise<void>;

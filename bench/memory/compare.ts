@@ -1,0 +1,72 @@
+import { fork } from 'node:child_process';
+import { once } from 'node:events';
+import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import ts from 'typescript';
+import { generateClient } from '../../.ci/prisma-client';
+import type { Server } from '../../test/cluster';
+import { markdownTable } from '../markdown-table';
+import type { Assignment } from './probe';
+import { MODELS, PRISMA_SCHEMA, VIEWS } from './tenant-schema';
+
+const CONTENDERS: Assignment['contender'][] = ['routed', 'client per tenant'];
+const FOLDER = join(__dirname, '../generated/memory');
+const PROBE = join(FOLDER, 'probe.js');
+
+/** A Markdown table of each contender's memory, with one tenant and with `count`. */
+export async function compareMemory(server: Server, count: number): Promise<string> {
+  await writeProgram();
+  const tenants = await createTenants(server, count);
+
+  const rows: string[][] = [];
+  for (const contender of CONTENDERS) {
+    let heapOfOne: number | undefined;
+    for (const some of [tenants.slice(0, 1), tenants]) {
+      const { heapUsed, rss } = await usageOf({
+        contender,
+        client: join(FOLDER, 'client'),
+        models: MODELS,
+        tenants: Object.fromEntries(some.map((name) => [name, server.url(name)])),
+      });
+      const ratio = heapOfOne ? `${(heapUsed / heapOfOne).toFixed(2)}×` : '';
+      rows.push([contender, String(some.length), megabytes(heapUsed), ratio, megabytes(rss)]);
+      heapOfOne ??= heapUsed;
+    }
+  }
+  return markdownTable(['Contender', 'Tenants', 'Heap', 'Against one tenant', 'Resident'], rows);
+}
+
+/** A compiler in the measured process would add the same to every heap, and flatter the ratios. */
+async function writeProgram(): Promise<void> {
+  mkdirSync(FOLDER, { recursive: true });
+  const schema = join(FOLDER, 'tenant.prisma');
+  writeFileSync(schema, PRISMA_SCHEMA);
+  await generateClient(schema);
+
+  const source = readFileSync(join(__dirname, 'probe.ts'), 'utf8');
+  const options = { target: ts.ScriptTarget.ES2022, module: ts.ModuleKind.CommonJS };
+  writeFileSync(PROBE, ts.transpile(source, options));
+}
+
+async function createTenants(server: Server, count: number): Promise<string[]> {
+  await server.query('CREATE DATABASE tenant');
+  await server.query(VIEWS, undefined, 'tenant');
+
+  const names = Array.from({ length: count }, (_, i) => `tenant_${i + 1}`);
+  for (const name of names) await server.query(`CREATE DATABASE ${name} TEMPLATE tenant`);
+  return names;
+}
+
+async function usageOf(assignment: Assignment): Promise<NodeJS.MemoryUsage> {
+  const child = fork(PROBE, { execArgv: ['--expose-gc', '--max-old-space-size=4096'] });
+  let usage: NodeJS.MemoryUsage | undefined;
+  child.on('message', (message) => (usage = message as NodeJS.MemoryUsage));
+  child.send(assignment);
+  await once(child, 'close');
+  if (!usage) throw new Error(`The process of ${assignment.contender} ended without an answer.`);
+  return usage;
+}
+
+function megabytes(bytes: number): string {
+  return `${(bytes / 1e6).toFixed(1)} MB`;
+}
