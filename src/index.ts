@@ -32,3 +32,9 @@ export {
   UnsupportedQueryError,
   WrongShardError,
 } from './errors';
+export {
+  afterCommit,
+  transaction,
+  Transactional,
+  type TransactionOptions,
+} from './routing/ambient';

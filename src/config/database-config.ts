@@ -70,9 +70,12 @@ export class DatabaseConfig {
   readonly #extra: Readonly<Record<string, unknown>>;
   readonly #parameters: ConnectionParameters;
   readonly #identity: string;
+  readonly #source: Source;
 
   /** @internal */
-  constructor({ env, name, path, isPrimary, settings, vars }: Source) {
+  constructor(source: Source) {
+    const { env, name, path, isPrimary, settings, vars } = source;
+    this.#source = source;
     const adapter =
       new SettingsReader(settings, path).word('adapter')?.toLowerCase() ?? 'postgresql';
     this.adapter = adapter === 'postgres' ? 'postgresql' : adapter;
@@ -151,6 +154,13 @@ export class DatabaseConfig {
   /** @internal Equal, within one process, exactly when the name and all the settings are. */
   get identity(): string {
     return this.#identity;
+  }
+
+  /** @internal The same entry with some settings changed. Their keys are in snake_case. */
+  with(changes: Readonly<Record<string, unknown>>, name = this.name): DatabaseConfig {
+    const settings = new Map(this.#source.settings);
+    for (const [key, value] of Object.entries(changes)) settings.set(key, { key, value });
+    return new DatabaseConfig({ ...this.#source, name, settings });
   }
 
   /** @internal Without this, `inspect` with `showHidden` and `getters` would call the getters. */

@@ -1,8 +1,8 @@
 import { setTimeout as delay } from 'node:timers/promises';
 import type { DatabaseConfig } from '../config/database-config';
 import { runInFrame } from '../context/frame';
-import { ConnectionTimeoutError, ConnectsToError, DatabaseUnavailableError } from '../errors';
-import { Connection } from '../postgres/connection';
+import { ConnectionTimeoutError } from '../errors';
+import { Connection, unreachable } from '../postgres/connection';
 import { ServerBudget, serverOf, type Member } from './server-budget';
 import { WaitingLine } from './waiting-line';
 
@@ -183,11 +183,8 @@ export class Pool implements Member {
       // Other processes share the server. Give back what we can spare, and let the waiter wait on.
       const spared = this.#budget.coldest()?.surrenderIdle();
       await (spared?.then(() => this.#budget.slots--) ?? delay(SERVER_FULL_RETRY_MS));
-    } else if (error instanceof ConnectsToError) {
-      this.#line.rejectFirst(error);
     } else {
-      const message = `Could not connect to ${this.config.name}: ${error.message || error.code}. Check that the server is up, and the database's settings.`;
-      this.#line.rejectFirst(new DatabaseUnavailableError(message, { cause: error }));
+      this.#line.rejectFirst(unreachable(this.config, error));
     }
     return undefined;
   }

@@ -1,7 +1,10 @@
+import type { Database } from '../config/database-configurations';
 import type { Pool } from './pool';
 
 /** The equal databases of one role on one shard. Often there is only one. */
 export class ReplicaSet {
+  /** What was named, so that it can be looked up again. */
+  readonly source: readonly Database[];
   readonly pools: readonly Pool[];
   /** Stands for the whole set wherever databases are named or compared. */
   readonly first: Pool;
@@ -9,7 +12,8 @@ export class ReplicaSet {
   readonly isReplica: boolean;
   #next = 0;
 
-  constructor(pools: readonly Pool[]) {
+  constructor(source: readonly Database[], pools: readonly Pool[]) {
+    this.source = source;
     this.pools = pools;
     this.first = pools[0] as Pool;
     this.isReplica = pools.some((pool) => pool.config.replica);

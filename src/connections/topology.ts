@@ -15,6 +15,11 @@ import { DEFAULT_SHARD, RoleManager } from './role-manager';
 
 type Databases = Database | readonly Database[];
 
+interface Resolved {
+  readonly source: readonly Database[];
+  readonly configs: readonly DatabaseConfig[];
+}
+
 /** Which connection classes a handler has met, and the databases that each has now. */
 export class Topology {
   readonly pools = new PoolRegistry();
@@ -27,7 +32,9 @@ export class Topology {
   /** What `managerOf` answered for each class. Any change forgets it. */
   #answers = new WeakMap<object, RoleManager | null>();
   #default: RoleManager | undefined;
-  #primaryAlone: RoleManager | undefined;
+  /** For databases that are used with no connection class. */
+  readonly #alone = new Map<string, RoleManager>();
+  #redirect = (config: DatabaseConfig): DatabaseConfig => config;
 
   constructor(configurations: DatabaseConfigurations, writingRole?: string, readingRole?: string) {
     this.configurations = configurations;
@@ -56,20 +63,50 @@ export class Topology {
   /** For entities with no connection class: whichever writes to the first database. */
   get defaultManager(): RoleManager {
     if (this.#default) return this.#default;
-    const primary = this.#primaryConfig();
+    const primary = this.#primaryName();
     const writesToPrimary = ({ sharded, shards }: RoleManager): boolean =>
-      !sharded && shards.get(DEFAULT_SHARD)?.get('writing')?.first.config === primary;
-    return (this.#default = this.managers.find(writesToPrimary) ?? this.#alone(primary));
+      !sharded && shards.get(DEFAULT_SHARD)?.get('writing')?.first.config.name === primary;
+    return (this.#default = this.managers.find(writesToPrimary) ?? this.managerOfDatabase(primary));
+  }
+
+  /** One configured database by itself. */
+  managerOfDatabase(name: string): RoleManager {
+    let manager = this.#alone.get(name);
+    if (!manager) {
+      const resolved = this.#resolve(name, 'writing', name);
+      const defaults = { sharded: false, defaultRole: 'writing', defaultShard: undefined };
+      this.#alone.set(name, (manager = new RoleManager(name, undefined, defaults)));
+      this.#put(manager, DEFAULT_SHARD, 'writing', resolved);
+    }
+    return manager;
+  }
+
+  /** Sends every database's work somewhere else. It resolves when the old pools have drained. */
+  redirect(redirect: (config: DatabaseConfig) => DatabaseConfig): Promise<void> {
+    this.#redirect = redirect;
+    const entries = [...this.#managers.values(), ...this.#alone.values()].flatMap((manager) =>
+      [...manager.shards].flatMap(([shard, roles]) =>
+        [...roles].map(([role, { source }]) => {
+          const resolved = this.#resolve(manager.name, role, source);
+          return { manager, shard, role, resolved };
+        }),
+      ),
+    );
+    const old = entries.flatMap(({ manager, shard, role, resolved }) =>
+      this.#put(manager, shard, role, resolved),
+    );
+    this.#changed();
+    return this.pools.release(old);
   }
 
   establish(target: object, shard: string | undefined, role: string, databases: Databases): void {
-    const configs = this.#resolve(nameOf(target), this.role(role), databases);
+    const resolved = this.#resolve(nameOf(target), this.role(role), databases);
     const declaration = declare(target);
     const manager = this.#ownManager(target) ?? this.#add(target);
     const shardName = shard ?? manager.shardName(undefined);
     if (shard !== undefined && shard !== DEFAULT_SHARD) manager.sharded = true;
     this.#removed.delete(target);
-    void this.pools.release(this.#put(manager, shardName, this.role(role), configs));
+    void this.pools.release(this.#put(manager, shardName, this.role(role), resolved));
     declaration.sharded = manager.sharded;
     declaration.defaultShard = manager.sharded ? manager.defaultShard : undefined;
     this.#changed();
@@ -118,11 +155,11 @@ export class Topology {
         Object.entries(roles).map(([alias, databases]) => {
           const role = this.role(alias);
           const where = options.shards ? `${name}, shard ${shard}` : name;
-          return { shard, role, configs: this.#resolve(where, role, databases) };
+          return { shard, role, resolved: this.#resolve(where, role, databases) };
         }),
     );
     const manager = this.#add(target);
-    for (const { shard, role, configs } of entries) this.#put(manager, shard, role, configs);
+    for (const { shard, role, resolved } of entries) this.#put(manager, shard, role, resolved);
     return manager;
   }
 
@@ -142,15 +179,19 @@ export class Topology {
     manager: RoleManager,
     shard: string,
     role: string,
-    configs: DatabaseConfig[],
+    { source, configs }: Resolved,
   ): readonly Pool[] {
-    const set = new ReplicaSet(configs.map((config) => this.pools.retain(config)));
-    return manager.replace(shard, role, set);
+    const pools = configs.map((config) => this.pools.retain(config));
+    return manager.replace(shard, role, new ReplicaSet(source, pools));
   }
 
-  #resolve(where: string, role: string, databases: Databases): DatabaseConfig[] {
+  #resolve(where: string, role: string, databases: Databases): Resolved {
     try {
-      return [databases].flat().map((database) => this.configurations.resolve(database));
+      const source = [databases].flat();
+      return {
+        source,
+        configs: source.map((one) => this.#redirect(this.configurations.resolve(one))),
+      };
     } catch (error) {
       if (error instanceof ConfigurationError)
         error.message += ` (Named by ${where}, role ${role}.)`;
@@ -158,23 +199,14 @@ export class Topology {
     }
   }
 
-  #primaryConfig(): DatabaseConfig {
+  #primaryName(): string {
     const all = this.configurations.configsFor({ includeHidden: true });
     const config =
       all.find(({ name }) => name === 'primary') ?? all.find(({ replica }) => !replica);
-    if (config) return this.configurations.resolve(config.name);
+    if (config) return config.name;
     throw new ConfigurationError(
       `Something with no connection class needs a default database, and the ${this.configurations.env} environment has none. Configure one named primary, set DATABASE_URL, or name a class.`,
     );
-  }
-
-  #alone(config: DatabaseConfig): RoleManager {
-    if (!this.#primaryAlone) {
-      const defaults = { sharded: false, defaultRole: 'writing', defaultShard: undefined };
-      this.#primaryAlone = new RoleManager(config.name, undefined, defaults);
-      this.#put(this.#primaryAlone, DEFAULT_SHARD, 'writing', [config]);
-    }
-    return this.#primaryAlone;
   }
 
   #changed(): void {

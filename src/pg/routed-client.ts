@@ -66,7 +66,7 @@ export function sendStream<T extends Stream>(
 ): T {
   const request = new Request((stream.cursor ?? stream).text, undefined, undefined, stream);
   run(request).catch((error: Error) => {
-    if (!request.sent) stream.handleError(error);
+    if (!request.sentTo) stream.handleError(error);
   });
   return stream;
 }

@@ -11,7 +11,7 @@ type ConnectCallback = (error: Error | undefined, client?: RoutedClient, done?: 
  * A real `pg.Pool`, since libraries tell a pool from a client or from settings by its class. It
  * opens nothing itself: every way in leads to the router.
  */
-export function routedPool(router: Router): Pool {
+export function routedPool(router: Router, pool = new Pool()): Pool {
   let ended = false;
   const checkOpen = (): void => {
     if (ended) throw new ConnectsToError('RELEASED', 'This pool has been ended. Make a new one.');
@@ -30,7 +30,6 @@ export function routedPool(router: Router): Pool {
     }
   };
 
-  const pool = new Pool();
   return Object.assign(pool, {
     query: (...args: QueryArguments): unknown => send(args, runAlone),
     connect(callback?: ConnectCallback): Promise<RoutedClient> | undefined {

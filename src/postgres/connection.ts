@@ -38,16 +38,16 @@ export class Connection {
   /** Resolves when the socket has closed, and so the server has the slot back. */
   readonly closed: Promise<void>;
   readonly #client: Client;
-  readonly #name: string;
+  readonly #config: DatabaseConfig;
   #job: Job | undefined;
 
   static async open(config: DatabaseConfig): Promise<Connection> {
-    return new Connection(await openClient(config), config.name);
+    return new Connection(await openClient(config), config);
   }
 
-  private constructor(client: Client, name: string) {
+  private constructor(client: Client, config: DatabaseConfig) {
     this.#client = client;
-    this.#name = name;
+    this.#config = config;
     this.closed = new Promise((resolve) => client.once('end', resolve));
     // pg reports an error before the transaction status, so a request ends only here.
     client.connection.on('readyForQuery', () => this.#finish());
@@ -144,7 +144,7 @@ export class Connection {
       this.#job = job;
       this.uses++;
       this.dirty ||= statement.marksSession;
-      request.sent = true;
+      request.sentTo = this.#config;
       if (stream) request.interrupt = () => this.destroy(abandonedStream());
       if (options?.query_timeout) {
         const expire = (): void => this.destroy(new Error('query_timeout passed'));
@@ -164,7 +164,7 @@ export class Connection {
       job.error ??= this.#unavailable(job.mayCommit);
     } else if (code === '25006') {
       job.error ??= new ReadOnlyError(
-        `${this.#name} refused a write: ${error.message}. Run it under the role writing, outside any block or transaction that prevents writes.`,
+        `${this.#config.name} refused a write: ${error.message}. Run it under the role writing, outside any block or transaction that prevents writes.`,
         { cause: error },
       );
     }
@@ -198,10 +198,19 @@ export class Connection {
       ? 'The write may have taken effect: check before you repeat it.'
       : 'Nothing was committed, so the work can be tried again.';
     return new DatabaseUnavailableError(
-      `The connection to ${this.#name} was lost: ${cause?.message}. ${outcome}`,
+      `The connection to ${this.#config.name} was lost: ${cause?.message}. ${outcome}`,
       { outcomeUnknown, cause },
     );
   }
+}
+
+/** The error for a connection that could not be opened. */
+export function unreachable({ name }: DatabaseConfig, cause: Error & { code?: string }): Error {
+  if (cause instanceof ConnectsToError) return cause;
+  return new DatabaseUnavailableError(
+    `Could not connect to ${name}: ${cause.message || cause.code}. Check that the server is up, and the database's settings.`,
+    { cause },
+  );
 }
 
 function queryOf(

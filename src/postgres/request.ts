@@ -1,4 +1,5 @@
 import type { QueryConfig } from 'pg';
+import type { DatabaseConfig } from '../config/database-config';
 import { UnsupportedQueryError } from '../errors';
 import type { Submittable } from './exchange';
 import { describeStatement, type Statement } from './statement';
@@ -8,13 +9,13 @@ export type QueryOptions = QueryConfig & { readonly query_timeout?: number };
 
 /** One piece of SQL on its way to a server: a query, or a cursor or stream that sends itself. */
 export class Request {
-  readonly text: string;
+  text: string;
   readonly values: unknown[] | undefined;
   readonly options: QueryOptions | undefined;
   readonly stream: Submittable | undefined;
   readonly statement: Readonly<Statement>;
-  /** Whether a connection took it. From then on, pg tells a stream of its own errors. */
-  sent = false;
+  /** The database whose connection took it. From then on, pg tells a stream of its own errors. */
+  sentTo: DatabaseConfig | undefined;
   abandoned = false;
   /** Set by the connection while it runs a stream. */
   interrupt: (() => void) | undefined;

@@ -29,6 +29,7 @@ export class Borrower {
 
   /** Runs a statement outside any transaction. */
   async run(route: Route, request: Request, holding: boolean): Promise<QueryResult> {
+    if (route.standIn) return await route.standIn.run(route, request);
     const taken = this.take(route.databases, holding);
     const loan = taken instanceof Promise ? await taken : taken;
     const { connection } = loan;

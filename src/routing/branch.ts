@@ -1,28 +1,29 @@
 import type { QueryResult } from 'pg';
 import { ConnectsToError } from '../errors';
 import type { Request } from '../postgres/request';
-import type { Loan } from './borrower';
-import type { Route } from './route';
+import type { Borrower, Loan } from './borrower';
+import type { Branch, Route } from './route';
 
-/** A transaction's part on one database. It begins with its first statement, in one round trip. */
-export class Branch {
-  readonly loan: Loan;
+/** A branch on a connection of its own. It begins with its first statement, in one round trip. */
+export class ConnectionBranch implements Branch {
   readonly route: Route;
-  /** Whether it has done nothing but plain reads. */
   onlyRead = true;
+  readonly #borrower: Borrower;
+  readonly #loan: Loan;
   #begin: string | undefined;
   /** The savepoints that the server has, outermost first. */
   readonly #savepoints: string[] = [];
   #cause: unknown;
 
-  constructor(loan: Loan, route: Route, begin: string) {
-    this.loan = loan;
+  constructor(borrower: Borrower, loan: Loan, route: Route, begin: string) {
+    this.#borrower = borrower;
+    this.#loan = loan;
     this.route = route;
     this.#begin = begin;
   }
 
   async run(request: Request, savepoints: readonly string[]): Promise<QueryResult> {
-    const { connection } = this.loan;
+    const { connection } = this.#loan;
     // If BEGIN itself failed, what follows would commit by itself.
     if (!this.#begin && !connection.inTransaction && !connection.lost) throw this.#aborted();
     const missing = savepoints.slice(this.#savepoints.length);
@@ -31,8 +32,6 @@ export class Branch {
     this.#begin = undefined;
     this.#savepoints.push(...missing);
 
-    const { write, locks, marksSession, marksTransaction } = request.statement;
-    if (write || locks || marksSession || marksTransaction) this.onlyRead = false;
     try {
       return await connection.run(request, prelude);
     } catch (error) {
@@ -72,11 +71,16 @@ export class Branch {
 
   /** If this fails, the pool closes the connection, which rolls back as well. */
   async rollback(): Promise<void> {
-    if (this.loan.connection.inTransaction) await this.#command('ROLLBACK').catch(() => {});
+    if (this.#loan.connection.inTransaction) await this.#command('ROLLBACK').catch(() => {});
+  }
+
+  end(): void {
+    if (this.#loan.connection.dirty) this.#borrower.session = this.route;
+    this.#borrower.give(this.#loan);
   }
 
   async #command(text: string): Promise<QueryResult> {
-    const { connection } = this.loan;
+    const { connection } = this.#loan;
     if (!connection.inTransaction && !connection.lost) throw this.#aborted();
     try {
       return await connection.command(text);
@@ -90,7 +94,7 @@ export class Branch {
     const reason = cause instanceof Error ? ` (${cause.message})` : '';
     return new ConnectsToError(
       'TRANSACTION_ABORTED',
-      `The transaction on ${this.loan.pool.config.name} was aborted by an earlier error${reason}, so its work was not committed. Let that error end the transaction, or run the statement in a nested one.`,
+      `The transaction on ${this.#loan.pool.config.name} was aborted by an earlier error${reason}, so its work was not committed. Let that error end the transaction, or run the statement in a nested one.`,
       { cause },
     );
   }

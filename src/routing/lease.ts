@@ -7,6 +7,7 @@ import type { Statement } from '../postgres/statement';
 import type { Control } from '../postgres/transaction-control';
 import { Borrower } from './borrower';
 import { Enclosure } from './enclosure';
+import { observed } from './events';
 import type { Route } from './route';
 import type { Hints, Router, Situation } from './router';
 import { Scope } from './scope';
@@ -100,8 +101,9 @@ export class Lease {
     if (statement.control) return this.#steer(statement.control, scope, frame);
     scope?.checkOpen();
     const route = this.routeOf(statement, hints, this.#situationIn(frame, scope));
+    if (this.#router.render) request.text = this.#router.render(route, request.text);
     const holding = Enclosure.of(frame)?.holding ?? false;
-    return scope ? scope.run(route, request, holding) : this.#borrower.run(route, request, holding);
+    return observed(route, request, (scope ?? this.#borrower).run(route, request, holding));
   }
 
   // pg answers a text of several statements with a list of results.

@@ -1,8 +1,10 @@
+import type { QueryResult } from 'pg';
 import type { ReplicaSet } from '../connections/replica-set';
 import type { RoleManager, Shard } from '../connections/role-manager';
 import type { Topology } from '../connections/topology';
 import { choiceFor, type Choice, type Frame } from '../context/frame';
 import { ReadOnlyError } from '../errors';
+import type { Request } from '../postgres/request';
 import type { Statement } from '../postgres/statement';
 
 /** Where one class's statement goes. */
@@ -17,7 +19,31 @@ export interface Route {
   readonly home: ReplicaSet;
   /** Why writes are refused, if they are. */
   readonly readOnly: string | undefined;
+  readonly standIn: StandIn | undefined;
 }
+
+/** A transaction's part on one database. */
+export interface Branch {
+  readonly route: Route;
+  /** Whether it holds no lock and no setting, and so could end early if it has not written. */
+  onlyRead: boolean;
+  run(request: Request, savepoints: readonly string[]): Promise<QueryResult>;
+  inspect(): Promise<{ wrote: boolean; hasSnapshot: boolean }>;
+  release(savepoint: string): Promise<void>;
+  rollbackTo(savepoint: string): Promise<void>;
+  commit(): Promise<void>;
+  rollback(): Promise<void>;
+  /** Gives back what it holds. */
+  end(): void;
+}
+
+/** Takes the place of a handler's pools, after routing and its guards. A test's sandbox is one. */
+export interface StandIn {
+  run(route: Route, request: Request): Promise<QueryResult>;
+  branch(transaction: object, route: Route, databases: ReplicaSet, readOnly: boolean): Branch;
+}
+
+export const standIns = new WeakMap<Topology, StandIn>();
 
 export function routeTo(
   topology: Topology,
@@ -39,7 +65,16 @@ export function routeTo(
     databases,
     home: (isCopy && writer) || databases,
     readOnly,
+    standIn: standIns.get(topology),
   };
+}
+
+/** The writer of each of a class's shards, but those with `database_tasks: false`. */
+export function writerRoutes(topology: Topology, manager: RoleManager): Route[] {
+  const writing = { ...choiceFor(undefined, undefined), role: 'writing' };
+  return [...manager.shards]
+    .filter(([, roles]) => roles.get('writing')?.first.config.databaseTasks)
+    .map(([shard, roles]) => routeTo(topology, manager, shard, roles, writing));
 }
 
 /** Why the blocks of a frame keep a route's class from writing, if they do. */

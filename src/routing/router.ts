@@ -40,6 +40,8 @@ export interface RouterOptions {
   readonly defaultClass?: Target | undefined;
   /** Whether it knows its own entities, and so needs no others to route raw SQL. */
   readonly ownTables?: boolean;
+  /** Fits SQL to the database that was chosen for it. */
+  readonly render?: (route: Route, sql: string) => string;
 }
 
 const NO_HINTS: Hints = {};
@@ -49,13 +51,15 @@ const catalogs = new WeakMap<Topology, TableCatalog>();
 export class Router {
   readonly topology: Topology;
   readonly tables: TableCatalog;
+  readonly render: RouterOptions['render'];
   readonly #subject: Target | undefined;
   readonly #defaultClass: Target | undefined;
 
-  constructor(topology: Topology, { subject, defaultClass, ownTables }: RouterOptions) {
+  constructor(topology: Topology, { subject, defaultClass, ownTables, render }: RouterOptions) {
     if (!catalogs.has(topology)) catalogs.set(topology, new TableCatalog());
     this.topology = topology;
     this.tables = ownTables ? new TableCatalog() : this.#allTables;
+    this.render = render;
     this.#subject = subject;
     this.#defaultClass = defaultClass;
   }

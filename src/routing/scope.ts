@@ -1,10 +1,17 @@
 import type { QueryResult } from 'pg';
+import { awaitInFrame, type Frame } from '../context/frame';
 import { ConnectsToError } from '../errors';
 import type { Request } from '../postgres/request';
 import type { TransactionModes } from '../postgres/transaction-control';
 import { refusal, type Route } from './route';
 import { READ_ONLY_TRANSACTION, type Transaction } from './transaction';
 import { Turns } from './turns';
+
+interface Callback {
+  readonly scope: Scope;
+  readonly frame: Frame | undefined;
+  readonly fn: () => unknown;
+}
 
 let savepointsMade = 0;
 
@@ -18,6 +25,8 @@ export class Scope {
   readonly #savepoints: readonly string[];
   /** Streams that are open in it, at any depth. */
   readonly #streams = new Set<Request>();
+  /** Shared by the whole tree, in the order given. */
+  readonly #callbacks: Callback[];
   #readOnly = false;
   #used = false;
 
@@ -26,6 +35,7 @@ export class Scope {
     this.parent = parent;
     this.transaction = parent ? parent.transaction : (within as Transaction);
     this.#turns = parent ? parent.#turns : new Turns();
+    this.#callbacks = parent ? parent.#callbacks : [];
     this.#savepoints = parent ? [...parent.#savepoints, `connects_to_${++savepointsMade}`] : [];
   }
 
@@ -111,6 +121,28 @@ export class Scope {
     this.#turns.end();
   }
 
+  afterCommit(frame: Frame | undefined, fn: () => unknown): void {
+    this.checkOpen();
+    this.#callbacks.push({ scope: this, frame, fn });
+  }
+
+  /** For the outermost scope, once it has ended. One callback's failure does not stop the others. */
+  runCallbacks(outside: (frame: Frame | undefined) => Frame): Promise<void> | undefined {
+    if (this.parent || this.#callbacks.length === 0) return undefined;
+    const due = this.#callbacks.splice(0).filter(({ scope }) => scope.#isCommitted);
+    return (async () => {
+      const errors: unknown[] = [];
+      for (const { frame, fn } of due) {
+        await awaitInFrame(outside(frame), fn).catch((error: unknown) => errors.push(error));
+      }
+      if (errors.length > 0) throw callbackFailed(errors);
+    })();
+  }
+
+  get #isCommitted(): boolean {
+    return this.state === 'committed' && (!this.parent || this.parent.#isCommitted);
+  }
+
   #checkAlive(): void {
     if (this.hasEnded) throw ended();
     if (this.parent) this.parent.#checkAlive();
@@ -132,9 +164,18 @@ export class Scope {
   }
 }
 
+function callbackFailed(errors: unknown[]): ConnectsToError {
+  const [first] = errors;
+  return new ConnectsToError(
+    'AFTER_COMMIT_FAILED',
+    `The transaction was committed, and then an afterCommit callback failed: ${first instanceof Error ? first.message : 'see cause'}. Do not repeat the transaction.`,
+    { cause: errors.length > 1 ? new AggregateError(errors) : first },
+  );
+}
+
 function ended(): ConnectsToError {
   return new ConnectsToError(
     'TRANSACTION_CLOSED',
-    'A query was made in a transaction that has ended. Await it inside the transaction, or start it outside.',
+    'A query was made in a transaction that has ended. Await it inside the transaction, or start it in afterCommit.',
   );
 }

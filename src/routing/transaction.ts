@@ -5,9 +5,9 @@ import { ConfigurationError, CrossDatabaseError, ReadOnlyError } from '../errors
 import type { Request } from '../postgres/request';
 import { beginStatement, type TransactionModes } from '../postgres/transaction-control';
 import type { Borrower } from './borrower';
-import { Branch } from './branch';
+import { ConnectionBranch } from './branch';
 import { Pins } from './pins';
-import { describeRoute, guardIn, refusal, type Route } from './route';
+import { describeRoute, guardIn, refusal, type Branch, type Route } from './route';
 
 export const READ_ONLY_TRANSACTION =
   'its transaction is read-only, as is any that is opened while writes are prevented. Open the transaction inside the writing block.';
@@ -90,12 +90,19 @@ export class Transaction {
     }
 
     if (!branch) {
-      const taken = this.borrower.take(readOnly ? route.databases : route.home, holding);
-      const begin = beginStatement({ ...this.#modes, readOnly: Boolean(readOnly) });
-      branch = new Branch(taken instanceof Promise ? await taken : taken, route, begin);
+      const databases = readOnly ? route.databases : route.home;
+      branch = route.standIn?.branch(this, route, databases, Boolean(readOnly));
+      if (!branch) {
+        const taken = this.borrower.take(databases, holding);
+        const loan = taken instanceof Promise ? await taken : taken;
+        const begin = beginStatement({ ...this.#modes, readOnly: Boolean(readOnly) });
+        branch = new ConnectionBranch(this.borrower, loan, route, begin);
+      }
       this.#branches.set(key, branch);
     }
     if (claims) this.#owner = branch;
+    if (statement.locks || statement.marksSession || statement.marksTransaction)
+      branch.onlyRead = false;
     return await branch.run(request, savepoints);
   }
 
@@ -147,7 +154,7 @@ export class Transaction {
       else if (branch.onlyRead && !hasSnapshot) {
         await branch.rollback();
         this.#branches.delete(key);
-        this.borrower.give(branch.loan);
+        branch.end();
       }
     }
   }
@@ -172,10 +179,7 @@ export class Transaction {
   }
 
   #end(): void {
-    for (const branch of this.#branches.values()) {
-      if (branch.loan.connection.dirty) this.borrower.session = branch.route;
-      this.borrower.give(branch.loan);
-    }
+    for (const branch of this.#branches.values()) branch.end();
     this.#branches.clear();
   }
 }

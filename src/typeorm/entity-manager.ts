@@ -15,6 +15,7 @@ import { Origin } from './origin';
 import { RoutedQueryRunner } from './query-runner';
 import { homeFrame, markOrigin, unguarded, walk, type Visit } from './shard-guard';
 
+type Work = (manager: EntityManager) => Promise<unknown>;
 type Operation = (this: EntityManager, ...args: unknown[]) => Promise<unknown>;
 
 /** `create` and `merge` build entities from others, which must not launder their origin. */
@@ -41,18 +42,19 @@ const methods = RoutedEntityManager.prototype;
 wrapMethod<EntityManager, unknown[], Promise<unknown>>(methods, 'transaction', (transaction) => {
   return function (...args) {
     const runner = this.queryRunner;
-    const work = args.find((arg) => typeof arg === 'function');
+    const work = args.find((arg) => typeof arg === 'function') as Work | undefined;
     if (
       work &&
       runner instanceof RoutedQueryRunner &&
       runner.isTransactionActive &&
       !runner.isReleased
     ) {
-      return runner.nested(() =>
-        (work as (manager: EntityManager) => Promise<unknown>)(runner.manager),
-      );
+      return runner.nested(() => work(runner.manager));
     }
-    return Enclosure.follow(() => transaction.apply(this, args));
+    const bound = args.map((arg) =>
+      arg === work && work ? (manager: EntityManager) => Enclosure.bind(() => work(manager)) : arg,
+    );
+    return Enclosure.follow(() => transaction.apply(this, bound));
   };
 });
 

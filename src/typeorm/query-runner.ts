@@ -4,7 +4,7 @@ import { ConnectsToError } from '../errors';
 import { RoutedClient, sendStream } from '../pg/routed-client';
 import type { Request } from '../postgres/request';
 import { describeStatement } from '../postgres/statement';
-import { Enclosure } from '../routing/enclosure';
+import { runInScope } from '../routing/ambient';
 import { Lease } from '../routing/lease';
 import type { Route } from '../routing/route';
 import type { Hints } from '../routing/router';
@@ -29,6 +29,8 @@ export class RoutedQueryRunner extends PostgresQueryRunner {
     super(driver, mode);
     this.lease = new Lease(entities.router, route);
     this.#entities = entities;
+    // Only select builders ask for this mode. They refuse to lock rows outside a transaction.
+    if (mode === 'slave' && this.lease.scope) this.isTransactionActive = true;
   }
 
   override connect(): Promise<RoutedClient> {
@@ -102,24 +104,25 @@ export class RoutedQueryRunner extends PostgresQueryRunner {
     const announce = (
       event: `${'Before' | 'After'}Transaction${'Start' | 'Commit' | 'Rollback'}`,
     ): Promise<void> => this.broadcaster.broadcast(event);
-    const run = async (): Promise<T> => {
+    try {
       await announce('BeforeTransactionStart');
-      try {
+      const result = await runInScope(scope, false, async () => {
         await announce('AfterTransactionStart');
-        const result = await work();
-        await announce('BeforeTransactionCommit');
-        await scope.commit();
-        await announce('AfterTransactionCommit');
-        return result;
-      } catch (error) {
-        // As in TypeORM, the first error is the one to report.
-        await announce('BeforeTransactionRollback').catch(() => {});
-        await scope.rollback();
-        await announce('AfterTransactionRollback').catch(() => {});
-        throw error;
-      }
-    };
-    return await Enclosure.follow(run, scope);
+        try {
+          const value = await work();
+          await announce('BeforeTransactionCommit');
+          return value;
+        } catch (error) {
+          // As in TypeORM, the first error is the one to report.
+          await announce('BeforeTransactionRollback').catch(() => {});
+          throw error;
+        }
+      });
+      await announce('AfterTransactionCommit');
+      return result;
+    } finally {
+      if (scope.state === 'rolled back') await announce('AfterTransactionRollback').catch(() => {});
+    }
   }
 
   #openClient(): RoutedClient {

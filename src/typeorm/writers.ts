@@ -4,7 +4,7 @@ import { choiceFor, currentFrame } from '../context/frame';
 import { ReadOnlyError } from '../errors';
 import { RoutedClient } from '../pg/routed-client';
 import { Lease } from '../routing/lease';
-import { routeTo, type Route } from '../routing/route';
+import { writerRoutes, type Route } from '../routing/route';
 import type { Entities } from './entities';
 import { PostgresDriver } from './internals';
 import { RoutedQueryRunner } from './query-runner';
@@ -24,11 +24,8 @@ export function writersOf(dataSource: DataSource, entities: Entities): Writer[] 
     all.length > 0 ? all.map((one) => entities.managerOf(one)) : [router.managerOf()];
   for (const manager of new Set(managers)) {
     const own = all.filter((metadata) => entities.managerOf(metadata) === manager);
-    for (const [shard, roles] of manager.shards) {
-      const pool = roles.get('writing')?.first;
-      if (!pool?.config.databaseTasks) continue;
-      const choice = { ...choiceFor(undefined, undefined), role: 'writing' };
-      const route = routeTo(router.topology, manager, shard, roles, choice);
+    for (const route of writerRoutes(router.topology, manager)) {
+      const pool = route.home.first;
       const writer = writers.get(pool.location) ?? { route, metadatas: new Set() };
       for (const metadata of own) writer.metadatas.add(metadata);
       writers.set(pool.location, writer);

@@ -1,0 +1,23 @@
+import type { DatabaseConfig } from '../config/database-config';
+import { Connection, unreachable } from './connection';
+import { Request } from './request';
+
+export type Ask = (sql: string, values?: unknown[]) => Promise<Record<string, unknown>[]>;
+
+/** Work on a server itself, through a connection of its own that no pool knows. */
+export async function withConnection<T>(
+  config: DatabaseConfig,
+  work: (ask: Ask) => Promise<T>,
+): Promise<T> {
+  const connection = await Connection.open(config).catch((error: Error) => {
+    throw unreachable(config, error);
+  });
+  try {
+    return await work(
+      async (sql, values) =>
+        (await connection.run(new Request(sql, values))).rows as Record<string, unknown>[],
+    );
+  } finally {
+    await connection.close();
+  }
+}

@@ -1,0 +1,106 @@
+import type { EventEmitter } from 'node:events';
+import { ConfigurationError, ConnectsToError } from '../errors';
+
+/** One call of the client's, on its way to the engine. */
+export interface EngineRequest {
+  readonly transaction?: { readonly kind: string };
+}
+
+export interface LoaderOptions {
+  batchBy(request: EngineRequest): string | undefined;
+  singleLoader(request: EngineRequest): Promise<unknown>;
+  batchLoader(requests: EngineRequest[]): Promise<unknown[]>;
+}
+
+export interface Loader {
+  request(request: EngineRequest): Promise<unknown>;
+}
+
+/** All that the adapter touches of a client and that Prisma does not promise to keep. */
+interface Client {
+  readonly _requestHandler: {
+    dataloader: Loader & {
+      readonly options: LoaderOptions;
+      readonly constructor: new (options: LoaderOptions) => Loader;
+    };
+    request(request: EngineRequest): Promise<unknown>;
+    handleRequestError(failure: { error: unknown }): never;
+  };
+  readonly _engineConfig: { readonly logEmitter: EventEmitter };
+  readonly _runtimeDataModel: {
+    readonly models: Record<string, { dbName?: string | null; schema?: string | null }>;
+  };
+}
+
+const METHODS = [
+  '_requestHandler.handleRequestError',
+  '_requestHandler.dataloader.request',
+  '_requestHandler.dataloader.options.batchBy',
+  '_requestHandler.dataloader.options.singleLoader',
+  '_requestHandler.dataloader.options.batchLoader',
+  '_engineConfig.logEmitter.prependListener',
+  '_runtimeDataModel.models.constructor',
+];
+
+/** The private parts of one PrismaClient. */
+export class Internals {
+  readonly #client: Client;
+
+  /** Raises if they differ from what is known: batches would then mix tenants' rows. */
+  constructor(client: object) {
+    for (const path of METHODS) {
+      const found = path
+        .split('.')
+        .reduce<unknown>((at, key) => (at as Record<string, unknown> | undefined)?.[key], client);
+      if (typeof found !== 'function') throw unknownPrisma(`has no ${path}`);
+    }
+    this.#client = client as Client;
+  }
+
+  get tables(): { schema: string | undefined; name: string }[] {
+    return Object.entries(this.#client._runtimeDataModel.models).map(
+      ([model, { dbName, schema }]) => ({
+        schema: schema ?? undefined,
+        name: dbName ?? model,
+      }),
+    );
+  }
+
+  /** Puts a loader of ours in the place of the one that batches a tick's calls. */
+  replaceLoader(
+    make: (options: LoaderOptions, newLoader: (options: LoaderOptions) => Loader) => Loader,
+  ): void {
+    const handler = this.#client._requestHandler;
+    const { options, constructor: StockLoader } = handler.dataloader;
+    const install = (loader: Loader): unknown => Object.assign(handler, { dataloader: loader });
+
+    // It is not enough that the property exists: requests must really pass through it.
+    let isUsed = false;
+    install({ request: () => Promise.resolve((isUsed = true)) });
+    handler.request({}).catch(() => {});
+    if (!isUsed) throw unknownPrisma('no longer sends requests through its dataloader');
+    install(make(options, (own) => new StockLoader(own)));
+  }
+
+  /** Prisma turns any error with a `code` into one of its own. */
+  passOurErrors(): void {
+    const handler = this.#client._requestHandler;
+    const handle = handler.handleRequestError.bind(handler);
+    handler.handleRequestError = (failure): never => {
+      if (failure.error instanceof ConnectsToError) throw failure.error;
+      return handle(failure);
+    };
+  }
+
+  editLoggedQueries(edit: (sql: string) => string): void {
+    this.#client._engineConfig.logEmitter.prependListener('query', (event: { query: string }) => {
+      event.query = edit(event.query);
+    });
+  }
+}
+
+function unknownPrisma(difference: string): ConfigurationError {
+  return new ConfigurationError(
+    `This PrismaClient ${difference}, which connects-to needs to keep shards apart. Use Prisma 7, or a newer connects-to.`,
+  );
+}

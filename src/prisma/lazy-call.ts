@@ -1,0 +1,125 @@
+import type { RoleManager } from '../connections/role-manager';
+import { checkLock } from '../context/connected-to';
+import { choiceFor, currentFrame, runInFrame, type Frame } from '../context/frame';
+import { CrossDatabaseError, quoteName, UnsupportedQueryError } from '../errors';
+import { Enclosure } from '../routing/enclosure';
+import { routeKey } from './batches';
+
+type Method = (...args: unknown[]) => unknown;
+
+const CALL = Symbol('call');
+
+/** A Prisma promise does its work where it is awaited. This one keeps the frame where it was made. */
+class LazyCall implements ProxyHandler<Promise<unknown>> {
+  readonly frame: Frame | undefined;
+  readonly promise: Promise<unknown>;
+  readonly #manager: RoleManager;
+  #started: Promise<unknown> | undefined;
+
+  constructor(promise: Promise<unknown>, frame: Frame | undefined, manager: RoleManager) {
+    this.promise = promise;
+    this.frame = frame;
+    this.#manager = manager;
+  }
+
+  get(promise: Promise<unknown>, key: string | symbol): unknown {
+    if (key === CALL) return this;
+    if (key === 'then' || key === 'catch' || key === 'finally') {
+      // The caller's callbacks are added out here, so that they keep the caller's context.
+      return (...args: unknown[]) =>
+        Reflect.apply(Promise.prototype[key], this.#start(), args) as unknown;
+    }
+    const value: unknown = Reflect.get(promise, key);
+    if (typeof value !== 'function' || key === 'constructor') return value;
+    // The fluent API makes a new call from this one, perhaps after the block has ended.
+    return (...args: unknown[]) =>
+      keepFrame(
+        runInFrame(this.frame, () => (value as Method).apply(promise, args)),
+        this.#manager,
+        this.frame,
+      );
+  }
+
+  /** Raises if the code that uses it now may not do what it would do. */
+  checkUseIn(frame: Frame | undefined): void {
+    if (frame === this.frame) return;
+    const shard = shardIn(this.frame, this.#manager);
+    if (shard !== undefined) checkLock(frame, this.#manager.connectionClass, shard);
+    const around = ambientIn(frame);
+    if (this.#started || !around || ambientIn(this.frame)?.isWithin(around)) return;
+    throw new UnsupportedQueryError(
+      'A Prisma call that was made before a transaction began was awaited inside it, and would not roll back with it. Make the call inside the transaction.',
+    );
+  }
+
+  #start(): Promise<unknown> {
+    try {
+      this.checkUseIn(currentFrame());
+    } catch (error) {
+      return Promise.reject(error as Error);
+    }
+    return (this.#started ??= runInFrame(this.frame, () => this.promise.then()));
+  }
+}
+
+/** Binds a result to a frame if it is one of Prisma's lazy promises. */
+export function keepFrame(
+  result: unknown,
+  manager: RoleManager,
+  frame: Frame | undefined,
+): unknown {
+  const tag = (result as { [Symbol.toStringTag]?: string } | undefined)?.[Symbol.toStringTag];
+  if (tag !== 'PrismaPromise' || callOf(result)) return result;
+  const promise = result as Promise<unknown>;
+  return new Proxy(promise, new LazyCall(promise, frame, manager));
+}
+
+/** Runs the array form of `$transaction` where its calls were made, which must be one place. */
+export async function runTogether(
+  items: readonly unknown[],
+  manager: RoleManager,
+  run: (promises: unknown[]) => unknown,
+): Promise<unknown> {
+  const here = currentFrame();
+  const calls = items.map(callOf);
+  // A query extension's `query(args)` is not bound, and runs in the frame of the call that it serves.
+  const [frame, ...others] = calls.map((call) => (call ? call.frame : here));
+  for (const other of others) checkSameRoute(frame, other, manager);
+  for (const call of calls) call?.checkUseIn(here);
+  return await runInFrame(frame, () => run(items.map((item, at) => calls[at]?.promise ?? item)));
+}
+
+function checkSameRoute(
+  one: Frame | undefined,
+  other: Frame | undefined,
+  manager: RoleManager,
+): void {
+  if (one === other) return;
+  const [shard, otherShard] = [shardIn(one, manager), shardIn(other, manager)];
+  if (shard !== otherShard) {
+    const names = [shard, otherShard].map((name) =>
+      name === undefined ? 'none' : quoteName(name),
+    );
+    throw new CrossDatabaseError(
+      `$transaction was given calls for two shards of ${manager.name}: ${names.join(' and ')}. Use a transaction for each.`,
+    );
+  }
+  if (routeKey(one, manager) === routeKey(other, manager) && ambientIn(one) === ambientIn(other))
+    return;
+  throw new UnsupportedQueryError(
+    '$transaction was given calls that were made under different roles, write guards or transactions. Make them in one block.',
+  );
+}
+
+function callOf(value: unknown): LazyCall | undefined {
+  return (value as { [CALL]?: LazyCall } | undefined)?.[CALL];
+}
+
+function shardIn(frame: Frame | undefined, manager: RoleManager): string | undefined {
+  if (!manager.sharded) return undefined;
+  return choiceFor(frame, manager.connectionClass).shard ?? manager.defaultShard;
+}
+
+function ambientIn(frame: Frame | undefined): ReturnType<Enclosure['scopeFor']> {
+  return Enclosure.of(frame)?.scopeFor(undefined);
+}

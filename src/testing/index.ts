@@ -1,0 +1,5 @@
+export type { QueryEvent } from '../routing/events';
+export { recordQueries } from './record-queries';
+export { beginSandbox, type Sandbox } from './sandbox';
+export { truncateAll } from './truncate';
+export { useWorkerDatabases } from './worker-databases';

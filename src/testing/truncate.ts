@@ -1,0 +1,56 @@
+import type { ConnectionHandler } from '../connections/connection-handler';
+import { checkOptions } from '../context/arguments';
+import { runInFrame } from '../context/frame';
+import { Request } from '../postgres/request';
+import { Lease } from '../routing/lease';
+import { writerRoutes } from '../routing/route';
+import { Router } from '../routing/router';
+import { topologyForTests } from './production';
+
+/** The ORMs' records of the schema, without which it would be migrated again. */
+const KEPT = ['migrations', 'typeorm_metadata', '_prisma_migrations'];
+
+// A partition goes with its parent, and an extension's own table is not the app's data.
+const TABLES = `
+  SELECT format('%I.%I', nspname, relname) AS name
+    FROM pg_class JOIN pg_namespace ON pg_namespace.oid = relnamespace
+   WHERE relkind IN ('r', 'p') AND NOT relispartition
+     AND nspname <> 'information_schema' AND nspname !~ '^pg_'
+     AND (NOT $2 OR nspname = ANY (current_schemas(false)))
+     AND relname <> ALL ($1::text[]) AND nspname || '.' || relname <> ALL ($1::text[])
+     AND NOT EXISTS (SELECT FROM pg_depend
+                      WHERE classid = 'pg_class'::regclass AND objid = pg_class.oid AND deptype = 'e')`;
+
+/** Empties every table of every writer, and restarts their ids. `except` names tables to keep. */
+export async function truncateAll(
+  handler: ConnectionHandler,
+  options: { readonly except?: readonly string[] } = {},
+): Promise<void> {
+  const topology = topologyForTests('truncateAll', handler);
+  checkOptions('truncateAll', options, ['except']);
+  const kept = KEPT.concat(options.except ?? []);
+  const configured = topology.configurations.configsFor().filter(({ isPostgres }) => isPostgres);
+  const managers = [
+    ...topology.managers,
+    ...configured.map(({ name }) => topology.managerOfDatabase(name)),
+  ];
+  const routes = new Map(
+    managers
+      .flatMap((manager) => writerRoutes(topology, manager))
+      .map((route) => [route.home.first.location, route]),
+  );
+
+  await runInFrame(undefined, async () => {
+    for (const route of routes.values()) {
+      const lease = new Lease(new Router(topology, {}), route);
+      try {
+        const hasPath = route.home.first.config.schemaSearchPath !== undefined;
+        const { rows } = await lease.query(new Request(TABLES, [kept, hasPath]));
+        const names = rows.map(({ name }: { name: string }) => name).join(', ');
+        if (names) await lease.query(new Request(`TRUNCATE ${names} RESTART IDENTITY`));
+      } finally {
+        await lease.release();
+      }
+    }
+  });
+}
