@@ -11,6 +11,11 @@ const pages = [
   ...readdirSync(join(root, 'docs')).map((name) => `docs/${name}`),
 ].filter((name) => name.endsWith('.md'));
 
+/** What a page imports from the reader's own project. */
+const STAND_INS: Record<string, string> = {
+  './generated/prisma/client': join(root, 'test/prisma/generated/shard/client.js'),
+};
+
 const SAMPLE = [
   '<!-- prelude declare const path: string; -->',
   '```ts',
@@ -25,6 +30,8 @@ const SAMPLE = [
   "import { ReadOnlyError, ConnectsToError } from 'connects-to';",
   'const error: ConnectsToError = new ReadOnlyError(first);',
   'const wrong: number = error.code;',
+  "import type { Order } from './generated/prisma/client';",
+  'const note: Order["note"] = error.message;',
   '```',
 ].join('\n');
 
@@ -44,7 +51,14 @@ beforeAll(() => {
     noUnusedParameters: false,
   };
   const host = ts.createCompilerHost(options);
+  const cache = ts.createModuleResolutionCache(root, (path) => path, options);
   host.readFile = (path) => modules.get(path) ?? ts.sys.readFile(path);
+  host.resolveModuleNameLiterals = (literals, from, _, __, file) =>
+    literals.map((literal) => {
+      const mode = ts.getModeForUsageLocation(file, literal, options);
+      const name = STAND_INS[literal.text] ?? literal.text;
+      return ts.resolveModuleName(name, from, options, host, cache, undefined, mode);
+    });
   program = ts.createProgram([...modules.keys()], options, host);
 }, 120_000);
 
