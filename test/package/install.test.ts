@@ -10,7 +10,7 @@ import {
   writeFileSync,
 } from 'node:fs';
 import { tmpdir } from 'node:os';
-import { dirname, join, relative } from 'node:path';
+import { basename, dirname, join, relative } from 'node:path';
 import { promisify } from 'node:util';
 import { afterAll, beforeAll, describe, expect, it } from '@jest/globals';
 import ts from 'typescript';
@@ -20,7 +20,7 @@ import { useDatabases } from '../support/databases';
 
 const INSTALLING = 400_000;
 const COMPILING = 120_000;
-const NOT_IN_A_CLONE = ['.git', '.cache', 'node_modules', 'dist', 'coverage'];
+const NOT_IN_A_CLONE = ['.git', '.cache', 'node_modules', 'dist', 'coverage', 'generated'];
 const ENTRIES = Object.keys(manifest.exports)
   .filter((entry) => entry !== './package.json')
   .map((entry) => manifest.name + entry.slice(1));
@@ -45,12 +45,15 @@ function run(cwd: string, program: string, ...args: string[]) {
 /** A copy of the working tree, so that uncommitted changes are tested and dist/ is left alone. */
 function copyOfProject(name: string): string {
   const copy = join(scratch, name);
-  const filter = (path: string) => !NOT_IN_A_CLONE.includes(relative(root, path));
+  const filter = (path: string) => !NOT_IN_A_CLONE.includes(basename(path));
   cpSync(root, copy, { recursive: true, filter });
   return copy;
 }
 
-async function tarball(): Promise<string> {
+let packed: Promise<string> | undefined;
+const tarball = () => (packed ??= pack());
+
+async function pack(): Promise<string> {
   const copy = copyOfProject('packed');
   symlinkSync(join(root, 'node_modules'), join(copy, 'node_modules'));
   await run(copy, 'npm', 'pack');
@@ -66,6 +69,15 @@ async function gitUrl(): Promise<string> {
   return `git+file://${copy}`;
 }
 
+/** A new app, made of one of the folders beside this file, with the package installed in it. */
+async function install(folder: string, source: string): Promise<string> {
+  const app = mkdtempSync(join(scratch, 'app-'));
+  cpSync(join(__dirname, folder), app, { recursive: true });
+  writeFileSync(join(app, 'package.json'), '{ "private": true }');
+  await run(app, 'npm', 'install', '--prefer-offline', '--no-audit', source);
+  return app;
+}
+
 /** Gives the app our copies of its own dependencies, which is quicker than installing them. */
 function lend(app: string, names: string[]): void {
   for (const name of names) {
@@ -78,7 +90,9 @@ function lend(app: string, names: string[]): void {
 
 /** Compiles the app in place, and returns the errors in its files and in the package's types. */
 function compile(app: string): string[] {
-  const sources = readdirSync(join(__dirname, 'app')).map((name) => join(app, name));
+  const sources = readdirSync(app)
+    .filter((name) => /\.[cm]?ts$/.test(name))
+    .map((name) => join(app, name));
   const program = ts.createProgram(sources, {
     target: ts.ScriptTarget.ES2022,
     module: ts.ModuleKind.Node16,
@@ -106,16 +120,17 @@ describe.each([
   let app: string;
 
   beforeAll(async () => {
-    app = mkdtempSync(join(scratch, 'app-'));
-    cpSync(join(__dirname, 'app'), app, { recursive: true });
-    writeFileSync(join(app, 'package.json'), '{ "private": true }');
-    await run(app, 'npm', 'install', '--prefer-offline', '--no-audit', await source());
+    app = await install('app', await source());
   }, INSTALLING);
 
   it('brings no ORM, and needs none for its core', async () => {
-    await run(app, 'node', '-e', "require('connects-to'); require('connects-to/pg')");
+    for (const entry of ['connects-to', 'connects-to/pg', 'connects-to/testing']) {
+      await run(app, 'node', '-e', `require('${entry}')`);
+    }
 
-    await expect(run(app, 'node', '-e', "require('typeorm')")).rejects.toThrow('Cannot find');
+    for (const orm of ['typeorm', '@prisma/client/package.json', '@prisma/adapter-pg']) {
+      await expect(run(app, 'node', '-e', `require('${orm}')`)).rejects.toThrow('Cannot find');
+    }
   });
 
   it.each(ENTRIES)('has types for %s under moduleResolution node10', (entry) => {
@@ -133,7 +148,7 @@ describe.each([
       errors = compile(app);
     }, COMPILING);
 
-    it('has sound types for every entry', () => {
+    it('has sound types', () => {
       expect(errors).toEqual([]);
     });
 
@@ -150,5 +165,50 @@ describe.each([
       },
       COMPILING,
     );
+  });
+});
+
+describe('installed beside Prisma, with no TypeORM', () => {
+  const ADAPTER = 'node_modules/@prisma/adapter-pg';
+  let app: string;
+  let errors: string[];
+
+  beforeAll(async () => {
+    app = await install('prisma-app', await tarball());
+    // A copy finds pg in the app, where a link would find ours.
+    cpSync(join(root, ADAPTER), join(app, ADAPTER), { recursive: true });
+    lend(app, ['@prisma/client', '@prisma/driver-adapter-utils', '@types/node']);
+    errors = compile(app);
+
+    for (const shard of Object.keys(shards)) {
+      await databases.query(shard, 'CREATE TABLE orders (id int PRIMARY KEY, note text)');
+    }
+  }, INSTALLING);
+
+  async function placeOrder(file: string): Promise<unknown> {
+    await databases.query('two', 'DELETE FROM orders');
+    const { stdout } = await run(app, 'node', file);
+
+    expect(await databases.ids('one', 'orders')).toEqual([]);
+    expect(await databases.ids('two', 'orders')).toEqual([1]);
+    return JSON.parse(stdout);
+  }
+
+  it("has sound types, and keeps the generated client's", () => {
+    expect(errors).toEqual([]);
+  });
+
+  it.each(['commonjs.cjs', 'module.mjs'])('works in %s', async (file) => {
+    expect(await placeOrder(file)).toEqual({ copiesOfPg: 1, hasTypeorm: false });
+  });
+
+  it("works when Prisma's adapter has a copy of pg to itself", async () => {
+    const nested = join(app, ADAPTER, 'node_modules/pg');
+    cpSync(join(app, 'node_modules/pg'), nested, { recursive: true });
+    try {
+      expect(await placeOrder('commonjs.cjs')).toEqual({ copiesOfPg: 2, hasTypeorm: false });
+    } finally {
+      rmSync(nested, { recursive: true });
+    }
   });
 });
