@@ -10,7 +10,7 @@ const swc = (transform) => [
 
 const project = (displayName, folder, moduleNameMapper = {}) => ({
   displayName,
-  roots: ['<rootDir>/src', '<rootDir>/test'],
+  roots: ['<rootDir>/src', '<rootDir>/test', '<rootDir>/examples'],
   testMatch: [`<rootDir>/${folder}/**/*.test.ts`],
   testEnvironment: '<rootDir>/test/support/environment.ts',
   transform: {
@@ -35,6 +35,7 @@ module.exports = {
   testTimeout: 30_000,
   projects: [
     project('main', 'test'),
+    project('examples', 'examples/testing'),
     project('typeorm-0.3', 'test/typeorm', { '^typeorm(/.*)?$': 'typeorm-0.3$1' }),
   ],
 };

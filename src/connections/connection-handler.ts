@@ -122,7 +122,7 @@ export class ConnectionHandler {
    * connection that sits unused for `checkout_timeout` is cut off.
    */
   close(): Promise<void> {
-    this.#topology.closed = true;
+    this.#topology.closedAt = Math.min(this.#topology.closedAt, performance.now());
     return this.#topology.pools.close();
   }
 

@@ -24,7 +24,7 @@ interface Resolved {
 export class Topology {
   readonly pools = new PoolRegistry();
   readonly configurations: DatabaseConfigurations;
-  closed = false;
+  closedAt = Infinity;
   readonly #aliases: ReadonlyMap<string | undefined, string>;
   readonly #managers = new Map<object, RoleManager>();
   /** Classes whose connection was removed as a whole, so that they use their parent's. */
@@ -128,8 +128,9 @@ export class Topology {
     return this.pools.release(pools);
   }
 
-  checkOpen(): void {
-    if (!this.closed) return;
+  /** Work that began before the handler was closed may finish. */
+  checkOpen(began = Infinity): void {
+    if (this.closedAt === Infinity || began < this.closedAt) return;
     throw new ConnectionNotDefinedError('The connection handler is closed. Make a new one.');
   }
 

@@ -7,7 +7,8 @@ import type { Hints } from '../routing/router';
 
 type Callback = (error: Error | undefined, result?: QueryResult) => void;
 type HintsOf = (request: Request) => Hints | undefined;
-type Stream = Submittable & { readonly cursor?: { readonly text?: string } };
+type Cursor = { readonly text?: string; close?: (...args: unknown[]) => unknown };
+type Stream = Submittable & Cursor & { readonly cursor?: Cursor; callback?: Callback };
 
 /** The arguments of pg's `query`, in all its forms. */
 export type QueryArguments = [
@@ -37,8 +38,8 @@ export class RoutedClient extends EventEmitter {
     return send(args, (request) => this.#lease.query(request, this.#hintsOf?.(request)));
   }
 
-  // An own property, since callers pass it around unbound.
-  readonly release = (): void => void this.#lease.release();
+  /** As in pg, a truthy argument closes its connections. It is bound, as callers expect. */
+  readonly release = (discard?: unknown): void => void this.#lease.release(Boolean(discard));
 }
 
 /** Answers as pg does: with a promise, through a callback, or with the stream that it was given. */
@@ -46,7 +47,10 @@ export function send(
   [query, values, callback]: QueryArguments,
   run: (request: Request) => Promise<QueryResult>,
 ): unknown {
-  if (typeof query === 'object' && 'submit' in query) return sendStream(query, run);
+  if (typeof query === 'object' && 'submit' in query) {
+    query.callback ??= typeof values === 'function' ? values : callback;
+    return sendStream(query, run);
+  }
   const options = typeof query === 'string' ? undefined : query;
   const done = typeof values === 'function' ? values : (callback ?? options?.callback);
   const given = values && typeof values !== 'function' ? values : options?.values;
@@ -64,9 +68,20 @@ export function sendStream<T extends Stream>(
   stream: T,
   run: (request: Request) => Promise<QueryResult>,
 ): T {
-  const request = new Request((stream.cursor ?? stream).text, undefined, undefined, stream);
+  const cursor = stream.cursor ?? stream;
+  const request = new Request(cursor.text, undefined, undefined, stream);
+  // A cursor that is closed before it is sent does not remember that.
+  let closed = false;
+  const close = cursor.close?.bind(cursor);
+  if (close) {
+    cursor.close = (...args): unknown => {
+      closed = true;
+      request.close();
+      return close(...args);
+    };
+  }
   run(request).catch((error: Error) => {
-    if (!request.sentTo) stream.handleError(error);
+    if (!request.sentTo && !closed) stream.handleError(error);
   });
   return stream;
 }

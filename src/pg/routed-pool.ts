@@ -1,7 +1,7 @@
 import { Pool, type QueryResult } from 'pg';
 import { ConnectsToError } from '../errors';
 import type { Request } from '../postgres/request';
-import { Lease } from '../routing/lease';
+import { checkStandsAlone, Lease } from '../routing/lease';
 import type { Router } from '../routing/router';
 import { RoutedClient, send, type QueryArguments } from './routed-client';
 
@@ -22,6 +22,7 @@ export function routedPool(router: Router, pool = new Pool()): Pool {
   };
   const runAlone = async (request: Request): Promise<QueryResult> => {
     checkOpen();
+    checkStandsAlone(request.text);
     const lease = new Lease(router);
     try {
       return await lease.query(request);

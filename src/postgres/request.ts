@@ -31,9 +31,15 @@ export class Request {
     this.statement = describeStatement(text);
   }
 
+  /** For a cursor or stream that its reader has closed. One that is not yet sent never will be. */
+  close(): void {
+    this.abandoned = true;
+  }
+
   /** Ends a stream that nobody will read, which would hold its connection for ever. */
   abandon(): void {
-    if (!this.stream) return;
+    if (this.abandoned || !this.stream || !('read' in this.stream || 'write' in this.stream))
+      return;
     this.abandoned = true;
     this.interrupt?.();
   }

@@ -18,6 +18,8 @@ export interface Statement {
   /** The text holds several statements, so only the simple protocol can send it. */
   several: boolean;
   control: Control | undefined;
+  /** It begins a transaction, and does not end it. */
+  leavesOpen: boolean;
   /** Where each statement starts, when one of several steers a transaction. */
   starts: number[] | undefined;
 }
@@ -59,6 +61,9 @@ function analyze(sql: string): Statement {
     marksSession: false,
     tables: [],
     several,
+    leavesOpen:
+      controls.findLast((one) => ['begin', 'commit', 'rollback'].includes(one?.action ?? ''))
+        ?.action === 'begin',
     control: several ? undefined : controls[0],
     starts:
       several && controls.some(Boolean) ? parts.map((part) => part[0]?.start ?? 0) : undefined,

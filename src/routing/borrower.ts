@@ -19,12 +19,12 @@ export class Borrower {
   session: Route | undefined;
   listener: Listener | undefined;
   #kept: Loan[] = [];
-  #inUse = 0;
+  readonly #inUse = new Set<Loan>();
   #last: Pool | undefined;
   #closed = false;
 
   get holding(): boolean {
-    return this.#inUse + this.#kept.length > 0;
+    return this.#inUse.size + this.#kept.length > 0;
   }
 
   /** Runs a statement outside any transaction. */
@@ -55,9 +55,17 @@ export class Borrower {
   }
 
   give(loan: Loan, keep = false): void {
-    this.#inUse--;
+    this.#inUse.delete(loan);
     if (!this.#closed && (keep || loan.connection.dirty)) this.#kept.push(loan);
     else loan.pool.release(loan.connection);
+  }
+
+  /** Cuts off whatever its connections are doing. */
+  destroy(): void {
+    for (const { connection } of [...this.#inUse, ...this.#kept]) {
+      connection.listener = undefined;
+      connection.destroy(new Error('its client was released with an error'));
+    }
   }
 
   close(): void {
@@ -78,7 +86,7 @@ export class Borrower {
   }
 
   #use(loan: Loan): Loan {
-    this.#inUse++;
+    this.#inUse.add(loan);
     loan.connection.listener = this.listener;
     return loan;
   }

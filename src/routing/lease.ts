@@ -3,7 +3,7 @@ import { currentFrame, type Frame } from '../context/frame';
 import { ConnectsToError, quoteName, UnsupportedQueryError } from '../errors';
 import type { Listener } from '../postgres/connection';
 import { Request } from '../postgres/request';
-import type { Statement } from '../postgres/statement';
+import { describeStatement, type Statement } from '../postgres/statement';
 import type { Control } from '../postgres/transaction-control';
 import { Borrower } from './borrower';
 import { Enclosure } from './enclosure';
@@ -79,9 +79,10 @@ export class Lease {
   }
 
   /** Lets what was sent finish, rolls back what is still open, and gives every connection back. */
-  release(): Promise<void> | undefined {
+  release(discard = false): Promise<void> | undefined {
     if (this.#released) return undefined;
     this.#released = true;
+    if (discard) this.#borrower.destroy();
     for (const request of this.#streams ?? []) request.abandon();
     if (this.#backlog || this.#opened.length > 0) return this.#finish();
     this.#borrower.close();
@@ -118,9 +119,21 @@ export class Lease {
       );
     }
     const results: QueryResult[] = [];
-    for (const [index, start] of starts.entries()) {
-      const part = text.slice(start, starts[index + 1]);
-      results.push(await this.#run(new Request(part, undefined, options), hints));
+    const send = (part: string): Promise<QueryResult> =>
+      this.#run(new Request(part, undefined, options), hints);
+    // As on a server, the parts outside any BEGIN share a transaction of their own.
+    let implicit = false;
+    try {
+      for (const [index, start] of starts.entries()) {
+        const part = text.slice(start, starts[index + 1]);
+        if (describeStatement(part).control?.action === 'begin') implicit = false;
+        else if (this.#opened.length === 0) implicit = Boolean(await send('BEGIN'));
+        results.push(await send(part));
+      }
+      if (implicit) await send('COMMIT');
+    } catch (error) {
+      if (implicit) await send('ROLLBACK');
+      throw error;
     }
     return results as unknown as QueryResult;
   }
@@ -145,7 +158,7 @@ export class Lease {
         );
         break;
       case 'set':
-        scope?.set(control.modes);
+        await scope?.setOnServer(control.modes);
         break;
       case 'savepoint':
         if (!scope)
@@ -213,6 +226,14 @@ export class Lease {
     if (next) next();
     else this.#backlog = undefined;
   }
+}
+
+/** For SQL that is sent with no client of its own, which no later `COMMIT` could reach. */
+export function checkStandsAlone(sql: unknown): void {
+  if (typeof sql !== 'string' || !describeStatement(sql).leavesOpen) return;
+  throw new UnsupportedQueryError(
+    'BEGIN needs a client of its own. Use transaction(fn), or send it through pool.connect() or a query runner.',
+  );
 }
 
 function released(): ConnectsToError {

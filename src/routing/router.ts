@@ -138,7 +138,7 @@ export class Router {
   #routeOfManager(manager: RoleManager, situation: Situation, otherwise?: string): Route {
     const name = manager.shardName(this.chosenShard(manager, situation) ?? otherwise);
     const find = (): ReturnType<RoleManager['shard']> => {
-      this.topology.checkOpen();
+      this.topology.checkOpen(situation.transaction?.openedAt);
       return manager.shard(name);
     };
     const roles = situation.transaction?.pinsOn(this.topology).shard(manager, name, find) ?? find();

@@ -1,7 +1,7 @@
 import type { QueryResult } from 'pg';
 import { awaitInFrame, type Frame } from '../context/frame';
 import { ConnectsToError } from '../errors';
-import type { Request } from '../postgres/request';
+import { Request } from '../postgres/request';
 import type { TransactionModes } from '../postgres/transaction-control';
 import { refusal, type Route } from './route';
 import { READ_ONLY_TRANSACTION, type Transaction } from './transaction';
@@ -58,6 +58,17 @@ export class Scope {
   set(modes: TransactionModes): void {
     this.transaction.adopt(modes, !this.parent);
     this.#readOnly ||= modes.readOnly === true;
+  }
+
+  /** `SET TRANSACTION`. Once the transaction has begun, only its server knows if that is too late. */
+  async setOnServer(modes: TransactionModes): Promise<void> {
+    const route = this.transaction.lastRoute;
+    if (route && !this.parent && modes.isolation) {
+      const sql = `SET TRANSACTION ISOLATION LEVEL ${modes.isolation}`;
+      await this.run(route, new Request(sql), true);
+      this.transaction.isolation = modes.isolation;
+    }
+    this.set(modes);
   }
 
   checkOpen(): void {

@@ -19,6 +19,7 @@ export const READ_ONLY_TRANSACTION =
 export class Transaction {
   /** The route of its latest statement. */
   lastRoute: Route | undefined;
+  readonly openedAt = performance.now();
   readonly borrower: Borrower;
   readonly #modes: TransactionModes;
   readonly #frame: Frame | undefined;
@@ -36,6 +37,10 @@ export class Transaction {
 
   get ownerRoute(): Route | undefined {
     return this.#owner?.route;
+  }
+
+  set isolation(level: TransactionModes['isolation']) {
+    this.#modes.isolation = level;
   }
 
   pinsOn(topology: Topology): Pins {

@@ -3,18 +3,22 @@ import {
   DataSource,
   type DataSourceOptions,
   type EntityManager,
+  type EntityMetadata,
+  type EntityTarget,
   type Migration,
   type QueryRunner,
   type ReplicationMode,
 } from 'typeorm';
+import type { SchemaBuilder } from 'typeorm/schema-builder/SchemaBuilder';
 import { listNames, UnsupportedQueryError } from '../errors';
 import { routedPool } from '../pg/routed-pool';
+import { checkStandsAlone } from '../routing/lease';
 import type { Router } from '../routing/router';
 import { Entities } from './entities';
 import { RoutedEntityManager } from './entity-manager';
 import { PostgresDriver } from './internals';
 import { routeLazyRelations } from './lazy-relations';
-import { RoutedQueryRunner } from './query-runner';
+import { notConnected, RoutedQueryRunner } from './query-runner';
 import { RoutedResultCache } from './result-cache';
 import { guardEntity } from './shard-guard';
 import { checkMayChange, dataSourceOn, writersOf, type Writer } from './writers';
@@ -30,9 +34,7 @@ export class RoutedDataSource extends DataSource {
     super({ ...options, driver: pg } as DataSourceOptions);
     const entities = new Entities(router);
     entities.serve(this);
-    routeDriver(this.driver as PostgresDriver, entities, () =>
-      this.#onlyWriter('A schema builder'),
-    );
+    routeDriver(this.driver as PostgresDriver, entities, () => this.#onlyView('A schema builder'));
     routeLazyRelations(this, entities);
     this.setOptions({});
   }
@@ -51,7 +53,6 @@ export class RoutedDataSource extends DataSource {
   }
 
   override async synchronize(dropBeforeSync = false): Promise<void> {
-    if (!this.isInitialized) return await super.synchronize();
     if (dropBeforeSync) await this.dropDatabase();
     for (const view of await this.#views('synchronize', writersOf(this, this.#entities))) {
       await super.synchronize.call(view);
@@ -79,6 +80,17 @@ export class RoutedDataSource extends DataSource {
     return await super.showMigrations.call(await this.#onlyView('showMigrations'));
   }
 
+  override async query<T>(...args: Parameters<DataSource['query']>): Promise<T> {
+    if (!args[2]) checkStandsAlone(args[0]);
+    return await super.query<T>(...args);
+  }
+
+  // A name that fits several entities stays a plain table's, so that the router never guesses.
+  protected override findMetadata(target: EntityTarget<unknown>): EntityMetadata | undefined {
+    const isShared = typeof target === 'string' && Entities.of(this)?.isSharedName(target);
+    return isShared ? undefined : super.findMetadata(target);
+  }
+
   protected override async buildMetadatas(): Promise<void> {
     await super.buildMetadatas();
     await this.#entities.learn(this);
@@ -93,6 +105,7 @@ export class RoutedDataSource extends DataSource {
 
   /** Reaches every writer before any is changed. */
   async #views(task: string, writers: Writer[]): Promise<DataSource[]> {
+    if (!this.isInitialized) throw notConnected();
     checkMayChange(task, writers);
     const views: DataSource[] = [];
     for (const writer of writers) views.push(await dataSourceOn(this, this.#entities, writer));
@@ -100,7 +113,7 @@ export class RoutedDataSource extends DataSource {
   }
 
   async #onlyView(task: string): Promise<DataSource> {
-    if (!this.isInitialized) return this;
+    if (!this.isInitialized) throw notConnected();
     return (await this.#views(task, [this.#onlyWriter(task)]))[0] as DataSource;
   }
 
@@ -114,7 +127,11 @@ export class RoutedDataSource extends DataSource {
   }
 }
 
-function routeDriver(driver: PostgresDriver, entities: Entities, checkOneWriter: () => void): void {
+function routeDriver(
+  driver: PostgresDriver,
+  entities: Entities,
+  onlyView: () => Promise<DataSource>,
+): void {
   Object.assign(driver, {
     version: ASSUMED_VERSION,
     isGeneratedColumnsSupported: true,
@@ -128,9 +145,14 @@ function routeDriver(driver: PostgresDriver, entities: Entities, checkOneWriter:
     async afterConnect(): Promise<void> {},
     createQueryRunner: (mode: ReplicationMode) => new RoutedQueryRunner(driver, mode, entities),
     // It would compare every entity with one database. A view of one writer is another `this`.
-    createSchemaBuilder(this: PostgresDriver): ReturnType<PostgresDriver['createSchemaBuilder']> {
-      if (this === driver) checkOneWriter();
-      return PostgresDriver.prototype.createSchemaBuilder.call(this);
+    createSchemaBuilder(this: PostgresDriver): SchemaBuilder {
+      if (this !== driver) return PostgresDriver.prototype.createSchemaBuilder.call(this);
+      const builder = async (): Promise<SchemaBuilder> =>
+        (await onlyView()).driver.createSchemaBuilder();
+      return {
+        build: async () => (await builder()).build(),
+        log: async () => (await builder()).log(),
+      };
     },
   });
 }

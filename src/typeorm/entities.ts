@@ -1,6 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import { InstanceChecker, type DataSource, type EntityMetadata, type EntitySchema } from 'typeorm';
 import type { RoleManager } from '../connections/role-manager';
+import { ConfigurationError } from '../errors';
 import type { Hints, Router } from '../routing/router';
 import type { Target } from '../routing/table-catalog';
 import { importClassesFromDirectories } from './internals';
@@ -50,6 +51,20 @@ export class Entities {
     this.#shared = all.filter(
       ({ schema, tableName }) => this.router.tables.find({ schema, name: tableName }).length > 1,
     );
+    for (const junction of this.#shared.filter(({ tableType }) => tableType.endsWith('junction'))) {
+      const twins = this.#shared.filter(({ tableName }) => tableName === junction.tableName);
+      if (twins.every((twin) => this.managerOf(twin) === this.managerOf(junction))) continue;
+      throw new ConfigurationError(
+        `Two connection classes have a junction or closure table named "${junction.tableName}", and TypeORM tells such tables apart by name alone. Rename one, or give each class its own DataSource.`,
+      );
+    }
+  }
+
+  /** Whether TypeORM, given this text in place of an entity, would pick one of several. */
+  isSharedName(text: string): boolean {
+    const isTable = ({ tableName, tablePath }: EntityMetadata): boolean =>
+      text === tableName || text === tablePath;
+    return this.#shared.some(isTable) && !this.#shared.some(({ name }) => name === text);
   }
 
   targetOf(metadata: EntityMetadata): Target | undefined {

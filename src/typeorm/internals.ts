@@ -20,8 +20,8 @@ export { PlainObjectToNewEntityTransformer, PostgresDriver, PostgresQueryRunner 
 /** Every method that the adapter replaces or wraps, and that TypeORM does not promise to keep. */
 const SEAMS: readonly (readonly [{ name: string; prototype: object }, ...string[]])[] = [
   [BaseEntity, 'reload'],
-  [ColumnMetadata, 'getEntityValue'],
-  [DataSource, 'buildMetadatas', 'createEntityManager'],
+  [ColumnMetadata, 'getEntityValue', 'getEntityValueMap'],
+  [DataSource, 'buildMetadatas', 'findMetadata', 'createEntityManager'],
   [EntityMetadata, 'create'],
   [InsertQueryBuilder, 'getInsertedColumns'],
   [PlainObjectToNewEntityTransformer, 'groupAndTransform'],
@@ -30,7 +30,7 @@ const SEAMS: readonly (readonly [{ name: string; prototype: object }, ...string[
   [QueryBuilder, 'getTableName'],
   [RelationLoader, 'enableLazyLoad', 'load'],
   [Repository, 'query'],
-  [SelectQueryBuilder, 'buildWhere'],
+  [SelectQueryBuilder, 'buildWhere', 'loadRelationIdAndMap'],
 ];
 
 /** A TypeORM without one of these would send queries past the router. */

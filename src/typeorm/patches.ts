@@ -11,10 +11,12 @@ import {
 } from 'typeorm';
 import type { ColumnMetadata } from 'typeorm/metadata/ColumnMetadata';
 import { runInFrame } from '../context/frame';
+import { checkStandsAlone } from '../routing/lease';
 import { Entities } from './entities';
 import { isSavingCopy } from './entity-manager';
 import { checkInternals, wrapMethod } from './internals';
 import type { RoutedQueryRunner } from './query-runner';
+import { mendIdQuery } from './relation-ids';
 import { checkOrigin, homeFrame } from './shard-guard';
 
 type Builder = QueryBuilder<ObjectLiteral>;
@@ -22,7 +24,7 @@ type Builder = QueryBuilder<ObjectLiteral>;
 let installed = false;
 
 /**
- * Users and TypeORM make repositories and builders with `new`, so these five methods can only be
+ * Users and TypeORM make repositories and builders with `new`, so these methods can only be
  * reached on their prototypes. Each runs unchanged for a DataSource that is not routed.
  */
 export function installPatches(): void {
@@ -68,6 +70,27 @@ export function installPatches(): void {
     };
   });
 
+  type Select = SelectQueryBuilder<ObjectLiteral>;
+  wrapMethod<Select, unknown[], Select>(
+    SelectQueryBuilder.prototype,
+    'loadRelationIdAndMap',
+    (load) => {
+      return function (...args) {
+        load.apply(this, args);
+        const entities = Entities.of(this.connection);
+        const attribute = this.expressionMap.relationIdAttributes.at(-1);
+        if (entities && attribute && !attribute.queryBuilderFactory) {
+          const { relation } = attribute;
+          attribute.queryBuilderFactory = (builder) => (
+            mendIdQuery(entities, relation, builder),
+            builder
+          );
+        }
+        return this;
+      };
+    },
+  );
+
   // A copy keeps a generated id.
   wrapMethod<Builder, [], ColumnMetadata[]>(
     InsertQueryBuilder.prototype,
@@ -106,6 +129,7 @@ async function queryFor(
   parameters: unknown[] | undefined,
 ): Promise<unknown> {
   if (manager.queryRunner?.isReleased) throw new QueryRunnerProviderAlreadyReleasedError();
+  if (!manager.queryRunner) checkStandsAlone(sql);
   const runner = (manager.queryRunner ??
     manager.connection.createQueryRunner()) as RoutedQueryRunner;
   try {

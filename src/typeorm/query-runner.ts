@@ -1,6 +1,6 @@
 import { QueryFailedError, QueryRunnerAlreadyReleasedError, type ReplicationMode } from 'typeorm';
 import type { ReadStream } from 'typeorm/platform/PlatformTools';
-import { ConnectsToError } from '../errors';
+import { ConnectionNotDefinedError, ConnectsToError } from '../errors';
 import { RoutedClient, sendStream } from '../pg/routed-client';
 import type { Request } from '../postgres/request';
 import { describeStatement } from '../postgres/statement';
@@ -34,6 +34,7 @@ export class RoutedQueryRunner extends PostgresQueryRunner {
   }
 
   override connect(): Promise<RoutedClient> {
+    if (!this.driver.master) return Promise.reject(notConnected());
     return (this.#client ??= Promise.resolve(this.#openClient()));
   }
 
@@ -137,6 +138,12 @@ export class RoutedQueryRunner extends PostgresQueryRunner {
     }
     return client;
   }
+}
+
+export function notConnected(): ConnectionNotDefinedError {
+  return new ConnectionNotDefinedError(
+    'This DataSource is not initialized. Await its initialize() first.',
+  );
 }
 
 function unwrap(error: unknown): never {

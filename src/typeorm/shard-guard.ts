@@ -43,14 +43,16 @@ export function guardEntity(entities: Entities, metadata: EntityMetadata): void 
   for (const column of metadata.columns) {
     // The children of one table share their parent's columns.
     if (Object.hasOwn(column, 'getEntityValue')) continue;
-    wrapMethod<ColumnMetadata, [object, boolean?], unknown>(
-      column,
-      'getEntityValue',
-      (read) => (entity, transform) => {
-        checkOrigin(entities, metadata, entity);
-        return read.call(column, entity, transform);
-      },
-    );
+    for (const name of ['getEntityValue', 'getEntityValueMap']) {
+      wrapMethod<ColumnMetadata, [object, unknown?], unknown>(
+        column,
+        name,
+        (read) => (entity, option) => {
+          checkOrigin(entities, metadata, entity);
+          return read.call(column, entity, option);
+        },
+      );
+    }
   }
 }
 

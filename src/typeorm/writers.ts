@@ -69,13 +69,23 @@ export async function dataSourceOn(
       new RoutedQueryRunner(driver, mode, entities, route),
     async obtainMasterConnection(): Promise<[RoutedClient, () => void]> {
       const client = new RoutedClient(new Lease(entities.router, route));
-      return [client, client.release];
+      // An extension exists once in a database, so it goes where every search path can find it.
+      await client.query(
+        `SELECT set_config('search_path', 'public', false) WHERE 'public' = ANY (current_schemas(false))`,
+      );
+      return [client, () => client.release()];
     },
   });
   // No server can enforce a foreign key into another database.
   const entityMetadatas = [...metadatas].map((metadata): unknown => {
     const value = metadata.foreignKeys.filter((key) => metadatas.has(key.referencedEntityMetadata));
-    return Object.create(metadata, { foreignKeys: { value } });
+    // A view's text is stored, and compared on the next run, so it must hold no mark.
+    const { expression } = metadata;
+    const text =
+      typeof expression === 'function'
+        ? entities.unmark(expression(view).getQuery())[0]
+        : expression;
+    return Object.create(metadata, { foreignKeys: { value }, expression: { value: text } });
   });
   Object.assign(view, { driver, entityMetadatas, manager: view.createEntityManager() });
 

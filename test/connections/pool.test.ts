@@ -19,7 +19,7 @@ function poolWith(settings: DatabaseSettings) {
     pool,
     info: () => handler.retrieveConnectionPool(shop.ApplicationRecord)[0]!,
     value: async (sql: string) => Object.values((await pool.query(`SELECT ${sql}`)).rows[0])[0],
-    async hold() {
+    hold: async () => {
       const client = await pool.connect();
       const [, { rows }] = (await client.query(
         'BEGIN; SELECT pg_backend_pid() AS pid',

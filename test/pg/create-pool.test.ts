@@ -12,7 +12,7 @@ import {
   WrongShardError,
 } from 'connects-to';
 import { createPool } from 'connects-to/pg';
-import { Pool } from 'pg';
+import { Pool, Query } from 'pg';
 import QueryStream from 'pg-query-stream';
 import { PLACE, useShop } from '../support/shop';
 import { until } from '../support/until';
@@ -94,6 +94,35 @@ describe("pg's own forms", () => {
     await expect(client.query('SELECT 1')).rejects.toMatchObject({ code: 'RELEASED' });
   });
 
+  it('cut off a query when released with an error', async () => {
+    const client = await global.connect();
+    await client.query('SET a.b = 1');
+    const stuck = client.query('SELECT pg_sleep(20)');
+
+    client.release(true);
+
+    await expect(stuck).rejects.toThrow(DatabaseUnavailableError);
+  });
+
+  it('finish a Query object that was sent before the release', async () => {
+    const client = await global.connect();
+    const query = client.query(new Query('INSERT INTO users VALUES (1)'));
+    client.release();
+    await once(query, 'end');
+
+    expect(await shop.rows()).toEqual(['primary.users#1']);
+  });
+
+  it('keep the statements of one text in one transaction, and refuse a lone BEGIN', async () => {
+    await expect(
+      global.query('INSERT INTO users VALUES (1); SET TRANSACTION READ WRITE; SELECT 1 / 0'),
+    ).rejects.toMatchObject({ code: '22012' });
+    await global.query('BEGIN; INSERT INTO users VALUES (2); COMMIT; INSERT INTO users VALUES (3)');
+    await expect(global.query('BEGIN')).rejects.toThrow('needs a client of its own');
+
+    expect(await shop.ids('primary', 'users')).toEqual([2, 3]);
+  });
+
   it('deliver notifications', async () => {
     const client = await global.connect();
     await client.query('LISTEN news');
@@ -142,6 +171,14 @@ describe('streams', () => {
       'SELECT n, CASE n WHEN 500 THEN pg_terminate_backend(pg_backend_pid()) END FROM generate_series(1, 9999) n';
 
     await expect(read(global, dying)).rejects.toThrow(DatabaseUnavailableError);
+  });
+
+  it('are never sent if they are closed first', async () => {
+    const client = await createPool(shop.newHandler(), ApplicationRecord).connect();
+    client.query(new QueryStream('SELECT 1')).destroy();
+
+    expect((await client.query('SELECT 2 AS n')).rows).toEqual([{ n: 2 }]);
+    client.release();
   });
 
   it('free their connection when the client is released half way', async () => {

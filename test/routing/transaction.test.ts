@@ -118,6 +118,25 @@ it('stays read-only under reading, whatever BEGIN asks for', async () => {
   });
 });
 
+it('takes an isolation level after SET LOCAL', async () => {
+  await on('one', 'BEGIN; SET LOCAL a.b = 1; SET TRANSACTION ISOLATION LEVEL SERIALIZABLE');
+
+  expect((await on('one', 'SHOW transaction_isolation')).rows).toEqual([
+    { transaction_isolation: 'serializable' },
+  ]);
+});
+
+it('may begin its work after the handler was told to close', async () => {
+  const handler = shop.newHandler();
+  const own = await createPool(handler, shop.ApplicationRecord).connect();
+  await own.query('BEGIN');
+  await handler.close();
+
+  await own.query('INSERT INTO users VALUES (1); COMMIT');
+
+  expect(await shop.rows()).toEqual(['primary.users#1']);
+});
+
 it('reports what the server finds at COMMIT', async () => {
   await client.query('BEGIN');
   await on(

@@ -57,6 +57,14 @@ export class Comment extends TenantRecord {
 }
 
 @Entity()
+export class Like extends TenantRecord {
+  @PrimaryGeneratedColumn() id!: number;
+  @ManyToOne(() => Post) post!: Promise<Post>;
+  @ManyToMany(() => Author) @JoinTable() fans?: Author[];
+  @ManyToMany(() => TenantAudit) @JoinTable() audits?: Relation<TenantAudit>[];
+}
+
+@Entity()
 @Tree('closure-table')
 export class Topic extends TenantRecord {
   @PrimaryGeneratedColumn() id!: number;
@@ -94,6 +102,7 @@ export const ENTITIES = [
   Tag,
   Post,
   Comment,
+  Like,
   Topic,
   GlobalAudit,
   TenantAudit,

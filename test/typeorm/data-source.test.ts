@@ -22,7 +22,18 @@ const schemaNamed = (name: string) =>
   new EntitySchema<{ id: number }>({ name, columns: { id: { type: Number, primary: true } } });
 
 describe('synchronize', () => {
-  const TENANT = ['audit', 'comment', 'post', 'post_tags_tag', 'tag', 'topic', 'topic_closure'];
+  const TENANT = [
+    'audit',
+    'comment',
+    'like',
+    'like_audits_audit',
+    'like_fans_author',
+    'post',
+    'post_tags_tag',
+    'tag',
+    'topic',
+    'topic_closure',
+  ];
 
   it("gives each writer that database's own tables, and no foreign key out of it", async () => {
     expect(await blog.tablesOf('primary')).toEqual(['audit', 'author', 'setting']);
@@ -85,6 +96,43 @@ describe('migrationsRun', () => {
     await one.undoLastMigration();
     expect(await blog.tablesOf('shard_two')).not.toContain('migrated');
   });
+});
+
+it("compares its only writer's schema, wherever the search path leads", async () => {
+  await blog.query('primary', 'CREATE SCHEMA apart');
+  const Apart = ConnectsTo({
+    database: { writing: { ...blog.settings('primary'), schema_search_path: 'apart' } },
+  })(schemaNamed('Apart'));
+  const own = await createDataSource(handler, { entities: [Apart] }).initialize();
+  const pending = async () => (await own.driver.createSchemaBuilder().log()).upQueries.length;
+  expect(await pending()).toBe(1);
+
+  await own.synchronize();
+
+  expect([await pending(), await blog.ids('primary', 'apart.apart')]).toEqual([0, []]);
+  await expect(dataSource.driver.createSchemaBuilder().log()).rejects.toThrow(
+    UnsupportedQueryError,
+  );
+});
+
+it('refuses junction tables of one name in two classes', async () => {
+  const linked = (name: string, database: string) =>
+    ConnectsTo({ database: { writing: database } })(
+      new EntitySchema<{ id: number; links: unknown[] }>({
+        name,
+        columns: { id: { type: Number, primary: true } },
+        relations: { links: { type: 'many-to-many', target: name, joinTable: { name: 'links' } } },
+      }),
+    );
+  const both = createDataSource(handler, {
+    entities: [linked('A', 'primary'), linked('B', 'shard_one')],
+  });
+
+  await expect(both.initialize()).rejects.toThrow('junction or closure table named "links"');
+});
+
+it('sends nothing before it is initialized', async () => {
+  await expect(createDataSource(handler).query('SELECT 1')).rejects.toThrow('not initialized');
 });
 
 it('starts while a shard is down, and serves the others', async () => {

@@ -7,7 +7,7 @@ import {
   WrongShardError,
 } from 'connects-to';
 import { copyOf } from 'connects-to/typeorm';
-import { Author, Comment, Post, Tag, useBlog } from './blog';
+import { Author, Comment, Like, Post, Tag, useBlog } from './blog';
 
 const blog = useBlog();
 const posts = blog.dataSource.getRepository(Post);
@@ -55,6 +55,8 @@ it.each<[string, () => Promise<unknown>]>([
   ],
   ['a relation builder', () => Comment.createQueryBuilder().relation('post').of(1).set(post)],
   ['a where', () => Comment.findBy({ post: post as never })],
+  ['a lazy reference', () => Object.assign(Like.create(), { post: Promise.resolve(post) }).save()],
+  ['an id map', async () => posts.metadata.getEntityIdMap(post)],
   ['a lazy relation', () => post.comments],
 ])("refuses another shard's entity in %s", async (_how, use) => {
   await expect(inTwo(use)).rejects.toThrow(WrongShardError);

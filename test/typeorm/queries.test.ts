@@ -13,6 +13,7 @@ import {
   Author,
   Comment,
   GlobalAudit,
+  Like,
   Note,
   Post,
   Setting,
@@ -128,7 +129,7 @@ describe('raw SQL', () => {
 
   it('takes its class from any kind of repository', async () => {
     class Authors extends Repository<Author> {}
-    const repositories = [
+    const repositories: { query(sql: string): Promise<{ place: string }[]> }[] = [
       new Authors(Author, dataSource.createEntityManager()),
       dataSource.getRepository(Author).extend({}),
       Author,
@@ -194,13 +195,16 @@ describe('two entities with one table name', () => {
         await GlobalAudit.createQueryBuilder('a').innerJoin(Setting, 's', 'true').take(1).getMany(),
       ).toEqual([]);
 
-      await TenantAudit.clear();
+      await GlobalAudit.clear();
     });
-    expect(await audits()).toEqual([['global'], []]);
+    expect(await audits()).toEqual([[], ['changed']]);
   });
 
   it('are never guessed between, nor joined', async () => {
     await expect(dataSource.query('DELETE FROM audit')).rejects.toThrow(CrossDatabaseError);
+    await expect(dataSource.createQueryBuilder().delete().from('audit').execute()).rejects.toThrow(
+      CrossDatabaseError,
+    );
     await inOne(async () => {
       await expect(dataSource.query('DELETE FROM audit')).rejects.toThrow(
         'Cannot tell where the table "audit"',
@@ -233,6 +237,20 @@ describe('two databases', () => {
       [],
       [],
     ]);
+  });
+
+  it('may be linked many to many', async () => {
+    const [ada, grace] = await Author.save([{ name: 'Ada' }, { name: 'Grace' }]);
+    const links = () => blog.query('shard_one', 'SELECT "authorId" AS id FROM like_fans_author');
+    await inOne(async () => {
+      const audits = [await TenantAudit.save({ what: 'a' })];
+      const like = await Like.create({ fans: [ada!], audits }).save();
+      await Object.assign(like, { fans: [grace] }).save();
+      expect(await links()).toEqual([{ id: 2 }]);
+
+      await like.remove();
+    });
+    expect(await links()).toEqual([]);
   });
 
   it('may refer to each other', async () => {
@@ -304,6 +322,23 @@ describe('streams', () => {
 
     expect(await stream.toArray()).toHaveLength(1000);
     await expect(posts.createQueryBuilder().stream()).rejects.toThrow(NoShardSelectedError);
+  });
+
+  it('leave their transaction usable when closed early', async () => {
+    await fill();
+    const count = await inTwo(() =>
+      dataSource.transaction(async (manager) => {
+        const open = () => manager.createQueryBuilder(Post, 'p').stream();
+        (await open()).destroy();
+        const failing = manager.transaction(async () => {
+          for await (const row of await open()) throw new Error(`stop at ${String(row.p_id)}`);
+        });
+        await expect(failing).rejects.toThrow('stop at 1');
+        return manager.count(Post);
+      }),
+    );
+
+    expect(count).toBe(1000);
   });
 
   it('give their connection back when destroyed early', async () => {
