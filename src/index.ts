@@ -11,6 +11,7 @@ export {
   whilePreventingWrites,
   type ConnectedToOptions,
 } from './context/connected-to';
+export { captureContext, withSession, writeToken, type CapturedContext } from './context/carry';
 export { ConnectedTo } from './context/connected-to-decorator';
 export {
   ConnectsTo,

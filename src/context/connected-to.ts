@@ -3,6 +3,7 @@ import { checkFlag, checkFunction, checkName, checkOptions } from './arguments';
 import {
   checkClass,
   checkRole,
+  classesNamed,
   connectionClassOf,
   declarationOf,
   nameOf,
@@ -27,9 +28,15 @@ export interface ConnectedToOptions {
   readonly lock?: boolean;
   /** Apply to exactly these connection classes, and not to all. */
   readonly for?: ConnectionClass | readonly ConnectionClass[];
+  /** A token from `writeToken()`. Reads then see the writes that it stands for. */
+  readonly after?: string | undefined;
+  /** Let `reading` use a replica that may not have this session's writes. */
+  readonly allowStale?: boolean;
+  /** How `captureContext()` writes down blocks that had a `for`: by the name of the class. */
+  readonly classes?: Readonly<Record<string, { readonly shard?: string; readonly lock?: boolean }>>;
 }
 
-const OPTIONS = ['role', 'shard', 'preventWrites', 'lock', 'for'];
+const OPTIONS = ['role', 'shard', 'preventWrites', 'lock', 'for', 'after', 'allowStale', 'classes'];
 
 /** Runs `fn`, and all that it starts, on the chosen role and shard. It opens no connection. */
 export function connectedTo<T>(options: ConnectedToOptions, fn: () => T): Promise<Awaited<T>> {
@@ -61,13 +68,35 @@ export async function prohibitShardSwapping<T>(
 /** The frame that a block with these options gets, here and now. */
 export function frameFor(options: ConnectedToOptions, parent = currentFrame()): Frame {
   checkConnectedTo(options);
-  const { role, shard, preventWrites, lock } = options;
+  const { role, shard, preventWrites, lock, allowStale, after } = options;
   const classes = classesOf(options.for);
   if (shard !== undefined && parent) {
     for (const one of classes ?? [undefined, ...namedClasses(parent)])
       checkLock(parent, one, shard);
   }
-  return childFrame(parent, { classes, role, shard, preventWrites, locked: lock || undefined });
+  let frame = childFrame(parent, {
+    classes,
+    role,
+    shard,
+    preventWrites,
+    allowStale,
+    locked: lock || undefined,
+  });
+  if (after !== undefined) frame.session.follow(after);
+  for (const name in options.classes) {
+    const own = options.classes[name];
+    // It is checked against the locks around the block, and not against the one beside it.
+    const scoped = frameFor(
+      { shard: own?.shard, lock: own?.lock, for: classesNamed(name) },
+      parent ?? childFrame(undefined, {}),
+    );
+    frame = childFrame(frame, {
+      classes: scoped.classes,
+      shard: scoped.shard,
+      locked: scoped.locked,
+    });
+  }
+  return frame;
 }
 
 export function checkConnectedTo(options: ConnectedToOptions): void {
@@ -76,6 +105,7 @@ export function checkConnectedTo(options: ConnectedToOptions): void {
   checkName('connectedTo', 'shard', options.shard);
   checkFlag('connectedTo', 'preventWrites', options.preventWrites);
   checkFlag('connectedTo', 'lock', options.lock);
+  checkFlag('connectedTo', 'allowStale', options.allowStale);
   if (options.role === 'reading' && options.preventWrites === false) {
     throw new ConfigurationError(
       'connectedTo: the role reading always prevents writes. To write, choose the role writing.',
@@ -99,7 +129,7 @@ export function checkLock(
   );
 }
 
-function classesOf(option: ConnectedToOptions['for']): object[] | undefined {
+export function classesOf(option: ConnectedToOptions['for']): object[] | undefined {
   if (option === undefined) return undefined;
   const classes: unknown[] = [option].flat();
   if (classes.length === 0) {

@@ -1,5 +1,5 @@
 import type { Database } from '../config/database-configurations';
-import { ConfigurationError, listNames } from '../errors';
+import { ConfigurationError, listNames, quoteName } from '../errors';
 import { checkName, checkOptions } from './arguments';
 
 /** A class or an `EntitySchema` that carries `@ConnectsTo`, or inherits it. */
@@ -30,6 +30,7 @@ export interface Declaration {
 }
 
 const declarations = new WeakMap<object, Declaration>();
+const byName = new Map<string, WeakRef<object>[]>();
 
 /**
  * Makes a class a connection class: it and its subclasses use these databases. The nearest
@@ -45,7 +46,7 @@ export function ConnectsTo(options: ConnectsToOptions): <T extends object>(targe
         `${nameOf(target)} already has @ConnectsTo. To change its databases, use handler.establishConnection.`,
       );
     }
-    declarations.set(target, {
+    register(target, {
       options,
       sharded: shards !== undefined,
       defaultShard: defaultShard ?? (shards?.default ? 'default' : undefined),
@@ -60,10 +61,23 @@ export function declarationOf(target: object): Declaration | undefined {
 
 /** Lets blocks name a class that has no decorator. */
 export function declare(target: object): Declaration {
-  let declaration = declarations.get(target);
-  if (!declaration) {
-    declarations.set(target, (declaration = { sharded: false, defaultShard: undefined }));
-  }
+  return declarations.get(target) ?? register(target, { sharded: false, defaultShard: undefined });
+}
+
+/** For a context that came through JSON. */
+export function classesNamed(name: string): object[] {
+  const classes = byName.get(name)?.flatMap((reference) => reference.deref() ?? []) ?? [];
+  if (classes.length > 0) return classes;
+  throw new ConfigurationError(
+    `A captured context names the connection class ${quoteName(name)}, which this process has not loaded. Import it first.`,
+  );
+}
+
+function register(target: object, declaration: Declaration): Declaration {
+  const name = nameOf(target);
+  const others = byName.get(name)?.filter((reference) => reference.deref()) ?? [];
+  byName.set(name, [...others, new WeakRef(target)]);
+  declarations.set(target, declaration);
   return declaration;
 }
 

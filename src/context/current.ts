@@ -26,7 +26,9 @@ export function isPreventingWrites(target?: ConnectionClass): boolean {
 }
 
 /** Whether each given value is in force, for each class in `for`. */
-export function isConnectedTo(options: Omit<ConnectedToOptions, 'lock'>): boolean {
+export function isConnectedTo(
+  options: Pick<ConnectedToOptions, 'role' | 'shard' | 'preventWrites' | 'for'>,
+): boolean {
   checkOptions('isConnectedTo', options, ['role', 'shard', 'preventWrites', 'for']);
   const { role, shard, preventWrites } = options;
   const targets: (object | undefined)[] = [options.for].flat();

@@ -1,4 +1,5 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
+import { Session } from './session';
 
 /** What one block chose. Frames never change, so work that outlives its block keeps its route. */
 export interface Frame {
@@ -11,18 +12,22 @@ export interface Frame {
   readonly shard: string | undefined;
   readonly preventWrites: boolean | undefined;
   readonly locked: boolean | undefined;
+  readonly allowStale: boolean | undefined;
+  /** The outermost block starts one, and every frame passes it on. */
+  readonly session: Session;
   /** The transaction around the block. It is the router's, and every frame passes it on. */
   readonly enclosure: object | undefined;
 }
 
 /** What the frames say for one connection class, before its defaults. */
-export type Choice = Pick<Frame, 'role' | 'shard' | 'preventWrites' | 'locked'>;
+export type Choice = Pick<Frame, 'role' | 'shard' | 'preventWrites' | 'locked' | 'allowStale'>;
 
 const NO_CHOICE: Choice = {
   role: undefined,
   shard: undefined,
   preventWrites: undefined,
   locked: undefined,
+  allowStale: undefined,
 };
 
 const storage = new AsyncLocalStorage<Frame | undefined>();
@@ -40,6 +45,8 @@ export function childFrame(parent: Frame | undefined, own: Partial<Omit<Frame, '
     shard: own.shard,
     preventWrites: own.preventWrites,
     locked: own.locked,
+    allowStale: own.allowStale,
+    session: own.session ?? parent?.session ?? new Session(),
     enclosure: own.enclosure ?? parent?.enclosure,
   };
 }
@@ -66,15 +73,16 @@ export function awaitInFrame<T>(frame: Frame | undefined, fn: () => T): Promise<
 export function choiceFor(frame: Frame | undefined, connectionClass: object | undefined): Choice {
   if (!frame) return NO_CHOICE;
   if (!frame.parent && !frame.classes) return frame;
-  let { role, shard, preventWrites, locked } = NO_CHOICE;
+  let { role, shard, preventWrites, locked, allowStale } = NO_CHOICE;
   for (let at: Frame | undefined = frame; at; at = at.parent) {
     if (at.classes && !(connectionClass && at.classes.includes(connectionClass))) continue;
     role ??= at.role;
     shard ??= at.shard;
     preventWrites ??= at.preventWrites;
     locked ??= at.locked;
+    allowStale ??= at.allowStale;
   }
-  return { role, shard, preventWrites, locked };
+  return { role, shard, preventWrites, locked, allowStale };
 }
 
 /** Every class that a frame names in its `for`. */

@@ -4,9 +4,10 @@ import type { Internals, Loader, LoaderOptions } from './internals';
 
 /** Equal for frames whose statements for this class go the same way, transactions aside. */
 export function routeKey(frame: Frame | undefined, manager: RoleManager): string {
-  const { role, shard, preventWrites } = choiceFor(frame, manager.connectionClass);
+  const { role, shard, preventWrites, allowStale } = choiceFor(frame, manager.connectionClass);
   const where = manager.sharded ? shard : undefined;
-  return JSON.stringify([where, role ?? manager.defaultRole, preventWrites === true]);
+  const needsWriter = !allowStale && frame?.session.needsWriter === true;
+  return JSON.stringify([where, role ?? manager.defaultRole, preventWrites === true, needsWriter]);
 }
 
 /**

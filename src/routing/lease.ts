@@ -8,7 +8,7 @@ import type { Control } from '../postgres/transaction-control';
 import { Borrower } from './borrower';
 import { Enclosure } from './enclosure';
 import { observed } from './events';
-import type { Route } from './route';
+import { committing, mayWrite, type Route } from './route';
 import type { Hints, Router, Situation } from './router';
 import { Scope } from './scope';
 import { Transaction } from './transaction';
@@ -104,7 +104,9 @@ export class Lease {
     const route = this.routeOf(statement, hints, this.#situationIn(frame, scope));
     if (this.#router.render) request.text = this.#router.render(route, request.text);
     const holding = Enclosure.of(frame)?.holding ?? false;
-    return observed(route, request, (scope ?? this.#borrower).run(route, request, holding));
+    const result = (scope ?? this.#borrower).run(route, request, holding);
+    const commits = !scope && mayWrite(statement, route.readOnly !== undefined);
+    return observed(route, request, commits ? committing([route], result) : result);
   }
 
   // pg answers a text of several statements with a list of results.

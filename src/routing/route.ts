@@ -3,7 +3,8 @@ import type { ReplicaSet } from '../connections/replica-set';
 import type { RoleManager, Shard } from '../connections/role-manager';
 import type { Topology } from '../connections/topology';
 import { choiceFor, type Choice, type Frame } from '../context/frame';
-import { ReadOnlyError } from '../errors';
+import type { Session } from '../context/session';
+import { DatabaseUnavailableError, ReadOnlyError } from '../errors';
 import type { Request } from '../postgres/request';
 import type { Statement } from '../postgres/statement';
 
@@ -20,6 +21,8 @@ export interface Route {
   /** Why writes are refused, if they are. */
   readonly readOnly: string | undefined;
   readonly standIn: StandIn | undefined;
+  /** Whose writes it must see, and who learns of its own. */
+  readonly session: Session | undefined;
 }
 
 /** A transaction's part on one database. */
@@ -51,10 +54,12 @@ export function routeTo(
   shard: string,
   roles: Shard,
   choice: Choice,
+  session?: Session,
 ): Route {
   const role = roleOf(topology, manager, choice);
-  const databases = manager.replicaSet(shard, roles, role);
   const writer = roles.get('writing');
+  const needsWriter = role === 'reading' && !choice.allowStale && session?.needsWriter;
+  const databases = (needsWriter && writer) || manager.replicaSet(shard, roles, role);
   const isCopy = role === 'reading' || databases.isReplica;
   const readOnly = guardOf(role, choice) ?? (databases.isReplica ? REPLICA : undefined);
   return {
@@ -66,6 +71,7 @@ export function routeTo(
     home: (isCopy && writer) || databases,
     readOnly,
     standIn: standIns.get(topology),
+    session,
   };
 }
 
@@ -84,6 +90,24 @@ export function guardIn(
 ): string | undefined {
   const choice = choiceFor(frame, manager.connectionClass);
   return guardOf(roleOf(topology, manager, choice), choice);
+}
+
+/** A function that the lexer does not know may write, unless the server would refuse that. */
+export function mayWrite({ write, opaque }: Statement, readOnly: boolean): boolean {
+  return !readOnly && (write !== undefined || opaque);
+}
+
+/** Tells sessions of a commit that has happened, or that may have. */
+export async function committing<T>(routes: Iterable<Route>, commit: Promise<T>): Promise<T> {
+  let committed = true;
+  try {
+    return await commit;
+  } catch (error) {
+    committed = error instanceof DatabaseUnavailableError && error.outcomeUnknown;
+    throw error;
+  } finally {
+    if (committed) for (const { session } of routes) session?.wrote();
+  }
 }
 
 export function isSameDatabase(one: Route, other: Route): boolean {

@@ -143,7 +143,7 @@ export class Router {
     };
     const roles = situation.transaction?.pinsOn(this.topology).shard(manager, name, find) ?? find();
     const choice = choiceFor(situation.frame, manager.connectionClass);
-    return routeTo(this.topology, manager, name, roles, choice);
+    return routeTo(this.topology, manager, name, roles, choice, situation.frame?.session);
   }
 
   #routeOfTable(table: TableName, situation: Situation, { meant }: Hints): Route | undefined {

@@ -7,7 +7,15 @@ import { beginStatement, type TransactionModes } from '../postgres/transaction-c
 import type { Borrower } from './borrower';
 import { ConnectionBranch } from './branch';
 import { Pins } from './pins';
-import { describeRoute, guardIn, refusal, type Branch, type Route } from './route';
+import {
+  committing,
+  describeRoute,
+  guardIn,
+  mayWrite,
+  refusal,
+  type Branch,
+  type Route,
+} from './route';
 
 export const READ_ONLY_TRANSACTION =
   'its transaction is read-only, as is any that is opened while writes are prevented. Open the transaction inside the writing block.';
@@ -25,6 +33,8 @@ export class Transaction {
   readonly #frame: Frame | undefined;
   readonly #branches = new Map<string, Branch>();
   readonly #pins = new Map<Topology, Pins>();
+  /** A route for each session and database that it may have written for. */
+  readonly #written: Route[] = [];
   #owner: Branch | undefined;
   /** Once set, nothing is committed, even if the caller swallowed the error. */
   #doom: Error | undefined;
@@ -106,6 +116,10 @@ export class Transaction {
       this.#branches.set(key, branch);
     }
     if (claims) this.#owner = branch;
+    const isKnown = ({ session, home: known }: Route): boolean =>
+      session === route.session && known === route.home;
+    if (mayWrite(statement, Boolean(readOnly)) && !this.#written.some(isKnown))
+      this.#written.push(route);
     if (statement.locks || statement.marksSession || statement.marksTransaction)
       branch.onlyRead = false;
     return await branch.run(request, savepoints);
@@ -125,8 +139,9 @@ export class Transaction {
     if (this.#doom) throw this.#doom;
     if (this.#branches.size > 1) await this.#review(this.#owner);
     // The owner goes last, so that any failure still leaves nothing committed.
-    for (const branch of this.#branches.values()) if (branch !== this.#owner) await branch.commit();
-    await this.#owner?.commit();
+    const last = this.#owner ?? [...this.#branches.values()].at(-1);
+    for (const branch of this.#branches.values()) if (branch !== last) await branch.commit();
+    if (last) await committing(this.#written, last.commit());
     this.#end();
   }
 

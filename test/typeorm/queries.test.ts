@@ -131,7 +131,7 @@ describe('raw SQL', () => {
     class Authors extends Repository<Author> {}
     const repositories: { query(sql: string): Promise<{ place: string }[]> }[] = [
       new Authors(Author, dataSource.createEntityManager()),
-      dataSource.getRepository(Author).extend({}),
+      dataSource.getRepository(Author).extend<object>({}),
       Author,
     ];
     for (const repository of repositories) {

@@ -1,0 +1,44 @@
+import { checkFunction, checkOptions } from './arguments';
+import type { ConnectedToOptions } from './connected-to';
+import { nameOf } from './connection-class';
+import { awaitInFrame, childFrame, choiceFor, currentFrame, namedClasses } from './frame';
+import { Session } from './session';
+
+/** What a job needs to go on where its caller was. It is plain JSON, and `connectedTo` takes it. */
+export type CapturedContext = Pick<ConnectedToOptions, 'shard' | 'lock' | 'after' | 'classes'>;
+
+/** Runs `fn` in a fresh session, which knows of no write but its own and those in `after`. */
+export async function withSession<T>(
+  fn: () => T,
+  options: { readonly after?: string | undefined } = {},
+): Promise<Awaited<T>> {
+  checkFunction('withSession', fn);
+  checkOptions('withSession', options, ['after']);
+  const session = new Session();
+  if (options.after !== undefined) session.follow(options.after);
+  return await awaitInFrame(childFrame(currentFrame(), { session }), fn);
+}
+
+/** Stands for this session's writes, to pass as `after`. It is `undefined` if none still matters. */
+export async function writeToken(): Promise<string | undefined> {
+  return await currentFrame()?.session.token();
+}
+
+/** The shard, its lock and the write token. The role is left out: a job chooses its own. */
+export async function captureContext(): Promise<CapturedContext> {
+  const frame = currentFrame();
+  const captured = (target: object | undefined): Pick<ConnectedToOptions, 'shard' | 'lock'> => {
+    const { shard, locked } = choiceFor(frame, target);
+    return { ...(shard !== undefined && { shard }), ...(locked && { lock: true }) };
+  };
+  const forAll = captured(undefined);
+  const classes = namedClasses(frame)
+    .map((target) => [nameOf(target), captured(target)] as const)
+    .filter(([, { shard, lock }]) => shard !== forAll.shard || lock !== forAll.lock);
+  const after = await writeToken();
+  return {
+    ...forAll,
+    ...(classes.length > 0 && { classes: Object.fromEntries(classes) }),
+    ...(after !== undefined && { after }),
+  };
+}

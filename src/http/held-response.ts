@@ -1,0 +1,71 @@
+import type { OutgoingHttpHeaders, ServerResponse } from 'node:http';
+
+type Method = (this: ServerResponse, ...args: unknown[]) => unknown;
+
+const METHODS = ['writeHead', 'flushHeaders', 'write', 'end'] as const;
+
+/**
+ * Calls `prepare` just before the headers go out. If it gives a promise, the response is held until
+ * that has settled, and what it resolves to may still add headers.
+ */
+export function beforeHeaders(
+  response: ServerResponse,
+  prepare: () => Promise<(() => void) | undefined> | undefined,
+): void {
+  let state: 'waiting' | 'holding' | 'released' = 'waiting';
+  const held: { name: string; original: Method; args: unknown[] }[] = [];
+  // Code that finds the headers unsent would answer a second time.
+  const pretend = (key: string): unknown =>
+    Object.defineProperty(response, key, { value: true, configurable: true });
+
+  function release(statusCode: number, addHeaders: (() => void) | undefined): void {
+    state = 'released';
+    for (const key of ['headersSent', 'writableEnded']) Reflect.deleteProperty(response, key);
+    try {
+      response.statusCode = statusCode;
+      // Headers that are passed to writeHead replace those set before, our cookie among them.
+      if (held[0]?.name === 'writeHead') setHeadersOf(response, held[0].args);
+      addHeaders?.();
+      for (const { original, args } of held) original.apply(response, args);
+    } catch (error) {
+      // Nobody is left to throw to.
+      response.destroy(error as Error);
+      return;
+    }
+    const isPaused = held.some(({ name }) => name === 'write') && !response.writableNeedDrain;
+    if (isPaused && !response.writableEnded) response.emit('drain');
+  }
+
+  for (const name of METHODS) {
+    const original = Reflect.get(response, name) as Method;
+    const replacement: Method = function (...args) {
+      if (state === 'waiting') {
+        const { statusCode } = response;
+        const prepared = prepare();
+        state = prepared ? 'holding' : 'released';
+        if (prepared) pretend('headersSent');
+        void prepared?.then((addHeaders) => release(statusCode, addHeaders));
+      }
+      if (state === 'released') return original.apply(this, args);
+      held.push({ name, original, args });
+      if (name === 'end') pretend('writableEnded');
+      return name === 'write' ? false : this;
+    };
+    Reflect.set(response, name, replacement);
+  }
+}
+
+/** Moves the headers out of `writeHead`'s arguments and onto the response. */
+function setHeadersOf(response: ServerResponse, args: unknown[]): void {
+  const at = args.findIndex((arg) => typeof arg === 'object' && arg !== null);
+  if (at < 0) return;
+  const headers = args.splice(at)[0] as OutgoingHttpHeaders | string[] | string[][];
+  if (!Array.isArray(headers)) {
+    for (const [name, value] of Object.entries(headers)) response.setHeader(name, value as string);
+    return;
+  }
+  const flat = (Array.isArray(headers[0]) ? headers.flat() : headers) as string[];
+  for (let n = 0; n < flat.length; n += 2) response.removeHeader(flat[n] as string);
+  for (let n = 0; n < flat.length; n += 2)
+    response.appendHeader(flat[n] as string, flat[n + 1] as string);
+}

@@ -1,0 +1,8 @@
+export {
+  databaseSelector,
+  type DatabaseSelectorOptions,
+  type TokenStore,
+} from './database-selector';
+export { fromCookie, fromHeader, fromPath, fromSubdomain } from './resolvers';
+export type { ShardSelectorOptions } from './shard-choice';
+export { shardSelector } from './shard-selector';

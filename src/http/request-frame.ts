@@ -1,0 +1,59 @@
+import type { EventEmitter } from 'node:events';
+import type { IncomingMessage, ServerResponse } from 'node:http';
+import { frameFor, type ConnectedToOptions } from '../context/connected-to';
+import { childFrame, currentFrame, runInFrame, type Frame } from '../context/frame';
+import { Session } from '../context/session';
+
+/** Node's request, or a framework's that extends or wraps it. */
+export type AnyRequest = Pick<IncomingMessage, 'headers' | 'method' | 'url'>;
+
+/** Connect and Express middleware, and a Fastify `onRequest` hook. */
+export type Middleware<Request = AnyRequest> = (
+  request: Request,
+  response: object,
+  next: (error?: Error) => void,
+) => void;
+
+const frames = new WeakMap<object, Frame>();
+
+/** Fastify wraps Node's objects, and other frameworks extend them. */
+export function rawOf<Raw extends IncomingMessage | ServerResponse>(wrapper: object): Raw {
+  return ((wrapper as { raw?: object }).raw ?? wrapper) as Raw;
+}
+
+/** The frame that a request has so far. The first call starts its session. */
+export function frameOf(request: object, response: object): Frame {
+  const raw = rawOf(request);
+  const here = currentFrame();
+  let frame = frames.get(raw);
+  // Middleware in between may have opened a block of its own, or lost the context.
+  if (frame) return here?.session === frame.session ? here : frame;
+
+  frames.set(raw, (frame = childFrame(here, { session: new Session() })));
+  // Their events come from the socket, in its context.
+  for (const emitter of [raw, rawOf(response)] as EventEmitter[]) {
+    const emit = emitter.emit.bind(emitter);
+    emitter.emit = (...args): boolean => runInFrame(frames.get(raw), () => emit(...args));
+  }
+  return frame;
+}
+
+/** Runs the rest of a request under more options. */
+export function enterRequest<T>(
+  request: object,
+  response: object,
+  options: ConnectedToOptions,
+  next: () => T,
+): T {
+  return runInFrame(extendRequest(request, response, options), next);
+}
+
+export function extendRequest(
+  request: object,
+  response: object,
+  options: ConnectedToOptions,
+): Frame {
+  const frame = frameFor(options, frameOf(request, response));
+  frames.set(rawOf(request), frame);
+  return frame;
+}

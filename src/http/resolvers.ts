@@ -1,0 +1,48 @@
+import { parse } from 'cookie';
+import { checkName } from '../context/arguments';
+import { ConfigurationError } from '../errors';
+import type { AnyRequest } from './request-frame';
+
+type Resolver = (request: AnyRequest) => string | undefined;
+
+export function fromHeader(name: string): Resolver {
+  const key = required('fromHeader', name).toLowerCase();
+  return ({ headers }) => headers[key]?.toString();
+}
+
+export function fromCookie(name: string): Resolver {
+  required('fromCookie', name);
+  return ({ headers }) => parse(headers.cookie ?? '')[name];
+}
+
+/** What stands before `domain` in the `Host` header: `acme` in `acme.example.com`. */
+export function fromSubdomain(domain: string): Resolver {
+  const suffix = `.${required('fromSubdomain', domain).toLowerCase().replace(/^\./, '')}`;
+  return ({ headers }) => {
+    const authority = headers.host ?? headers[':authority']?.toString() ?? '';
+    const host = authority.toLowerCase().replace(/\.?(:\d*)?$/, '');
+    return host.endsWith(suffix) ? host.slice(0, -suffix.length) : undefined;
+  };
+}
+
+/** The segment of the path that follows `prefix`: `acme` in `/tenants/acme/orders`, for `/tenants`. */
+export function fromPath(prefix = '/'): Resolver {
+  const start = `/${required('fromPath', prefix)}/`.replace(/\/+/g, '/');
+  return (request) => {
+    // A router that mounts middleware under a path takes that path out of `url`.
+    const url = (request as { originalUrl?: string }).originalUrl ?? request.url ?? '';
+    if (!url.startsWith(start)) return undefined;
+    const [segment = ''] = url.slice(start.length).split(/[/?#]/, 1);
+    try {
+      return decodeURIComponent(segment) || undefined;
+    } catch {
+      return undefined;
+    }
+  };
+}
+
+function required(caller: string, name: string): string {
+  checkName(caller, 'its argument', name);
+  if (name === undefined) throw new ConfigurationError(`${caller} needs a name to look for.`);
+  return name;
+}

@@ -1,0 +1,63 @@
+import { ConnectionHandler } from '../connections/connection-handler';
+import type { RoleManager } from '../connections/role-manager';
+import { checkFlag, checkOptions } from '../context/arguments';
+import { classesOf, type ConnectedToOptions } from '../context/connected-to';
+import { ConfigurationError } from '../errors';
+import type { AnyRequest } from './request-frame';
+
+/** A shard's name; nothing if the request names no tenant; `false` if there is no such tenant. */
+export type Resolved = string | false | null | undefined;
+
+export interface ShardSelectorOptions<Request = AnyRequest> {
+  /** A list is what Node gives for a repeated header, and names no shard. */
+  resolve(request: Request): Resolved | string[] | PromiseLike<Resolved>;
+  /** Keep the request from choosing another shard. True by default. */
+  readonly lock?: boolean;
+  readonly for?: ConnectedToOptions['for'];
+  /** Says that a request needs no tenant. It then has no shard, and no lock. */
+  skip?(request: Request): boolean;
+}
+
+/** Why a request gets no shard. It never says which shards there are. */
+export class Refusal {
+  readonly status: 400 | 404;
+  readonly message: string;
+
+  constructor(status: 400 | 404) {
+    this.status = status;
+    this.message = status === 400 ? 'The request names no tenant.' : 'There is no such tenant.';
+  }
+}
+
+/** Checks the options, and gives the function that decides one request's block. */
+export function shardChooser<Request>(
+  handler: ConnectionHandler,
+  options: ShardSelectorOptions<Request>,
+): (request: Request) => Promise<ConnectedToOptions | Refusal> {
+  const topology = ConnectionHandler.topologyOf('shardSelector', handler);
+  checkOptions('shardSelector', options, ['resolve', 'lock', 'for', 'skip']);
+  checkFlag('shardSelector', 'lock', options.lock);
+  if (typeof options.resolve !== 'function') {
+    throw new ConfigurationError("shardSelector needs resolve, such as fromHeader('x-tenant').");
+  }
+  const classes = classesOf(options.for);
+  const { lock = true } = options;
+  for (const target of classes ?? []) topology.managerOf(target);
+
+  function sharded(): RoleManager[] {
+    const all = classes?.flatMap((target) => topology.managerOf(target) ?? []) ?? topology.managers;
+    const managers = all.filter((manager) => manager.sharded);
+    if (managers.length > 0) return managers;
+    throw new ConfigurationError(
+      'shardSelector knows no sharded class. Initialize the ORM before serving, or name the class in for.',
+    );
+  }
+
+  return async (request) => {
+    if (options.skip?.(request)) return {};
+    const shard = await options.resolve(request);
+    if (shard === undefined || shard === null || shard === '') return new Refusal(400);
+    const isKnown = typeof shard === 'string' && sharded().some(({ shards }) => shards.has(shard));
+    return isKnown ? { shard, lock, for: classes } : new Refusal(404);
+  };
+}
