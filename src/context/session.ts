@@ -3,8 +3,11 @@ import { ConfigurationError } from '../errors';
 const DEFAULT_DELAY_SECONDS = 2;
 const TOKEN = /^1\.([0-9a-z]{1,10})$/;
 
+let sessionsMade = 0;
+
 /** The work of one client, which reads its own writes. */
 export class Session {
+  readonly id = ++sessionsMade;
   /** How long after a write its reads go to the writer. */
   delaySeconds = DEFAULT_DELAY_SECONDS;
   /** Counts its own writes, and not those that a token told it of. */

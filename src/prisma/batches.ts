@@ -1,9 +1,43 @@
-import { choiceFor, currentFrame, type Frame } from '../context/frame';
 import type { RoleManager } from '../connections/role-manager';
-import type { Internals, Loader, LoaderOptions } from './internals';
+import { choiceFor, currentFrame, type Frame } from '../context/frame';
+import { CrossDatabaseError, quoteName, UnsupportedQueryError } from '../errors';
+import { Enclosure } from '../routing/enclosure';
+import type { Scope } from '../routing/scope';
+import type { EngineRequest, Internals, Loader, LoaderOptions } from './internals';
+
+export function shardIn(frame: Frame | undefined, manager: RoleManager): string | undefined {
+  if (!manager.sharded) return undefined;
+  return choiceFor(frame, manager.connectionClass).shard ?? manager.defaultShard;
+}
+
+export function ambientIn(frame: Frame | undefined): Scope | undefined {
+  return Enclosure.of(frame)?.scopeFor(undefined);
+}
+
+/** The calls of one `$transaction([...])` run together, in the frame of the first. */
+export function checkOneRoute([one, ...others]: (Frame | undefined)[], manager: RoleManager): void {
+  for (const other of others) {
+    if (one === other) continue;
+    const shards = [shardIn(one, manager), shardIn(other, manager)];
+    if (shards[0] !== shards[1]) {
+      const names = shards.map((name) => (name === undefined ? 'none' : quoteName(name)));
+      throw new CrossDatabaseError(
+        `$transaction was given calls for two shards of ${manager.name}: ${names.join(' and ')}. Use a transaction for each.`,
+      );
+    }
+    if (
+      routeKey(one, manager) !== routeKey(other, manager) ||
+      ambientIn(one) !== ambientIn(other)
+    ) {
+      throw new UnsupportedQueryError(
+        '$transaction was given calls under different roles, write guards or transactions. Make them in one block, or use the callback form.',
+      );
+    }
+  }
+}
 
 /** Equal for frames whose statements for this class go the same way, transactions aside. */
-export function routeKey(frame: Frame | undefined, manager: RoleManager): string {
+function routeKey(frame: Frame | undefined, manager: RoleManager): string {
   const { role, shard, preventWrites, allowStale } = choiceFor(frame, manager.connectionClass);
   const where = manager.sharded ? shard : undefined;
   const needsWriter = !allowStale && frame?.session.needsWriter === true;
@@ -16,26 +50,43 @@ export function routeKey(frame: Frame | undefined, manager: RoleManager): string
  */
 export function batchByRoute(internals: Internals, managerOf: () => RoleManager): void {
   internals.replaceLoader((stock, newLoader) => {
-    const options: LoaderOptions = {
-      ...stock,
-      // Prisma would run an array of one with no transaction, and so ignore its isolation level.
-      singleLoader: (request) =>
-        request.transaction?.kind === 'batch'
-          ? stock.batchLoader([request]).then(([result]) => result)
-          : stock.singleLoader(request),
+    // A query extension may have moved the calls of one array into different blocks.
+    const frames = new WeakMap<EngineRequest, Frame | undefined>();
+    const runArray = async (requests: EngineRequest[]): Promise<unknown[]> => {
+      checkOneRoute(
+        requests.map((request) => frames.get(request)),
+        managerOf(),
+      );
+      return await stock.batchLoader(requests);
     };
-    const loaders = new Map<object | undefined, Map<string, Loader>>();
+    const forArrays: LoaderOptions = {
+      ...stock,
+      batchLoader: runArray,
+      // Prisma would run an array of one with no transaction, and so ignore its isolation level.
+      singleLoader: (request) => runArray([request]).then(([result]) => result),
+    };
+    const loaders = new Map<unknown, Map<string, Loader>>();
+
+    function loaderFor(group: unknown, key: string, options: LoaderOptions): Loader {
+      if (loaders.size === 0) process.nextTick(() => loaders.clear());
+      const byKey = loaders.get(group) ?? new Map<string, Loader>();
+      const loader = byKey.get(key) ?? newLoader(options);
+      loaders.set(group, byKey.set(key, loader));
+      return loader;
+    }
 
     return {
       request(request) {
         if (!stock.batchBy(request)) return stock.singleLoader(request);
-        if (loaders.size === 0) process.nextTick(() => loaders.clear());
         const frame = currentFrame();
-        const byRoute = loaders.get(frame?.enclosure) ?? new Map<string, Loader>();
-        const key = routeKey(frame, managerOf());
-        const loader = byRoute.get(key) ?? newLoader(options);
-        loaders.set(frame?.enclosure, byRoute.set(key, loader));
-        return loader.request(request);
+        const { transaction } = request;
+        if (transaction?.kind === 'batch') {
+          frames.set(request, frame);
+          return loaderFor(transaction.id, '', forArrays).request(request);
+        }
+        // Only a transaction's calls can write, and each session must learn of its own writes.
+        const key = routeKey(frame, managerOf()) + (transaction ? frame?.session.id : '');
+        return loaderFor(frame?.enclosure, key, stock).request(request);
       },
     };
   });

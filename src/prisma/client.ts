@@ -18,7 +18,7 @@ export function routedClient<T extends object>(
   scope?: Scope,
 ): T {
   const wrap = (inner: object, within = scope): object => routedClient(inner, managerOf, within);
-  const models = new WeakMap<object, object>();
+  const parts = new WeakMap<object, object>();
 
   function binding(method: Method): Method {
     return function (...args) {
@@ -26,19 +26,20 @@ export function routedClient<T extends object>(
     };
   }
 
-  function modelOf(model: object): object {
-    let routed = models.get(model);
-    if (!routed) {
-      const get = (_target: object, key: string | symbol): unknown => {
-        const value: unknown = Reflect.get(model, key);
-        if (key === '$parent' && value) return wrap(value as object);
-        return typeof value === 'function' && key !== 'constructor'
-          ? binding(value as Method)
-          : value;
-      };
-      models.set(model, (routed = new Proxy(model, { get })));
+  function partOf(value: object): object {
+    let part = parts.get(value);
+    if (!part) {
+      // A subclass may keep an extended client in a field.
+      if ('$transaction' in value) part = wrap(value);
+      else part = '$name' in value ? intercept(value, memberOf) : value;
+      parts.set(value, part);
     }
-    return routed;
+    return part;
+  }
+
+  function memberOf(key: string, value: object): unknown {
+    if (typeof value === 'function') return binding(value as Method);
+    return key === '$parent' ? wrap(value) : value;
   }
 
   function transaction(
@@ -65,22 +66,38 @@ export function routedClient<T extends object>(
     return await runInScope(inner, false, () => callback(proxy));
   }
 
-  const proxy = new Proxy(client, {
-    get(_target, key): unknown {
-      const value: unknown = Reflect.get(client, key);
-      if (typeof key !== 'string' || key.startsWith('_') || key === 'constructor' || !value)
-        return value;
-      if (key === '$parent') return wrap(value as object);
-      if (typeof value === 'object') return '$name' in value ? modelOf(value) : value;
-      if (typeof value !== 'function') return value;
-      const method = value as Method;
-      if (key === '$transaction') return transaction.bind(undefined, method);
-      if (key !== '$extends') return binding(method);
-      return (extension: unknown): unknown =>
-        typeof extension === 'function'
-          ? (extension as Method)(proxy)
-          : wrap(method.call(client, extension) as object);
-    },
+  const proxy = intercept(client, (key, value) => {
+    if (typeof value !== 'function') return partOf(value);
+    const method = value as Method;
+    if (key === '$transaction') return transaction.bind(undefined, method);
+    if (key !== '$extends') return binding(method);
+    return (extension: unknown): unknown =>
+      typeof extension === 'function'
+        ? (extension as Method)(proxy)
+        : wrap(method.call(client, extension) as object);
   });
   return proxy;
+}
+
+/** Replaces an object's public functions and objects as they are read. */
+function intercept<T extends object>(
+  target: T,
+  replace: (key: string, value: object) => unknown,
+): T {
+  // What the user assigns, such as a test's spy, comes back as it is.
+  const assigned = new Map<string | symbol, unknown>();
+  return new Proxy(target, {
+    get(_target, key): unknown {
+      const value: unknown = Reflect.get(target, key);
+      const isPublic = typeof key === 'string' && !key.startsWith('_') && key !== 'constructor';
+      if (!isPublic || Object(value) !== value) return value;
+      return typeof value === 'function' && assigned.get(key) === value
+        ? value
+        : replace(key, value as object);
+    },
+    set(_target, key, value): boolean {
+      assigned.set(key, value);
+      return Reflect.set(target, key, value);
+    },
+  });
 }

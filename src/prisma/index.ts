@@ -42,8 +42,9 @@ export function createPrismaClient<Client extends object, const Options extends 
   const managerOf = (): RoleManager => router.managerOf(connectionClass);
   managerOf();
 
-  const client = new PrismaClient({ ...options, adapter: routedAdapter(router) } as never);
-  const internals = new Internals(client);
+  const adapter = routedAdapter(router);
+  const client = new PrismaClient({ ...options, adapter } as never);
+  const internals = new Internals(client, adapter);
   batchByRoute(internals, managerOf);
   internals.passOurErrors();
   internals.editLoggedQueries(withoutSchema);

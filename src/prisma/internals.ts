@@ -3,7 +3,7 @@ import { ConfigurationError, ConnectsToError } from '../errors';
 
 /** One call of the client's, on its way to the engine. */
 export interface EngineRequest {
-  readonly transaction?: { readonly kind: string };
+  readonly transaction?: { readonly kind: string; readonly id: unknown };
 }
 
 export interface LoaderOptions {
@@ -26,7 +26,7 @@ interface Client {
     request(request: EngineRequest): Promise<unknown>;
     handleRequestError(failure: { error: unknown }): never;
   };
-  readonly _engineConfig: { readonly logEmitter: EventEmitter };
+  readonly _engineConfig: { readonly logEmitter: EventEmitter; readonly adapter?: object };
   readonly _runtimeDataModel: {
     readonly models: Record<string, { dbName?: string | null; schema?: string | null }>;
   };
@@ -47,7 +47,7 @@ export class Internals {
   readonly #client: Client;
 
   /** Raises if they differ from what is known: batches would then mix tenants' rows. */
-  constructor(client: object) {
+  constructor(client: object, adapter: object) {
     for (const path of METHODS) {
       const found = path
         .split('.')
@@ -55,6 +55,11 @@ export class Internals {
       if (typeof found !== 'function') throw unknownPrisma(`has no ${path}`);
     }
     this.#client = client as Client;
+    if (this.#client._engineConfig.adapter !== adapter) {
+      throw new ConfigurationError(
+        'This PrismaClient does not use the adapter that createPrismaClient gave it, so nothing would be routed. A subclass must pass its options to super().',
+      );
+    }
   }
 
   get tables(): { schema: string | undefined; name: string }[] {

@@ -1,9 +1,8 @@
 import type { RoleManager } from '../connections/role-manager';
 import { checkLock } from '../context/connected-to';
-import { choiceFor, currentFrame, runInFrame, type Frame } from '../context/frame';
-import { CrossDatabaseError, quoteName, UnsupportedQueryError } from '../errors';
-import { Enclosure } from '../routing/enclosure';
-import { routeKey } from './batches';
+import { currentFrame, runInFrame, type Frame } from '../context/frame';
+import { UnsupportedQueryError } from '../errors';
+import { ambientIn, checkOneRoute, shardIn } from './batches';
 
 type Method = (...args: unknown[]) => unknown;
 
@@ -83,43 +82,14 @@ export async function runTogether(
   const here = currentFrame();
   const calls = items.map(callOf);
   // A query extension's `query(args)` is not bound, and runs in the frame of the call that it serves.
-  const [frame, ...others] = calls.map((call) => (call ? call.frame : here));
-  for (const other of others) checkSameRoute(frame, other, manager);
+  const frames = calls.map((call) => (call ? call.frame : here));
+  checkOneRoute(frames, manager);
   for (const call of calls) call?.checkUseIn(here);
-  return await runInFrame(frame, () => run(items.map((item, at) => calls[at]?.promise ?? item)));
-}
-
-function checkSameRoute(
-  one: Frame | undefined,
-  other: Frame | undefined,
-  manager: RoleManager,
-): void {
-  if (one === other) return;
-  const [shard, otherShard] = [shardIn(one, manager), shardIn(other, manager)];
-  if (shard !== otherShard) {
-    const names = [shard, otherShard].map((name) =>
-      name === undefined ? 'none' : quoteName(name),
-    );
-    throw new CrossDatabaseError(
-      `$transaction was given calls for two shards of ${manager.name}: ${names.join(' and ')}. Use a transaction for each.`,
-    );
-  }
-  if (routeKey(one, manager) === routeKey(other, manager) && ambientIn(one) === ambientIn(other))
-    return;
-  throw new UnsupportedQueryError(
-    '$transaction was given calls that were made under different roles, write guards or transactions. Make them in one block.',
+  return await runInFrame(frames[0], () =>
+    run(items.map((item, at) => calls[at]?.promise ?? item)),
   );
 }
 
 function callOf(value: unknown): LazyCall | undefined {
   return (value as { [CALL]?: LazyCall } | undefined)?.[CALL];
-}
-
-function shardIn(frame: Frame | undefined, manager: RoleManager): string | undefined {
-  if (!manager.sharded) return undefined;
-  return choiceFor(frame, manager.connectionClass).shard ?? manager.defaultShard;
-}
-
-function ambientIn(frame: Frame | undefined): ReturnType<Enclosure['scopeFor']> {
-  return Enclosure.of(frame)?.scopeFor(undefined);
 }

@@ -46,7 +46,7 @@ export interface StandIn {
   branch(transaction: object, route: Route, databases: ReplicaSet, readOnly: boolean): Branch;
 }
 
-export const standIns = new WeakMap<Topology, StandIn>();
+export const standIns = new WeakMap<Topology, (session?: Session) => StandIn | undefined>();
 
 export function routeTo(
   topology: Topology,
@@ -70,7 +70,7 @@ export function routeTo(
     databases,
     home: (isCopy && writer) || databases,
     readOnly,
-    standIn: standIns.get(topology),
+    standIn: standIns.get(topology)?.(session),
     session,
   };
 }

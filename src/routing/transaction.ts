@@ -172,7 +172,7 @@ export class Transaction {
       if (wrote && this.#owner) throw this.#crosses(branch.route);
       if (wrote) this.#owner = branch;
       else if (branch.onlyRead && !hasSnapshot) {
-        await branch.rollback();
+        await branch.commit();
         this.#branches.delete(key);
         branch.end();
       }

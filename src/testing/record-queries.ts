@@ -1,16 +1,25 @@
-import { checkFunction } from '../context/arguments';
-import { awaitInFrame, childFrame, currentFrame } from '../context/frame';
+import { checkFunction, checkOptions } from '../context/arguments';
+import { awaitInFrame, currentFrame } from '../context/frame';
+import { Enclosure } from '../routing/enclosure';
 import { queries, type QueryEvent } from '../routing/events';
 
-/** Runs `fn`, and gives the statements that it sent, each with its database, role and shard. */
-export async function recordQueries(fn: () => unknown): Promise<QueryEvent[]> {
+/**
+ * Runs `fn`, and gives the statements that it sent, each with its database, role and shard. With
+ * `all`, also those that the rest of the process sent meanwhile, such as a server that `fn` calls.
+ */
+export async function recordQueries(
+  fn: () => unknown,
+  options: { readonly all?: boolean } = {},
+): Promise<QueryEvent[]> {
   checkFunction('recordQueries', fn);
-  const block = childFrame(currentFrame(), {});
+  checkOptions('recordQueries', options, ['all']);
+  // With an enclosure of its own, its Prisma calls are batched with no one else's.
+  const block = Enclosure.frameOutside(currentFrame())(currentFrame());
   const recorded: QueryEvent[] = [];
   const record = (event: unknown): void => {
     let frame = currentFrame();
     while (frame && frame !== block) frame = frame.parent;
-    if (frame) recorded.push(event as QueryEvent);
+    if (frame || options.all) recorded.push(event as QueryEvent);
   };
   queries.subscribe(record);
   try {

@@ -2,7 +2,8 @@ import type { QueryResult } from 'pg';
 import type { ConnectionHandler } from '../connections/connection-handler';
 import type { ReplicaSet } from '../connections/replica-set';
 import { childFrame, currentFrame } from '../context/frame';
-import { ConfigurationError } from '../errors';
+import { Session } from '../context/session';
+import { ConfigurationError, ConnectsToError } from '../errors';
 import { Request } from '../postgres/request';
 import { Borrower } from '../routing/borrower';
 import { Enclosure } from '../routing/enclosure';
@@ -10,6 +11,8 @@ import { standIns, type Branch, type Route, type StandIn } from '../routing/rout
 import { Scope } from '../routing/scope';
 import { Transaction } from '../routing/transaction';
 import { topologyForTests } from './production';
+
+const sandboxes = new WeakMap<object, Transactions[]>();
 
 export interface Sandbox {
   /** Undoes all that was written since the sandbox began, and ends it. */
@@ -22,21 +25,26 @@ export interface Sandbox {
  */
 export function beginSandbox(handler: ConnectionHandler): Sandbox {
   const topology = topologyForTests('beginSandbox', handler);
-  if (standIns.has(topology)) {
+  const all = sandboxes.get(topology) ?? [];
+  if (all.at(-1)?.lastSession === Infinity) {
     throw new ConfigurationError('This handler is in a sandbox already. Roll that one back first.');
   }
   const sandbox = new Transactions();
-  standIns.set(topology, sandbox);
-  return {
-    async rollback(): Promise<void> {
-      if (standIns.get(topology) === sandbox) standIns.delete(topology);
-      await sandbox.rollback();
-    },
-  };
+  sandboxes.set(topology, all);
+  all.push(sandbox);
+  // A block that began in a sandbox stays in it. Work that outlives its test then commits nothing.
+  standIns.set(topology, (session) => {
+    const own = session && all.findLast(({ firstSession }) => firstSession < session.id);
+    if (own && session.id < own.lastSession) return own;
+    return sandbox.lastSession === Infinity ? sandbox : undefined;
+  });
+  return { rollback: () => sandbox.rollback() };
 }
 
 /** The app's transactions keep their own rules, and only their branches become savepoints. */
 class Transactions implements StandIn {
+  readonly firstSession = new Session().id;
+  lastSession = Infinity;
   readonly #roots = new Map<string, Scope>();
   readonly #branches = new WeakMap<Transaction, SavepointBranch[]>();
 
@@ -64,6 +72,7 @@ class Transactions implements StandIn {
   }
 
   async rollback(): Promise<void> {
+    this.lastSession = Math.min(this.lastSession, new Session().id);
     await Promise.all(
       [...this.#roots.values()].map(async (root) => {
         await root.rollback();
@@ -74,6 +83,12 @@ class Transactions implements StandIn {
 
   // Code inside a transaction would wait for ever for that transaction's savepoint to end.
   #parentFor(route: Route, own?: Transaction): Scope {
+    if (this.lastSession < Infinity) {
+      throw new ConnectsToError(
+        'TRANSACTION_CLOSED',
+        "A query was made after its test's sandbox was rolled back. Await it inside the test.",
+      );
+    }
     const { location } = route.home.first;
     const around = Enclosure.of(currentFrame())?.transactions ?? [];
     for (const transaction of own ? [own, ...around] : around) {

@@ -1,5 +1,6 @@
 import { setImmediate as tick } from 'node:timers/promises';
-import { afterEach, beforeEach, describe, expect, it } from '@jest/globals';
+import { afterEach, beforeEach, describe, expect, it, jest } from '@jest/globals';
+import { PrismaPg } from '@prisma/adapter-pg';
 import {
   ConfigurationError,
   connectedTo,
@@ -334,6 +335,55 @@ it('keeps a global omit, in its types too', async () => {
   expect([order.id, order.note, note]).toEqual([1, undefined, 'one']);
   // @ts-expect-error
   expect([user.id, user.name]).toEqual([1, undefined]);
+});
+
+it('refuses an array whose calls an extension sends different ways', async () => {
+  const split = prisma.$extends({
+    query: {
+      $allOperations: ({ operation, args, query }) =>
+        connectedTo({ role: operation === 'count' ? 'reading' : 'writing' }, () => query(args)),
+    },
+  });
+
+  await expect(
+    on('one', () =>
+      split.$transaction([split.order.create({ data: { id: 2 } }), split.order.count()]),
+    ),
+  ).rejects.toThrow(UnsupportedQueryError);
+  expect(await ids()).toEqual([[1], [1]]);
+});
+
+it('routes a subclass and the clients in its fields, and refuses one that drops our adapter', async () => {
+  class Service extends PrismaClient {
+    extended = this.$extends({});
+  }
+  class Own extends PrismaClient {
+    constructor() {
+      super({ adapter: new PrismaPg(shop.url('shard_one')) });
+    }
+  }
+  const service = createPrismaClient(shop.handler, shop.ShardRecord, Service);
+  const { call } = await madeOn('two', () => service.extended.order.findFirst());
+
+  expect(await on('one', () => call)).toMatchObject({ note: 'two' });
+  expect(() => createPrismaClient(shop.handler, shop.ShardRecord, Own)).toThrow(
+    'must pass its options',
+  );
+});
+
+it('can be spied on', async () => {
+  const spy = jest.spyOn(prisma.order, 'count').mockResolvedValue(5);
+  expect(await prisma.order.count()).toBe(5);
+
+  spy.mockRestore();
+
+  expect(await on('one', () => prisma.order.count())).toBe(1);
+});
+
+it('records batched calls for each recording', async () => {
+  const recorded = await on('one', () => Promise.all([recordQueries(first), recordQueries(first)]));
+
+  expect(recorded.map(({ length }) => length)).toEqual([1, 1]);
 });
 
 it('works again after $disconnect', async () => {

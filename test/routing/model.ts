@@ -52,7 +52,14 @@ export async function runModel(shop: Shop, orm: Orm, seed: number, operations: n
     const shard = only === 'users' ? undefined : random.pick([undefined, 'one', 'two']);
     const prevent = role === 'reading' || random.chance(0.8) ? undefined : random.chance(0.5);
     const lock = only !== 'users' && random.chance(0.1);
-    const options = { role, shard, preventWrites: prevent, lock, for: only && classes[only] };
+    const options = {
+      role,
+      shard,
+      preventWrites: prevent,
+      lock,
+      for: only && classes[only],
+      allowStale: true,
+    };
 
     const state = { ...outer };
     let refused = false;

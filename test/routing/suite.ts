@@ -127,9 +127,9 @@ export function routingSuite(shop: Shop, connect: () => Orm | Promise<Orm>) {
       await connectedTo({ shard: 'one', lock: true }, async () => {
         await expect(addToTwo()).rejects.toThrow(ShardSwapProhibitedError);
         await connectedTo({ shard: 'one' }, () => orders.add(1));
-        expect(await connectedTo({ role: 'reading' }, () => placeOf(orders))).toBe(
-          'shard_one replica',
-        );
+        expect(
+          await connectedTo({ role: 'reading', allowStale: true }, () => placeOf(orders)),
+        ).toBe('shard_one replica');
         expect(await shop.rows()).toEqual(['shard_one.orders#1']);
         await prohibitShardSwapping(addToTwo, { enabled: false });
       });

@@ -9,6 +9,7 @@ import {
 } from 'connects-to';
 import { beginSandbox, recordQueries, type Sandbox } from 'connects-to/testing';
 import { usePrisma } from '../prisma/shop';
+import { gate } from '../support/gate';
 import { useTypeormShop } from '../typeorm/shop';
 
 const shop = useTypeormShop();
@@ -94,6 +95,28 @@ it('does not hang on work beside an open transaction', async () => {
   );
 
   expect(await ids()).toEqual([1, 2, 3]);
+});
+
+it('keeps what was committed beside a transaction that only read there', async () => {
+  await inOne(() =>
+    transaction(async () => {
+      await users.count();
+      await transaction(() => users.insert({ id: 1 }), { requiresNew: true });
+      await orders.insert({ id: 1 });
+    }),
+  );
+
+  expect(await users.count()).toBe(1);
+});
+
+it('commits nothing of a block that outlives it', async () => {
+  const later = gate();
+  const late = inOne(() => later.opened.then(() => orders.insert({ id: 1 })));
+  await sandbox.rollback();
+  later.open();
+
+  await expect(late).rejects.toMatchObject({ code: 'TRANSACTION_CLOSED' });
+  expect(await shop.rows()).toEqual([]);
 });
 
 it('is one at a time', () => {
