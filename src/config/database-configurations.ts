@@ -30,6 +30,11 @@ export interface ConfigsForOptions {
   readonly includeHidden?: boolean | undefined;
 }
 
+/** @internal Whether an environment's name says that it holds real data. */
+export function isProduction(env: string): boolean {
+  return /(^|[^a-z])prod(uction)?($|[^a-z])/i.test(env);
+}
+
 /** Every configured database. The current environment is checked at once, others when asked for. */
 export class DatabaseConfigurations {
   /** The current environment. */

@@ -81,6 +81,10 @@ export class Topology {
     return manager;
   }
 
+  redirected(config: DatabaseConfig): DatabaseConfig {
+    return this.#redirect(config);
+  }
+
   /** Sends every database's work somewhere else. It resolves when the old pools have drained. */
   redirect(redirect: (config: DatabaseConfig) => DatabaseConfig): Promise<void> {
     this.#redirect = redirect;

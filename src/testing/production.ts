@@ -1,3 +1,4 @@
+import { isProduction } from '../config/database-configurations';
 import { ConnectionHandler } from '../connections/connection-handler';
 import type { Topology } from '../connections/topology';
 import { ConfigurationError } from '../errors';
@@ -6,7 +7,7 @@ import { ConfigurationError } from '../errors';
 export function topologyForTests(caller: string, handler: ConnectionHandler): Topology {
   const topology = ConnectionHandler.topologyOf(caller, handler);
   const names = [topology.configurations.env, process.env.NODE_ENV ?? ''];
-  const production = names.find((name) => /(^|[^a-z])prod(uction)?($|[^a-z])/i.test(name));
+  const production = names.find(isProduction);
   if (production === undefined) return topology;
   throw new ConfigurationError(
     `${caller} loses data, and is refused in the environment "${production}". Run tests with CONNECTS_TO_ENV=test and NODE_ENV=test.`,

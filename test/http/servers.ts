@@ -8,11 +8,11 @@ import {
 } from 'node:http';
 import type { AddressInfo } from 'node:net';
 import { afterEach } from '@jest/globals';
-import type { shardSelector } from 'connects-to/http';
+import type { databaseSelector } from 'connects-to/http';
 import express from 'express';
-import fastify from 'fastify';
+import fastify, { type FastifyRequest } from 'fastify';
 
-export type Selector = ReturnType<typeof shardSelector>;
+export type Selector = ReturnType<typeof databaseSelector<IncomingMessage | FastifyRequest>>;
 /** Gives the body. If it throws, the framework answers 500. */
 export type Route = (request: IncomingMessage, response: ServerResponse) => unknown;
 

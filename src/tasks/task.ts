@@ -1,0 +1,218 @@
+import { resolve } from 'node:path';
+import limitTo from 'p-limit';
+import type { Client } from 'pg';
+import picomatch from 'picomatch';
+import type { DatabaseConfig } from '../config/database-config';
+import { DatabaseConfigurations, isProduction } from '../config/database-configurations';
+import { ConnectionHandler } from '../connections/connection-handler';
+import { serverOf } from '../connections/server-budget';
+import { checkOptions } from '../context/arguments';
+import { runInFrame } from '../context/frame';
+import { ConfigurationError, listNames, quoteName } from '../errors';
+import { unreachable } from '../postgres/connection';
+import { openClient } from '../postgres/open-client';
+
+/** A handler, for tasks that also need its classes; else just the configuration. */
+export type TaskSource = ConnectionHandler | DatabaseConfigurations;
+
+export interface TaskOptions {
+  /** Names, or patterns such as `shard_*`. By default every database that takes tasks. */
+  readonly database?: string | readonly string[] | undefined;
+  /** Databases worked on at once, within each server's budget. By default 8. */
+  readonly concurrency?: number | undefined;
+  /** The folder that relative paths start from. By default the current one. */
+  readonly root?: string | undefined;
+  /** Lets a task that loses data run in production. */
+  readonly force?: boolean | undefined;
+  /** TypeORM entities, for migrations that use them. */
+  readonly entities?: readonly unknown[] | undefined;
+  /** Called as each database finishes. */
+  readonly onProgress?: ((result: DatabaseResult, done: number, total: number) => void) | undefined;
+}
+
+export type DatabaseResult<Details extends object = object> = Partial<Details> & {
+  readonly name: string;
+  readonly ok: boolean;
+  /** Why it failed. */
+  readonly error?: string;
+  /** The error's code, or the server's SQLSTATE. */
+  readonly code?: string;
+};
+
+/** A task that cannot start throws. What fails on one database is reported here. */
+export interface TaskReport<Details extends object = object> {
+  readonly ok: boolean;
+  readonly databases: DatabaseResult<Details>[];
+}
+
+/** Gives what to report. What it puts in `partial` is reported even if it then throws. */
+export type Work<Details extends object> = (
+  config: DatabaseConfig,
+  partial: Partial<Details>,
+) => Promise<Partial<Details> & { ok?: boolean; error?: string }>;
+
+const COMMON = ['database', 'concurrency', 'root', 'force', 'entities', 'onProgress'];
+const DEFAULT_CONCURRENCY = 8;
+const DEFAULT_BUDGET = 50;
+
+/** One call of a task: its checked options, its databases, and the way through them. */
+export class Task {
+  readonly name: string;
+  readonly configurations: DatabaseConfigurations;
+  readonly handler: ConnectionHandler | undefined;
+  readonly options: TaskOptions;
+  readonly root: string;
+  /** Every database that takes tasks, selected or not. */
+  readonly all: readonly DatabaseConfig[];
+  readonly selected: readonly DatabaseConfig[];
+
+  /** `own` names the options that the task has beside the common ones. */
+  constructor(name: string, source: TaskSource, options: TaskOptions, own: readonly string[] = []) {
+    checkOptions(name, options, [...COMMON, ...own]);
+    checkCount(name, 'concurrency', options.concurrency, 1);
+    const isConfigurations = source instanceof DatabaseConfigurations;
+    const topology = isConfigurations ? undefined : ConnectionHandler.topologyOf(name, source);
+    this.name = name;
+    this.options = options;
+    this.root = resolve(options.root ?? '.');
+    this.handler = isConfigurations ? undefined : source;
+    this.configurations = topology?.configurations ?? (source as DatabaseConfigurations);
+    this.all = this.configurations
+      .configsFor()
+      .filter(({ isPostgres }) => isPostgres)
+      .map((config) => topology?.redirected(config) ?? config);
+    this.selected = this.#select([options.database ?? []].flat());
+  }
+
+  /** For a task that loses data. */
+  checkDestructive(): void {
+    const { env } = this.configurations;
+    if (this.options.force || !isProduction(env)) return;
+    throw new ConfigurationError(
+      `${this.name} loses data, and the environment is ${env}. To run it all the same, add --force.`,
+    );
+  }
+
+  /** One database's failure never stops the others, unless it is the `canary`, which goes first. */
+  async each<Details extends object>(
+    work: Work<Details>,
+    {
+      canary = false,
+      configs = this.selected,
+    }: { canary?: boolean | undefined; configs?: readonly DatabaseConfig[] } = {},
+  ): Promise<TaskReport<Details>> {
+    const overall = limitTo(this.options.concurrency ?? DEFAULT_CONCURRENCY);
+    const byServer = this.#serverLimits();
+    let done = 0;
+    const finish = (result: DatabaseResult<Details>): DatabaseResult<Details> => {
+      this.options.onProgress?.(result, ++done, configs.length);
+      return result;
+    };
+    const run = (config: DatabaseConfig): Promise<DatabaseResult<Details>> =>
+      (byServer.get(serverOf(config)) ?? limitTo(1))(() =>
+        overall(() => attempt(config, work)),
+      ).then(finish);
+
+    return await runInFrame(undefined, async () => {
+      const first = canary && configs[0] ? [await run(configs[0])] : [];
+      const error = `Not tried, since the canary ${configs[0]?.name} failed.`;
+      const skip = async ({ name }: DatabaseConfig): Promise<DatabaseResult<Details>> =>
+        finish({ name, ok: false, error, code: 'SKIPPED' } as DatabaseResult<Details>);
+      const rest = await Promise.all(
+        configs.slice(first.length).map(first[0]?.ok === false ? skip : run),
+      );
+      const databases = [...first, ...rest];
+      return { ok: databases.every(({ ok }) => ok), databases };
+    });
+  }
+
+  #serverLimits(): Map<string, ReturnType<typeof limitTo>> {
+    const stated = new Map<string, number>();
+    for (const config of this.configurations.configsFor({ includeHidden: true })) {
+      const server = serverOf(config);
+      stated.set(
+        server,
+        Math.min(stated.get(server) ?? Infinity, config.serverMaxConnections ?? Infinity),
+      );
+    }
+    return new Map(
+      [...stated].map(([server, most]) => [
+        server,
+        limitTo(most < Infinity ? most : DEFAULT_BUDGET),
+      ]),
+    );
+  }
+
+  #select(patterns: readonly string[]): DatabaseConfig[] {
+    const { env } = this.configurations;
+    if (this.all.length === 0) {
+      throw new ConfigurationError(
+        `The ${env} environment has no database that takes tasks. Configure one, or choose another with --env.`,
+      );
+    }
+    if (patterns.length === 0) return [...this.all];
+    const chosen = new Set<DatabaseConfig>();
+    for (const pattern of patterns) {
+      const exact = this.all.filter(({ name }) => name === pattern);
+      const fits =
+        typeof pattern === 'string' && pattern ? picomatch(pattern) : (): boolean => false;
+      const matches = exact.length > 0 ? exact : this.all.filter(({ name }) => fits(name));
+      if (matches.length === 0) {
+        const isHidden =
+          this.configurations.configsFor({ name: pattern, includeHidden: true }).length > 0;
+        const why = isHidden
+          ? 'takes no tasks: it is a replica, has database_tasks: false, or is not PostgreSQL'
+          : 'matches no database';
+        throw new ConfigurationError(
+          `${quoteName(String(pattern))} ${why}. Those of ${env} that take tasks: ${listNames(this.all.map(({ name }) => name))}.`,
+        );
+      }
+      for (const config of matches) chosen.add(config);
+    }
+    return this.all.filter((config) => chosen.has(config));
+  }
+}
+
+/** A session of the task's own, which ends with the work and takes its locks with it. */
+export async function withClient<T>(
+  config: DatabaseConfig,
+  work: (client: Client) => Promise<T>,
+): Promise<T> {
+  const client = await openClient(config).catch((error: Error) => {
+    throw unreachable(config, error);
+  });
+  try {
+    return await work(client);
+  } finally {
+    await client.end();
+  }
+}
+
+export function checkCount(caller: string, option: string, value: unknown, least: number): void {
+  if (value === undefined || (Number.isSafeInteger(value) && (value as number) >= least)) return;
+  throw new ConfigurationError(`${caller}: ${option} must be a whole number, ${least} or more.`);
+}
+
+async function attempt<Details extends object>(
+  config: DatabaseConfig,
+  work: Work<Details>,
+): Promise<DatabaseResult<Details>> {
+  const { name } = config;
+  const partial: Partial<Details> = {};
+  try {
+    const details = await work(config, partial);
+    return { name, ok: true, ...partial, ...details };
+  } catch (thrown) {
+    const { message = String(thrown), code } = (thrown ?? {}) as {
+      message?: string;
+      code?: unknown;
+    };
+    return {
+      name,
+      ok: false,
+      error: message,
+      ...(typeof code === 'string' && { code }),
+      ...partial,
+    };
+  }
+}
