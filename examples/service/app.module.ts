@@ -1,0 +1,66 @@
+import { join } from 'node:path';
+import { Module, type DynamicModule } from '@nestjs/common';
+import { ModuleRef } from '@nestjs/core';
+import { TypeOrmModule } from '@nestjs/typeorm';
+import { ConnectionHandler, loadConfigurations } from 'connects-to';
+import { ConnectsToModule } from 'connects-to/nestjs';
+import { createPrismaClient } from 'connects-to/prisma';
+import { createDataSource } from 'connects-to/typeorm';
+import { TenantRecord } from './connection-classes';
+import { PrismaClient } from './generated/prisma/client';
+import { NotesController } from './notes/notes.controller';
+import { Order } from './orders/order.entity';
+import { OrdersController } from './orders/orders.controller';
+import { ReceiptQueue } from './orders/receipt-queue';
+import { tenantNameOf } from './tenants/tenant-name';
+import { Tenant } from './tenants/tenant.entity';
+import { TenantsController } from './tenants/tenants.controller';
+import { TenantsService } from './tenants/tenants.service';
+
+@Module({
+  imports: [TypeOrmModule.forFeature([Tenant, Order])],
+  controllers: [TenantsController, OrdersController, NotesController],
+  providers: [
+    TenantsService,
+    ReceiptQueue,
+    {
+      provide: PrismaClient,
+      inject: [ConnectionHandler],
+      useFactory: (handler: ConnectionHandler) =>
+        createPrismaClient(handler, TenantRecord, PrismaClient),
+    },
+  ],
+})
+export class AppModule {
+  static forVars(vars: NodeJS.ProcessEnv): DynamicModule {
+    return { module: AppModule, imports: [routing(vars), typeOrm()] };
+  }
+}
+
+function routing(vars: NodeJS.ProcessEnv): DynamicModule {
+  return ConnectsToModule.forRootAsync({
+    // TenantsService needs the handler that this module makes, so it cannot be injected here.
+    inject: [ModuleRef],
+    useFactory: (modules: ModuleRef) => ({
+      configurations: loadConfigurations({ file: join(__dirname, 'config/database.yml'), vars }),
+      shardSelector: {
+        resolve: (request) =>
+          modules.get(TenantsService, { strict: false }).shardOf(tenantNameOf(request)),
+      },
+      databaseSelector: { secret: vars.TOKEN_SECRET, delay: Number(vars.TOKEN_DELAY ?? 2) },
+    }),
+  });
+}
+
+function typeOrm(): DynamicModule {
+  let handler: ConnectionHandler;
+  return TypeOrmModule.forRootAsync({
+    inject: [ConnectionHandler],
+    useFactory: (injected: ConnectionHandler) => {
+      handler = injected;
+      return { autoLoadEntities: true };
+    },
+    dataSourceFactory: async (options) =>
+      createDataSource(handler, { entities: options?.entities }),
+  });
+}

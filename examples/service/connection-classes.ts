@@ -1,0 +1,14 @@
+import { ConnectsTo } from 'connects-to';
+
+/** What all tenants share. */
+@ConnectsTo({ database: { writing: 'primary', reading: 'primary_replica' } })
+export abstract class ApplicationRecord {}
+
+/** What belongs to one tenant, and lives on its shard. */
+@ConnectsTo({
+  shards: {
+    one: { writing: 'shard_one', reading: 'shard_one_replica' },
+    two: { writing: 'shard_two', reading: 'shard_two_replica' },
+  },
+})
+export abstract class TenantRecord {}

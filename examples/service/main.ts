@@ -1,0 +1,3 @@
+import { listen } from './listen';
+
+void listen(process.env).then((app) => app.enableShutdownHooks());
