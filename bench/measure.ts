@@ -7,13 +7,17 @@ export interface Load {
 
 export interface Sample {
   perSecond: number;
-  /** This process's own CPU time per operation, in microseconds. */
+  /** The working process's CPU time per operation, in microseconds. */
   cpu: number;
 }
 
 /** Each caller starts its next operation when its last one ends, until the time is up. */
 export async function measure(operation: Operation, { callers, seconds }: Load): Promise<Sample> {
-  const cpuBefore = process.cpuUsage();
+  async function cpuTime(): Promise<number> {
+    const { user, system } = (await operation.cpuUsage?.()) ?? process.cpuUsage();
+    return user + system;
+  }
+  const cpuBefore = await cpuTime();
   const start = performance.now();
   let count = 0;
 
@@ -23,6 +27,5 @@ export async function measure(operation: Operation, { callers, seconds }: Load):
   await Promise.all(Array.from({ length: callers }, caller));
 
   const elapsed = (performance.now() - start) / 1000;
-  const { user, system } = process.cpuUsage(cpuBefore);
-  return { perSecond: count / elapsed, cpu: (user + system) / count };
+  return { perSecond: count / elapsed, cpu: ((await cpuTime()) - cpuBefore) / count };
 }

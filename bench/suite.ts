@@ -1,7 +1,11 @@
 import type { Server } from '../test/cluster';
 
 /** One operation of a workload. `n` counts up from 0 in each round. */
-export type Operation = (n: number) => Promise<unknown>;
+export interface Operation {
+  (n: number): Promise<unknown>;
+  /** The CPU time so far of the process that does the work, if that is not the caller's own. */
+  cpuUsage?(): Promise<NodeJS.CpuUsage>;
+}
 
 export interface Setup {
   url: string;

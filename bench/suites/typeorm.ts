@@ -1,37 +1,7 @@
-import {
-  Column,
-  DataSource,
-  Entity,
-  JoinColumn,
-  ManyToOne,
-  PrimaryColumn,
-  PrimaryGeneratedColumn,
-} from 'typeorm';
+import { DataSource } from 'typeorm';
 import type { Operation, Setup, Suite } from '../suite';
+import { Customer, entities, Order, ShardRecord, Visit } from './shop-entities';
 import { CUSTOMERS, prepare, reset, WORKLOADS, type ShopWorkload } from './shop-tables';
-
-abstract class ShardRecord {}
-
-@Entity('customers')
-class Customer extends ShardRecord {
-  @PrimaryColumn() id!: number;
-  @Column() name!: string;
-}
-
-@Entity('orders')
-class Order extends ShardRecord {
-  @PrimaryGeneratedColumn() id!: number;
-  @Column() total!: number;
-  @ManyToOne(() => Customer) @JoinColumn({ name: 'customer_id' }) customer!: Customer;
-}
-
-@Entity('visits')
-class Visit extends ShardRecord {
-  @PrimaryGeneratedColumn() id!: number;
-  @Column({ name: 'customer_id' }) customerId!: number;
-}
-
-const entities = [Customer, Order, Visit];
 
 function operations(dataSource: DataSource, around: (operation: Operation) => Operation) {
   const customers = dataSource.getRepository(Customer);
