@@ -8,6 +8,9 @@ const swc = (transform) => [
   },
 ];
 
+// NestJS 12 and these of its dependencies are ESM only, which Jest cannot `require`.
+const ESM_ONLY = ['@nestjs', 'cookie', '@whatwg-node/promise-helpers'];
+
 const project = (displayName, folder, moduleNameMapper = {}) => ({
   displayName,
   roots: ['<rootDir>/src', '<rootDir>/test', '<rootDir>/examples'],
@@ -21,7 +24,9 @@ const project = (displayName, folder, moduleNameMapper = {}) => ({
       decoratorMetadata: true,
       useDefineForClassFields: false,
     }),
+    '/node_modules/.*\\.js$': swc({ useDefineForClassFields: true }),
   },
+  transformIgnorePatterns: [`^(?!.*/node_modules/(${ESM_ONLY.join('|')})/).*/node_modules/`],
   moduleNameMapper: {
     '^connects-to$': '<rootDir>/src',
     '^connects-to/(.*)$': '<rootDir>/src/$1',
@@ -37,5 +42,6 @@ module.exports = {
     project('main', 'test'),
     project('examples', 'examples/testing'),
     project('typeorm-0.3', 'test/typeorm', { '^typeorm(/.*)?$': 'typeorm-0.3$1' }),
+    project('nestjs-11', 'test/nestjs', { '^@nestjs/(?!mapped-types)(.*)$': 'nestjs-11-$1' }),
   ],
 };

@@ -1,0 +1,118 @@
+import {
+  ConfigurableModuleBuilder,
+  Dependencies,
+  Global,
+  Module,
+  type ConfigurableModuleAsyncOptions,
+  type DynamicModule,
+  type NestModule,
+  type OnApplicationShutdown,
+} from '@nestjs/common';
+import { ApplicationConfig, HttpAdapterHost, ModulesContainer } from '@nestjs/core';
+import type { DatabaseConfigurations } from '../config/database-configurations';
+import {
+  ConnectionHandler,
+  type ConnectionHandlerOptions,
+} from '../connections/connection-handler';
+import { checkOptions } from '../context/arguments';
+import { databaseSelector, type DatabaseSelectorOptions } from '../http/database-selector';
+import type { Middleware } from '../http/request-frame';
+import type { ShardSelectorOptions } from '../http/shard-choice';
+import { enrol } from './enrolment';
+import { coverEventStreams } from './event-streams';
+import { ConnectsToExceptionFilter } from './exception-filter';
+import { selectShard } from './selection';
+import { TenantGuard } from './tenant-guard';
+
+export interface ConnectsToModuleOptions extends ConnectionHandlerOptions {
+  readonly configurations: DatabaseConfigurations;
+  /** Chooses and locks the shard of each HTTP request. */
+  readonly shardSelector?: ShardSelectorOptions;
+  /** Sends reading requests to replicas, except those of a client that has just written. */
+  readonly databaseSelector?: DatabaseSelectorOptions;
+}
+
+const OPTIONS = [
+  'configurations',
+  'shardSelector',
+  'databaseSelector',
+  'writingRole',
+  'readingRole',
+];
+
+const { ConfigurableModuleClass, MODULE_OPTIONS_TOKEN } =
+  new ConfigurableModuleBuilder<ConnectsToModuleOptions>().build();
+
+/** Provides the `ConnectionHandler` to every module, routes requests, and answers our errors. */
+export class ConnectsToModule implements NestModule, OnApplicationShutdown {
+  static forRoot(options: ConnectsToModuleOptions): DynamicModule {
+    return { ...ConfigurableModuleClass.register(options), module: ConnectsToModule };
+  }
+
+  static forRootAsync(
+    options: ConfigurableModuleAsyncOptions<ConnectsToModuleOptions>,
+  ): DynamicModule {
+    return { ...ConfigurableModuleClass.registerAsync(options), module: ConnectsToModule };
+  }
+
+  readonly #handler: ConnectionHandler;
+  readonly #adapterHost: HttpAdapterHost;
+  readonly #selectors: Middleware[] = [];
+  readonly #withdraw: () => void;
+
+  /** @internal */
+  constructor(
+    options: ConnectsToModuleOptions,
+    handler: ConnectionHandler,
+    adapterHost: HttpAdapterHost,
+    application: ApplicationConfig,
+    modules: ModulesContainer,
+  ) {
+    this.#handler = handler;
+    this.#adapterHost = adapterHost;
+    if (options.databaseSelector) {
+      this.#selectors.push(databaseSelector(handler, options.databaseSelector));
+    }
+    // Added here and not as APP_GUARD and APP_FILTER, to be ahead of all the app's own: the first
+    // guard runs first, and the first filter is asked last.
+    if (options.shardSelector) {
+      this.#selectors.push(selectShard(handler, options.shardSelector));
+      application.addGlobalGuard(new TenantGuard());
+    }
+    application.addGlobalFilter(new ConnectsToExceptionFilter(adapterHost));
+    coverEventStreams(modules);
+    this.#withdraw = enrol(modules, handler);
+  }
+
+  /** On the adapter they precede every module's middleware, and ignore the global prefix. */
+  configure(): void {
+    for (const selector of this.#selectors) this.#adapterHost.httpAdapter.use(selector);
+  }
+
+  /** The one hook that runs after the server has finished its requests. */
+  async onApplicationShutdown(): Promise<void> {
+    this.#withdraw();
+    await this.#handler.close();
+  }
+}
+
+function createHandler(options: ConnectsToModuleOptions): ConnectionHandler {
+  checkOptions('ConnectsToModule', options, OPTIONS);
+  const { configurations, writingRole, readingRole } = options;
+  return new ConnectionHandler(configurations, { writingRole, readingRole });
+}
+
+Global()(ConnectsToModule);
+Module({
+  providers: [
+    { provide: ConnectionHandler, useFactory: createHandler, inject: [MODULE_OPTIONS_TOKEN] },
+  ],
+  exports: [ConnectionHandler],
+})(ConnectsToModule);
+Dependencies(
+  MODULE_OPTIONS_TOKEN,
+  ConnectionHandler,
+  HttpAdapterHost,
+  ApplicationConfig,
+  ModulesContainer,
+)(ConnectsToModule);

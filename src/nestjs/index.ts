@@ -1,0 +1,8 @@
+export {
+  ConnectedToInterceptor,
+  type ConnectedToInterceptorOptions,
+} from './connected-to-interceptor';
+export { ConnectsToModule, type ConnectsToModuleOptions } from './connects-to-module';
+export { toHttpException } from './http-exception';
+export { keepContext } from './keep-context';
+export { WithoutShard } from './without-shard';

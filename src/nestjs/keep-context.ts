@@ -1,0 +1,12 @@
+import { Observable, type MonoTypeOperatorFunction } from 'rxjs';
+import { currentFrame } from '../context/frame';
+import { subscribeInFrame } from '../context/lazy-result';
+
+/**
+ * Runs the operators after it in the subscriber's shard and role. Without it, what a shared Subject
+ * feeds runs in those of whoever called `next`. It filters no events.
+ */
+export function keepContext<T>(): MonoTypeOperatorFunction<T> {
+  return (source) =>
+    new Observable<T>((subscriber) => subscribeInFrame(currentFrame(), source, subscriber));
+}
