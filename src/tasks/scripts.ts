@@ -1,0 +1,180 @@
+import { existsSync, readFileSync } from 'node:fs';
+import { resolve } from 'node:path';
+import limitTo from 'p-limit';
+import type { Client, QueryConfig, QueryResult } from 'pg';
+import type { DatabaseConfig } from '../config/database-config';
+import { checkFlag } from '../context/arguments';
+import { whilePreventingWrites } from '../context/connected-to';
+import { ConfigurationError, ReadOnlyError } from '../errors';
+import { unreachable } from '../postgres/connection';
+import { openClient } from '../postgres/open-client';
+import { loadModule } from './load-module';
+import { inBlockOf, reachesOf } from './reach';
+import { Task, withClient, type TaskOptions, type TaskReport, type TaskSource } from './task';
+
+export interface ScriptContext {
+  /** The database's name in the configuration. */
+  readonly name: string;
+  readonly config: DatabaseConfig;
+  /** The shard that the surrounding block has chosen. It needs a handler. */
+  readonly shard: string | undefined;
+  /** Runs SQL on this database, always on the same connection, and gives the rows. */
+  readonly query: <Row = Record<string, unknown>>(
+    sql: string,
+    values?: unknown[],
+  ) => Promise<Row[]>;
+}
+
+/** The default export of a script or of `db/seeds`. It is called once for each database. */
+export type Script = (context: ScriptContext) => unknown;
+
+export interface RunScriptOptions extends TaskOptions {
+  /** A function, a module that exports one by default, or a `.sql` file. */
+  readonly script: string | Script;
+  /** Allows writes. */
+  readonly write?: boolean | undefined;
+}
+
+export interface QueryOptions extends TaskOptions {
+  readonly sql: string;
+  readonly values?: unknown[] | undefined;
+  /** Allows writes, and several statements, of which the last gives the result. */
+  readonly write?: boolean | undefined;
+}
+
+export interface QueryDetails {
+  readonly command: string;
+  readonly rowCount: number | null;
+  readonly rows: Record<string, unknown>[];
+}
+
+const SEEDS = ['ts', 'mts', 'cts', 'js', 'mjs', 'cjs', 'sql'].map((type) => `db/seeds.${type}`);
+const READ_ONLY_TRANSACTION = '25006';
+const SYNTAX_ERROR = '42601';
+
+/** Runs `db/seeds` on each database whose `seeds` setting is on. */
+export async function seed(
+  source: TaskSource,
+  options: TaskOptions = {},
+): Promise<TaskReport<{ seeded: boolean }>> {
+  const task = new Task('db:seed', source, options);
+  return await task.each(async (config) => ({ seeded: await seedDatabase(task, config) }));
+}
+
+/** False if the database takes no seeds, or the app has none. */
+export async function seedDatabase(task: Task, config: DatabaseConfig): Promise<boolean> {
+  const file = SEEDS.map((path) => resolve(task.root, path)).find((path) => existsSync(path));
+  if (!config.seeds || !file) return false;
+  await runOn(task, config, await scriptIn(file), true);
+  return true;
+}
+
+/** Calls a script for each database, and reports what it returns as `value`. */
+export async function runScript(
+  source: TaskSource,
+  options: RunScriptOptions,
+): Promise<TaskReport<{ value: unknown }>> {
+  const task = new Task('run', source, options, ['script', 'write']);
+  const { script, write = false } = options;
+  checkFlag('run', 'write', write);
+  if (typeof script !== 'function' && (typeof script !== 'string' || !script)) {
+    throw new ConfigurationError('run: script must be the path of a file, or a function.');
+  }
+  const loaded = typeof script === 'string' ? await scriptIn(resolve(task.root, script)) : script;
+  return await task.each(async (config) => ({ value: await runOn(task, config, loaded, write) }));
+}
+
+/** Runs SQL on each database. */
+export async function query(
+  source: TaskSource,
+  options: QueryOptions,
+): Promise<TaskReport<QueryDetails>> {
+  const task = new Task('query', source, options, ['sql', 'values', 'write']);
+  const { sql, values, write = false } = options;
+  checkFlag('query', 'write', write);
+  if (typeof sql !== 'string' || !sql.trim()) {
+    throw new ConfigurationError('query: sql must be a statement, such as "SELECT 1".');
+  }
+  return await task.each<QueryDetails>((config) =>
+    withClient(config, async (client) => {
+      const { command, rowCount, rows } = await send(client, sql, values, write);
+      // The server would roll it back when the connection closes, after we had reported success.
+      if (write) await checkCommitted(client);
+      return { command, rowCount, rows: rows as Record<string, unknown>[] };
+    }),
+  );
+}
+
+async function scriptIn(file: string): Promise<Script> {
+  if (file.endsWith('.sql') && existsSync(file)) {
+    const sql = readFileSync(file, 'utf8');
+    return (context) => context.query(sql);
+  }
+  // What a file does as it loads happens once, and on no database in particular.
+  const { default: script } = await whilePreventingWrites(() => loadModule(file));
+  if (typeof script === 'function') return script as Script;
+  throw new ConfigurationError(
+    `${file} must export a function by default, as in: export default async ({ name, query }) => { … }`,
+  );
+}
+
+async function runOn(
+  task: Task,
+  config: DatabaseConfig,
+  script: Script,
+  write: boolean,
+): Promise<unknown> {
+  // A script that uses only the app's repositories costs no connection of its own.
+  let opening: Promise<Client> | undefined;
+  const inTurn = limitTo(1);
+  const ask = <Row>(sql: string, values?: unknown[]): Promise<Row[]> =>
+    inTurn(async () => {
+      opening ??= openClient(config).catch((error: Error) => {
+        throw unreachable(config, error);
+      });
+      return (await send(await opening, sql, values, write)).rows as Row[];
+    });
+  const opened = (): Promise<Client | undefined> => inTurn(() => opening?.catch(() => undefined));
+  try {
+    const value = await inBlockOf(reachesOf(task, config), write, async (shard) =>
+      script({ name: config.name, config, shard, query: ask }),
+    );
+    const client = await opened();
+    if (client && write) await checkCommitted(client);
+    return value;
+  } finally {
+    await (await opened())?.end();
+  }
+}
+
+async function send(
+  client: Client,
+  text: string,
+  values: unknown[] | undefined,
+  write: boolean,
+): Promise<QueryResult> {
+  if (write) return [await client.query(text, values)].flat().at(-1) as QueryResult;
+  await client.query('BEGIN READ ONLY');
+  try {
+    // The extended protocol takes one statement, so none can follow a COMMIT.
+    return await client.query({ text, values, queryMode: 'extended' } as QueryConfig);
+  } catch (cause) {
+    const { code, message, routine } = cause as Error & { code?: string; routine?: string };
+    const isSeveral = code === SYNTAX_ERROR && routine === 'exec_parse_message';
+    if (code !== READ_ONLY_TRANSACTION && !isSeveral) throw cause;
+    const problem = isSeveral ? 'A read-only query is one statement' : message;
+    throw new ReadOnlyError(`${problem}. To allow it, add --write.`, { cause });
+  } finally {
+    await client.query('ROLLBACK').catch(() => {});
+  }
+}
+
+async function checkCommitted(client: Client): Promise<void> {
+  const { rows } = await client.query<{ open: boolean }>(
+    'SELECT transaction_timestamp() <> statement_timestamp() AS open',
+  );
+  if (!rows[0]?.open) return;
+  throw new ConfigurationError(
+    'A transaction was left open, and is rolled back. End it with COMMIT.',
+  );
+}
