@@ -9,7 +9,7 @@ const swc = (transform) => [
 ];
 
 // NestJS 12 and these of its dependencies are ESM only, which Jest cannot `require`.
-const ESM_ONLY = ['@nestjs', 'cookie', '@whatwg-node/promise-helpers'];
+const ESM_ONLY = ['@nestjs', 'cookie', 'path-to-regexp', '@whatwg-node/promise-helpers'];
 
 const project = (displayName, folder, moduleNameMapper = {}) => ({
   displayName,
