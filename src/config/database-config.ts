@@ -48,6 +48,10 @@ export class DatabaseConfig {
   readonly idleTimeout: number;
   readonly maxAge: number | undefined;
   readonly migrationsPaths: readonly string[];
+  /** TypeORM's `migrationsTableName`. */
+  readonly migrationsTable: string;
+  /** TypeORM's `migrationsTransactionMode`. */
+  readonly migrationsTransaction: 'each' | 'all' | 'none';
   /** Always false for a replica. */
   readonly databaseTasks: boolean;
   readonly schemaDump: string | false | undefined;
@@ -102,6 +106,9 @@ export class DatabaseConfig {
     this.maxAge = read.seconds('max_age') || undefined;
 
     this.migrationsPaths = read.list('migrations_paths') ?? Object.freeze([]);
+    this.migrationsTable = read.word('migrations_table') ?? 'migrations';
+    this.migrationsTransaction =
+      read.oneOf('migrations_transaction', ['each', 'all', 'none'] as const) ?? 'each';
     this.databaseTasks = (read.boolean('database_tasks') ?? true) && !this.replica;
     this.schemaDump = read.fileOrFalse('schema_dump');
     this.seeds = read.boolean('seeds') ?? isPrimary;

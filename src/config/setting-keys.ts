@@ -11,7 +11,7 @@ const READ_KEYS = new Set(
     migrations_paths database_tasks schema_dump seeds schema_search_path variables options
     application_name fallback_application_name weight max_lag prepared_statements statement_limit
     sslmode sslrootcert sslcert sslkey sslpassword sslcrl ssl_min_protocol_version channel_binding
-    keepalives keepalives_idle
+    keepalives keepalives_idle migrations_table migrations_transaction
   `),
 );
 

@@ -3,7 +3,7 @@ import { PrismaPg } from '@prisma/adapter-pg';
 import { escapeIdentifier } from 'pg';
 import { ConfigurationError } from '../errors';
 import { routedPool } from '../pg/routed-pool';
-import { keyword, tokenize } from '../postgres/lexer';
+import { schemasOf } from '../postgres/search-path';
 import type { Route } from '../routing/route';
 import type { Router } from '../routing/router';
 
@@ -25,9 +25,8 @@ export function withSchemaOf({ databases }: Route, sql: string): string {
 
 // With several schemas, or with "$user", the server's own search decides.
 function qualifierOf(searchPath: string): string {
-  const [only, another] = tokenize(searchPath);
-  const isName = only && !another && (only.kind === 'quoted' || /^\w+$/.test(keyword(only)));
-  return isName && only.text !== '$user' ? `${escapeIdentifier(only.text)}.` : '';
+  const [only, another] = schemasOf(searchPath);
+  return only && !another && only !== '$user' ? `${escapeIdentifier(only)}.` : '';
 }
 
 /** Prisma's own adapter, so that every type converts as without us, on a pool that is routed. */

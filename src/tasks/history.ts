@@ -20,6 +20,8 @@ export interface MigrationState extends Migration {
 export interface Run {
   /** The `lock_timeout` that the session has, for putting it back after a statement that needs none. */
   readonly lockTimeoutMs: number;
+  /** TypeORM's mode, if the caller chose one. */
+  readonly transaction?: DatabaseConfig['migrationsTransaction'] | undefined;
   /** Repeats work that met `lock_timeout` (55P03) and left nothing behind, a few times. */
   retrying<T>(work: () => Promise<T>): Promise<T>;
   /** To be called as each migration is done. */
@@ -45,4 +47,9 @@ export interface MigrationSet {
   /** The unqualified name of the table that holds the records. */
   tableOf(config: DatabaseConfig): string;
   historyOn(client: Client, config: DatabaseConfig): Promise<History>;
+}
+
+export function byVersion(one: Migration, other: Migration): number {
+  const order = (a: string, b: string): number => Number(a > b) - Number(a < b);
+  return Number(one.version) - Number(other.version) || order(one.name, other.name);
 }

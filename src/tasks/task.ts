@@ -51,6 +51,13 @@ export type Work<Details extends object> = (
   partial: Partial<Details>,
 ) => Promise<Partial<Details> & { ok?: boolean; error?: string }>;
 
+interface Way {
+  readonly canary?: boolean | undefined;
+  readonly configs?: readonly DatabaseConfig[];
+  /** For a second pass, which is not progress of its own. */
+  readonly quiet?: boolean;
+}
+
 const COMMON = ['database', 'concurrency', 'root', 'force', 'entities', 'onProgress'];
 const DEFAULT_CONCURRENCY = 8;
 const DEFAULT_BUDGET = 50;
@@ -96,16 +103,13 @@ export class Task {
   /** One database's failure never stops the others, unless it is the `canary`, which goes first. */
   async each<Details extends object>(
     work: Work<Details>,
-    {
-      canary = false,
-      configs = this.selected,
-    }: { canary?: boolean | undefined; configs?: readonly DatabaseConfig[] } = {},
+    { canary = false, configs = this.selected, quiet = false }: Way = {},
   ): Promise<TaskReport<Details>> {
     const overall = limitTo(this.options.concurrency ?? DEFAULT_CONCURRENCY);
     const byServer = this.#serverLimits();
     let done = 0;
     const finish = (result: DatabaseResult<Details>): DatabaseResult<Details> => {
-      this.options.onProgress?.(result, ++done, configs.length);
+      if (!quiet) this.options.onProgress?.(result, ++done, configs.length);
       return result;
     };
     const run = (config: DatabaseConfig): Promise<DatabaseResult<Details>> =>

@@ -122,7 +122,7 @@ export class RoutedDataSource extends DataSource {
     if (only && others.length === 0) return only;
     const names = (only ? [only, ...others] : []).map(({ route }) => route.home.first.config.name);
     throw new UnsupportedQueryError(
-      `${task} needs exactly one writer, since migrations do not say which database they are for. This DataSource has: ${listNames(names)}. Migrate each with a plain TypeORM DataSource, made from configurations.configsFor().`,
+      `${task} needs exactly one writer, since migrations do not say which database they are for. This DataSource has: ${listNames(names)}. Give each a migrations_paths, and run connects-to db:migrate, or migrate(handler) from connects-to/tasks.`,
     );
   }
 }

@@ -1,4 +1,4 @@
-import type { DataSource, EntityMetadata, ReplicationMode } from 'typeorm';
+import type { DataSource, EntityMetadata } from 'typeorm';
 import { checkLock } from '../context/connected-to';
 import { choiceFor, currentFrame } from '../context/frame';
 import { ReadOnlyError } from '../errors';
@@ -8,6 +8,7 @@ import { writerRoutes, type Route } from '../routing/route';
 import type { Entities } from './entities';
 import { PostgresDriver } from './internals';
 import { RoutedQueryRunner } from './query-runner';
+import { describeServer, viewOf } from './view';
 
 /** A database that takes schema changes, with the entities that live in it. */
 export interface Writer {
@@ -50,23 +51,18 @@ export function checkMayChange(task: string, writers: readonly Writer[]): void {
   }
 }
 
-/**
- * The DataSource as TypeORM's schema tools expect one: a single database, with its own entities.
- * It is a view, because a second DataSource would take every `BaseEntity` from the first.
- */
+/** A view of the DataSource on one writer, with that database's own entities. */
 export async function dataSourceOn(
   dataSource: DataSource,
   entities: Entities,
   { route, metadatas }: Writer,
 ): Promise<DataSource> {
-  const view = Object.create(dataSource) as DataSource;
-  const driver = Object.create(dataSource.driver) as PostgresDriver;
+  const { view, driver } = viewOf(
+    dataSource,
+    (own, mode) => new RoutedQueryRunner(own, mode, entities, route),
+  );
   entities.serve(view);
-  // TypeORM 1 and 0.3 have different names for it, and one is a getter.
-  Object.defineProperties(driver, { dataSource: { value: view }, connection: { value: view } });
   Object.assign(driver, {
-    createQueryRunner: (mode: ReplicationMode) =>
-      new RoutedQueryRunner(driver, mode, entities, route),
     async obtainMasterConnection(): Promise<[RoutedClient, () => void]> {
       const client = new RoutedClient(new Lease(entities.router, route));
       // An extension exists once in a database, so it goes where every search path can find it.
@@ -87,17 +83,8 @@ export async function dataSourceOn(
         : expression;
     return Object.create(metadata, { foreignKeys: { value }, expression: { value: text } });
   });
-  Object.assign(view, { driver, entityMetadatas, manager: view.createEntityManager() });
-
-  const runner = view.createQueryRunner() as RoutedQueryRunner;
-  try {
-    driver.version = await runner.getVersion();
-    driver.database = await runner.getCurrentDatabase();
-    driver.searchSchema = await runner.getCurrentSchema();
-    driver.schema = driver.options.schema ?? driver.searchSchema;
-  } finally {
-    await runner.release();
-  }
+  Object.assign(view, { entityMetadatas });
+  await describeServer(view, driver);
   // This installs the extensions that the database's own entities need.
   await PostgresDriver.prototype.afterConnect.call(driver);
   return view;

@@ -1,0 +1,160 @@
+import { existsSync } from 'node:fs';
+import type { Client } from 'pg';
+import type { DatabaseConfig } from '../config/database-config';
+import { serverOf } from '../connections/server-budget';
+import { ConfigurationError } from '../errors';
+import { createDatabase, dropDatabase } from './database-server';
+import { Groups } from './groups';
+import { withMigrationLock } from './migration-lock';
+import {
+  allPending,
+  checkMigratorOptions,
+  migrateOne,
+  MIGRATOR_OPTIONS,
+  type Migrated,
+  type MigratorOptions,
+} from './migrator';
+import { dumpFileOf, loadDump } from './schema-dump';
+import { seedDatabase } from './scripts';
+import { Task, withClient, type TaskOptions, type TaskReport, type TaskSource } from './task';
+
+export interface Prepared extends Migrated {
+  created: boolean;
+  /** Whether its schema came from the group's dump. */
+  loaded: boolean;
+  seeded: boolean;
+}
+
+type PrepareOptions = Omit<MigratorOptions, 'dryRun'>;
+
+const PREPARE_OPTIONS = MIGRATOR_OPTIONS.filter((name) => name !== 'dryRun');
+
+export async function createDatabases(
+  source: TaskSource,
+  options: TaskOptions = {},
+): Promise<TaskReport<{ created: boolean }>> {
+  return await new Task('db:create', source, options).each(async (config) => ({
+    created: await createDatabase(config),
+  }));
+}
+
+export async function dropDatabases(
+  source: TaskSource,
+  options: TaskOptions = {},
+): Promise<TaskReport<{ dropped: boolean }>> {
+  const task = new Task('db:drop', source, options);
+  const drop = await dropperFor(task);
+  return await task.each(async (config) => ({ dropped: await drop(config) }));
+}
+
+/** Brings each database up to date from any state: creates it, loads the dump, migrates, seeds. */
+export async function prepareDatabases(
+  source: TaskSource,
+  options: PrepareOptions = {},
+): Promise<TaskReport<Prepared>> {
+  return await prepare(new Task('db:prepare', source, options, PREPARE_OPTIONS), options, false);
+}
+
+/** As `prepareDatabases`, but it also seeds databases that already had their schema. */
+export async function setupDatabases(
+  source: TaskSource,
+  options: PrepareOptions = {},
+): Promise<TaskReport<Prepared>> {
+  const task = new Task('db:setup', source, options, PREPARE_OPTIONS);
+  task.checkDestructive();
+  return await prepare(task, options, true);
+}
+
+/** Drops each database, and sets it up again. */
+export async function resetDatabases(
+  source: TaskSource,
+  options: PrepareOptions = {},
+): Promise<TaskReport<Prepared>> {
+  const task = new Task('db:reset', source, options, PREPARE_OPTIONS);
+  return await prepare(task, options, true, await dropperFor(task));
+}
+
+async function prepare(
+  task: Task,
+  options: PrepareOptions,
+  alwaysSeed: boolean,
+  drop?: (config: DatabaseConfig) => Promise<boolean>,
+): Promise<TaskReport<Prepared>> {
+  checkMigratorOptions(task.name, options);
+  const groups = await new Groups(task).loadSelected();
+  const fresh = new Set<string>();
+  const report = await task.each<Prepared>(
+    async (config, partial) => {
+      await drop?.(config);
+      Object.assign(partial, {
+        created: await createDatabase(config),
+        loaded: false,
+        seeded: false,
+      });
+      const group = await groups.of(config);
+      const dump = dumpFileOf(task, group);
+      await withClient(config, (client) =>
+        withMigrationLock(client, async () => {
+          const wasEmpty = await isEmpty(client, group.set.tableOf(config));
+          if (wasEmpty && dump && existsSync(dump)) {
+            await loadDump(client, config, group, dump);
+            partial.loaded = true;
+          }
+          await migrateOne(client, config, group, options, allPending, partial);
+          const wasBuilt = partial.created || partial.loaded || partial.applied?.length;
+          if (alwaysSeed || (wasEmpty && wasBuilt)) fresh.add(config.name);
+        }),
+      );
+      return {};
+    },
+    { canary: options.canary },
+  );
+
+  // Last, since one database's seeds may write to the others.
+  const databases = [...report.databases];
+  const configs = task.selected.filter(({ name, seeds }) => seeds && fresh.has(name));
+  const seeded = await task.each(async (config) => ({ seeded: await seedDatabase(task, config) }), {
+    configs,
+    quiet: true,
+  });
+  for (const result of seeded.databases) {
+    const at = databases.findIndex(({ name }) => name === result.name);
+    databases[at] = { ...databases[at], ...result };
+  }
+  return { ok: report.ok && seeded.ok, databases };
+}
+
+/** An extension's tables, and a record of migrations with nothing else, are not a schema. */
+async function isEmpty(client: Client, records: string): Promise<boolean> {
+  const { rowCount } = await client.query(
+    `SELECT FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
+      WHERE nspname = current_schema() AND relkind IN ('r', 'p', 'v', 'm') AND relname <> $1
+        AND NOT EXISTS (SELECT FROM pg_depend WHERE classid = 'pg_class'::regclass AND objid = c.oid AND deptype = 'e')
+      LIMIT 1`,
+    [records],
+  );
+  return rowCount === 0;
+}
+
+/** Entries that share a database, by schema, are dropped together and once. */
+async function dropperFor(task: Task): Promise<(config: DatabaseConfig) => Promise<boolean>> {
+  task.checkDestructive();
+  const placeOf = (config: DatabaseConfig): string =>
+    `${serverOf(config)}/${config.address.database}`;
+  const doomed = new Map(task.selected.map((config) => [placeOf(config), config]));
+  const bystander = task.all.find(
+    (config) => !task.selected.includes(config) && doomed.has(placeOf(config)),
+  );
+  if (bystander) {
+    throw new ConfigurationError(
+      `${doomed.get(placeOf(bystander))?.name} shares its database with ${bystander.name}, which is not selected. Select both to drop it.`,
+    );
+  }
+  await task.handler?.clearAllConnections();
+  const drops = new Map<string, Promise<boolean>>();
+  return (config) => {
+    const dropped = drops.get(placeOf(config)) ?? dropDatabase(config);
+    drops.set(placeOf(config), dropped);
+    return dropped;
+  };
+}

@@ -1,0 +1,23 @@
+export {
+  createDatabases,
+  dropDatabases,
+  prepareDatabases,
+  resetDatabases,
+  setupDatabases,
+} from './databases';
+export { doctor } from './doctor';
+export type { MigrationState } from './history';
+export {
+  checkPendingMigrations,
+  migrate,
+  migrateDown,
+  migrateUp,
+  migrationStatus,
+  redo,
+  resolveMigration,
+  rollback,
+} from './migrate';
+export type { MigratorOptions } from './migrator';
+export { dumpSchema, loadSchema } from './schema-dump';
+export { query, runScript, seed } from './scripts';
+export type { DatabaseResult, TaskOptions, TaskReport } from './task';

@@ -1,0 +1,260 @@
+import { escapeIdentifier, escapeLiteral, type Client } from 'pg';
+import {
+  MigrationExecutor,
+  type DataSource,
+  type MigrationInterface,
+  type QueryRunner,
+} from 'typeorm';
+import type { DatabaseConfig } from '../config/database-config';
+import { ConfigurationError } from '../errors';
+import { describeServer, viewOf } from '../typeorm/view';
+import { byVersion, type History, type Migration, type MigrationState, type Run } from './history';
+import { MigrationRunner, type Unprotected } from './typeorm-runner';
+
+export interface TypeormMigration extends Migration {
+  readonly Class: new () => MigrationInterface;
+  /** The migration's own choice, which wins over the mode. */
+  readonly transaction: boolean | undefined;
+}
+
+/** Format 1. It exists only while a migration runs outside a transaction, or after one broke off. */
+const UNFINISHED = 'connects_to_unfinished_v1';
+
+// TypeORM installs these on connecting, so the migrations that it generates take them for granted.
+const EXTENSIONS: Readonly<Record<string, RegExp>> = {
+  'uuid-ossp': /uuid_generate_v4|generationStrategy:\s*['"]uuid/,
+  citext: /" citext\b/,
+  hstore: /" hstore\b/,
+  ltree: /" ltree\b/,
+  cube: /" cube\b/,
+  postgis: /" (geometry|geography)\b/,
+  vector: /" (vector|halfvec)\b/,
+  btree_gist: /EXCLUDE USING gist/i,
+};
+
+/** TypeORM's `migrations` table, written by TypeORM's own executor. */
+export class TypeormHistory implements History {
+  readonly #base: DataSource;
+  readonly #migrations: readonly TypeormMigration[];
+  readonly #client: Client;
+  readonly #config: DatabaseConfig;
+  #view: Promise<DataSource> | undefined;
+  #unprotected: Unprotected | undefined;
+
+  constructor(
+    base: DataSource,
+    migrations: readonly TypeormMigration[],
+    client: Client,
+    config: DatabaseConfig,
+  ) {
+    this.#base = base;
+    this.#migrations = migrations;
+    this.#client = client;
+    this.#config = config;
+  }
+
+  async states(): Promise<MigrationState[]> {
+    // Only in the current schema: a later one on the search path may hold another tenant's records.
+    const { rows: tables } = await this.#client.query<{ relname: string }>(
+      'SELECT relname FROM pg_class JOIN pg_namespace n ON n.oid = relnamespace WHERE nspname = current_schema() AND relname IN ($1, $2)',
+      [this.#config.migrationsTable, UNFINISHED],
+    );
+    const read = async (table: string): Promise<Record<string, string>[]> =>
+      tables.some(({ relname }) => relname === table)
+        ? (
+            await this.#client.query<Record<string, string>>(
+              `SELECT * FROM ${escapeIdentifier(table)}`,
+            )
+          ).rows
+        : [];
+    const recorded = new Map(
+      (await read(this.#config.migrationsTable)).map(({ name = '', timestamp = '' }) => [
+        name,
+        String(timestamp),
+      ]),
+    );
+    const [unfinished] = await read(UNFINISHED);
+
+    const states = this.#migrations.map(({ name, version }): MigrationState => {
+      const isApplied = recorded.delete(name);
+      const brokeOff = unfinished?.name === name && (unfinished.direction === 'up') !== isApplied;
+      return { name, version, state: brokeOff ? 'failed' : isApplied ? 'applied' : 'pending' };
+    });
+    for (const [name, version] of recorded) states.push({ name, version, state: 'missing' });
+    return states.sort(byVersion);
+  }
+
+  async up(wanted: readonly Migration[], run: Run): Promise<void> {
+    const migrations = wanted.map((migration) => this.#find(migration));
+    const mode = run.transaction ?? this.#config.migrationsTransaction;
+    await this.#installExtensions(migrations);
+    let together: TypeormMigration[] = [];
+    for (const migration of migrations) {
+      if (mode === 'all' || (migration.transaction ?? mode === 'each')) {
+        together.push(migration);
+        continue;
+      }
+      await this.#execute(together, mode, run);
+      together = [];
+      await this.#outsideTransaction(migration, 'up', run, (guarded) =>
+        this.#executeOnce([migration], mode, run, guarded),
+      );
+    }
+    await this.#execute(together, mode, run);
+  }
+
+  async down(wanted: readonly Migration[], run: Run): Promise<void> {
+    const migrations = wanted.map((migration) => this.#find(migration));
+    const stuck = migrations.find(({ Class }) => typeof new Class().down !== 'function');
+    if (stuck)
+      throw new ConfigurationError(`${stuck.name} has no down method, and cannot be rolled back.`);
+    const mode = run.transaction ?? this.#config.migrationsTransaction;
+
+    // TypeORM's own undo takes only the last migration, and ignores `transaction = false`.
+    for (const migration of migrations) {
+      const view = await this.#dataSource();
+      const undo = async (
+        runner: QueryRunner,
+        guarded: Guarded = (work) => work(),
+      ): Promise<void> => {
+        await guarded(() => new migration.Class().down(runner)).catch(naming(migration));
+        await new MigrationExecutor(view, runner).deleteMigration(recordOf(migration));
+      };
+      if (migration.transaction ?? mode !== 'none') {
+        await run.retrying(() =>
+          view.transaction(({ queryRunner }) => undo(queryRunner as QueryRunner)),
+        );
+      } else {
+        await this.#outsideTransaction(migration, 'down', run, (guarded) =>
+          undo(view.createQueryRunner(), guarded),
+        );
+      }
+      run.done(migration);
+    }
+  }
+
+  async resolve(wanted: Migration, as: 'applied' | 'rolled-back'): Promise<void> {
+    const view = await this.#dataSource();
+    const executor = new MigrationExecutor(view);
+    if (as === 'applied') {
+      Object.assign(view, { migrations: [new (this.#find(wanted).Class)()] });
+      await Object.assign(executor, { fake: true, transaction: 'none' }).executePendingMigrations();
+    } else if ((await executor.getExecutedMigrations()).some(({ name }) => name === wanted.name)) {
+      await executor.deleteMigration(recordOf(wanted));
+    }
+    const states = await this.states();
+    const another = states.some(({ name, state }) => state === 'failed' && name !== wanted.name);
+    if (!another) await this.#client.query(`DROP TABLE IF EXISTS ${UNFINISHED}`);
+  }
+
+  async #execute(migrations: TypeormMigration[], mode: Mode, run: Run): Promise<void> {
+    let left = migrations;
+    const done = (migration: Migration): void => {
+      left = left.filter((other) => other !== migration);
+      run.done(migration);
+    };
+    if (left.length > 0) await run.retrying(() => this.#executeOnce(left, mode, { ...run, done }));
+  }
+
+  async #executeOnce(
+    migrations: TypeormMigration[],
+    mode: Mode,
+    run: Run,
+    guarded: Guarded = (work) => work(),
+  ): Promise<void> {
+    const view = await this.#dataSource();
+    let current: TypeormMigration | undefined;
+    // Each database gets instances of its own, since they run at once.
+    const instances = migrations.map((migration) => {
+      const instance = new migration.Class();
+      const up = async (runner: QueryRunner): Promise<unknown> => {
+        if (current && mode !== 'all') run.done(current);
+        current = migration;
+        return await guarded(() => instance.up(runner));
+      };
+      return { name: migration.name, transaction: migration.transaction, up };
+    });
+    Object.assign(view, { migrations: instances });
+    const executor = Object.assign(new MigrationExecutor(view), { transaction: mode });
+    await executor.executePendingMigrations().catch((error: unknown) => naming(current)(error));
+    for (const migration of mode === 'all' ? migrations : migrations.slice(-1)) run.done(migration);
+  }
+
+  /** Leaves a mark while it runs, so that a later run knows of a migration that is half done. */
+  async #outsideTransaction(
+    { name }: Migration,
+    direction: 'up' | 'down',
+    run: Run,
+    work: (guarded: Guarded) => Promise<void>,
+  ): Promise<void> {
+    const unmark = `DROP TABLE IF EXISTS ${UNFINISHED}`;
+    await this.#client.query(
+      `${unmark}; CREATE TABLE ${UNFINISHED} AS SELECT ${escapeLiteral(name)}::text AS name, '${direction}'::text AS direction`,
+    );
+    const state: Unprotected = { run, hasChanged: false };
+    const guarded: Guarded = async (body) => {
+      this.#unprotected = state;
+      try {
+        return await body();
+      } finally {
+        this.#unprotected = undefined;
+      }
+    };
+    await work(guarded).catch(async (error: unknown) => {
+      if (!state.hasChanged) await this.#client.query(`ROLLBACK; ${unmark}`).catch(() => {});
+      throw error;
+    });
+    await this.#client.query(unmark);
+  }
+
+  // As in TypeORM, a user who may not install one finds out from the migration that needs it.
+  async #installExtensions(migrations: readonly TypeormMigration[]): Promise<void> {
+    const source = migrations
+      .map(({ Class }) => String(Class))
+      .join('\n')
+      .replaceAll('\\"', '"');
+    for (const [name, isUsed] of Object.entries(EXTENSIONS)) {
+      if (!isUsed.test(source) || new RegExp(`CREATE EXTENSION "?${name}`, 'i').test(source))
+        continue;
+      const schema = /\bpublic\b/.test(this.#config.schemaSearchPath ?? '') ? ' SCHEMA public' : '';
+      await this.#client.query(`CREATE EXTENSION IF NOT EXISTS "${name}"${schema}`).catch(() => {});
+    }
+  }
+
+  #dataSource(): Promise<DataSource> {
+    return (this.#view ??= (async () => {
+      const { view, driver } = viewOf(
+        this.#base,
+        (own) => new MigrationRunner(own, this.#client, () => this.#unprotected),
+      );
+      const options = { ...view.options, migrationsTableName: this.#config.migrationsTable };
+      Object.assign(view, { options, isInitialized: true });
+      await describeServer(view, driver);
+      return view;
+    })());
+  }
+
+  #find({ name }: Migration): TypeormMigration {
+    const migration = this.#migrations.find((one) => one.name === name);
+    if (migration) return migration;
+    throw new ConfigurationError(`${name} is recorded, but its file is missing. Restore the file.`);
+  }
+}
+
+type Mode = DatabaseConfig['migrationsTransaction'];
+type Guarded = (work: () => Promise<unknown>) => Promise<unknown>;
+
+function recordOf({
+  name,
+  version,
+}: Migration): Parameters<MigrationExecutor['deleteMigration']>[0] {
+  return { id: undefined, name, timestamp: Number(version) };
+}
+
+function naming(migration: Migration | undefined): (error: unknown) => never {
+  return (error) => {
+    if (!migration) throw error;
+    const { message = String(error), code } = (error ?? {}) as { message?: string; code?: unknown };
+    throw Object.assign(new Error(`${migration.name}: ${message}`, { cause: error }), { code });
+  };
+}

@@ -1,0 +1,50 @@
+import type { Client } from 'pg';
+import { keyword, tokenize } from '../postgres/lexer';
+import { describeStatement } from '../postgres/statement';
+import { PostgresQueryRunner, type PostgresDriver } from '../typeorm/internals';
+import type { Run } from './history';
+
+type QueryArguments = Parameters<PostgresQueryRunner['query']>;
+
+/** What a migration outside a transaction has done so far. */
+export interface Unprotected {
+  readonly run: Run;
+  hasChanged: boolean;
+}
+
+/** TypeORM's runner, on a task's own session. */
+export class MigrationRunner extends PostgresQueryRunner {
+  readonly #client: Client;
+  readonly #unprotected: () => Unprotected | undefined;
+
+  constructor(driver: PostgresDriver, client: Client, unprotected: () => Unprotected | undefined) {
+    super(driver, 'master');
+    this.#client = client;
+    this.#unprotected = unprotected;
+  }
+
+  override async connect(): Promise<Client> {
+    return this.#client;
+  }
+
+  /** With no transaction to repeat, a statement that met `lock_timeout` is repeated by itself. */
+  override async query(...args: QueryArguments): Promise<never> {
+    const send = (): Promise<never> => super.query(...args) as Promise<never>;
+    const state = this.#unprotected();
+    if (!state) return await send();
+    const { write, opaque, starts } = describeStatement(args[0]);
+    if (tokenize(args[0]).some((token) => keyword(token) === 'concurrently')) {
+      // It blocks nobody while it waits, and if it were cut off it would leave an invalid index.
+      state.hasChanged = true;
+      await this.#client.query('SET lock_timeout = 0');
+      return await send().finally(() =>
+        this.#client.query(`SET lock_timeout = ${state.run.lockTimeoutMs}`).catch(() => {}),
+      );
+    }
+    state.hasChanged ||= starts !== undefined || opaque;
+    const isAlone = this.#client.getTransactionStatus() === 'I' && !starts;
+    const result = await (isAlone ? state.run.retrying(send) : send());
+    state.hasChanged ||= write !== undefined;
+    return result;
+  }
+}
