@@ -36,8 +36,8 @@ class Orders {
   @MessagePattern('add') async add() {
     return (await this.pool.query('INSERT INTO orders (id) VALUES (1)')).rowCount;
   }
-  @EventPattern('added') added() {
-    return this.add();
+  @EventPattern('added') async added(_message: unknown) {
+    await this.add();
   }
   @MessagePattern('swap') swap() {
     return connectedTo({ shard: 'one' }, () => this.add());

@@ -89,13 +89,13 @@ function lend(app: string, names: string[]): void {
 }
 
 /** Compiles the app in place, and returns the errors in its files and in the package's types. */
-function compile(app: string): string[] {
+function compile(app: string, module = ts.ModuleKind.Node16): string[] {
   const sources = readdirSync(app)
     .filter((name) => /\.[cm]?ts$/.test(name))
     .map((name) => join(app, name));
   const program = ts.createProgram(sources, {
     target: ts.ScriptTarget.ES2022,
-    module: ts.ModuleKind.Node16,
+    module,
     strict: true,
     experimentalDecorators: true,
     emitDecoratorMetadata: true,
@@ -123,13 +123,14 @@ describe.each([
     app = await install('app', await source());
   }, INSTALLING);
 
-  it('brings no ORM, and needs none for its core', async () => {
-    for (const entry of ['connects-to', 'connects-to/pg', 'connects-to/testing']) {
-      await run(app, 'node', '-e', `require('${entry}')`);
+  it('brings no ORM or framework, and needs none for its core', async () => {
+    for (const entry of ['', '/pg', '/http', '/testing']) {
+      await run(app, 'node', '-e', `require('connects-to${entry}')`);
     }
 
-    for (const orm of ['typeorm', '@prisma/client/package.json', '@prisma/adapter-pg']) {
-      await expect(run(app, 'node', '-e', `require('${orm}')`)).rejects.toThrow('Cannot find');
+    const orms = ['typeorm', '@prisma/client/package.json', '@prisma/adapter-pg'];
+    for (const peer of [...orms, '@nestjs/common', 'rxjs']) {
+      await expect(run(app, 'node', '-e', `require('${peer}')`)).rejects.toThrow('Cannot find');
     }
   });
 
@@ -211,4 +212,43 @@ describe('installed beside Prisma, with no TypeORM', () => {
       rmSync(nested, { recursive: true });
     }
   });
+});
+
+describe('installed beside NestJS 12, with no ORM', () => {
+  let app: string;
+  let errors: string[];
+
+  beforeAll(async () => {
+    app = await install('nest-app', await tarball());
+    const nest = ['common', 'core', 'platform-express'].map((name) => `@nestjs/${name}`);
+    lend(app, [...nest, 'rxjs', '@jest/globals', '@types/node']);
+    errors = compile(app, ts.ModuleKind.Node20);
+  }, INSTALLING);
+
+  it('has sound types', () => {
+    expect(errors).toEqual([]);
+  });
+
+  it.each(['commonjs.cjs', 'module.mjs'])('works in %s', async (file) => {
+    expect((await run(app, 'node', file)).stdout).toBe('one,two,404\n');
+  });
+
+  it(
+    "works in Jest's ESM mode, where CommonJS cannot load NestJS",
+    async () => {
+      const jest = ['--experimental-vm-modules', join(root, 'node_modules/.bin/jest')];
+      const { stderr } = await run(
+        app,
+        'node',
+        ...jest,
+        '--testRegex',
+        'spec.mjs$',
+        '--transform',
+        '{}',
+      );
+
+      expect(stderr).toContain('1 passed');
+    },
+    COMPILING,
+  );
 });
