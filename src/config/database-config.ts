@@ -66,6 +66,13 @@ export class DatabaseConfig {
   readonly sslcrl: string | undefined;
   readonly weight: number;
   readonly maxLag: number;
+  /** Whether reads go to the writer when this replica and its peers are out. */
+  readonly fallbackToWriter: boolean;
+  /** How long a silent server is given before it counts as frozen. */
+  readonly probeTimeout: number;
+  readonly sqlComments: boolean;
+  /** Whether it is reached through PgBouncer in transaction mode. */
+  readonly pgbouncer: boolean;
   readonly preparedStatements: boolean;
   readonly statementLimit: number;
 
@@ -124,6 +131,10 @@ export class DatabaseConfig {
 
     this.weight = read.number('weight') ?? 1;
     this.maxLag = read.seconds('max_lag') ?? 60;
+    this.fallbackToWriter = read.boolean('fallback_to_writer') ?? true;
+    this.probeTimeout = read.seconds('probe_timeout') ?? 2;
+    this.sqlComments = read.boolean('sql_comments') ?? false;
+    this.pgbouncer = read.boolean('pgbouncer') ?? false;
     this.preparedStatements = read.boolean('prepared_statements') ?? false;
     this.statementLimit = read.integer('statement_limit', 0) ?? 256;
     this.#extra = read.unknownKeys();

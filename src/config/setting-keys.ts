@@ -11,7 +11,8 @@ const READ_KEYS = new Set(
     migrations_paths database_tasks schema_dump seeds schema_search_path variables options
     application_name fallback_application_name weight max_lag prepared_statements statement_limit
     sslmode sslrootcert sslcert sslkey sslpassword sslcrl ssl_min_protocol_version channel_binding
-    keepalives keepalives_idle migrations_table migrations_transaction
+    keepalives keepalives_idle migrations_table migrations_transaction fallback_to_writer
+    probe_timeout sql_comments pgbouncer
   `),
 );
 
@@ -25,7 +26,7 @@ const FOREIGN_KEYS = new Set(
     keepalives_interval keepalives_count tcp_user_timeout target_session_attrs load_balance_hosts
     gssencmode gsslib krbsrvname requirepeer require_auth requiressl ssl sslsni sslcompression
     sslcrldir sslcertmode sslnegotiation ssl_max_protocol_version pool_timeout socket_timeout
-    pgbouncer statement_cache_size sslaccept sslidentity
+    statement_cache_size sslaccept sslidentity
   `),
 );
 

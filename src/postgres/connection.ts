@@ -35,6 +35,8 @@ export class Connection {
   listener: Listener | undefined;
   /** Requests started so far, which shows whether a borrower still uses it. */
   uses = 0;
+  /** When the server last finished a request. */
+  answeredAt = performance.now();
   /** Resolves when the socket has closed, and so the server has the slot back. */
   readonly closed: Promise<void>;
   readonly #client: Client;
@@ -50,7 +52,10 @@ export class Connection {
     this.#config = config;
     this.closed = new Promise((resolve) => client.once('end', resolve));
     // pg reports an error before the transaction status, so a request ends only here.
-    client.connection.on('readyForQuery', () => this.#finish());
+    client.connection.on('readyForQuery', () => {
+      if (!this.lost) this.answeredAt = performance.now();
+      this.#finish();
+    });
     client.on('error', (error) => this.destroy(error));
     client.on('notice', (notice) => this.listener?.('notice', notice));
     client.on('notification', (message) => this.listener?.('notification', message));
@@ -58,6 +63,11 @@ export class Connection {
 
   get inTransaction(): boolean {
     return this.#client.getTransactionStatus() !== 'I';
+  }
+
+  /** Whether a query or a stream is under way. */
+  get busy(): boolean {
+    return this.#job !== undefined;
   }
 
   /** Whether the server is working on a query, as opposed to waiting for a stream's reader. */

@@ -1,0 +1,72 @@
+import { channel } from 'node:diagnostics_channel';
+
+/** Where a statement or a checkout was routed. */
+export interface RouteFields {
+  readonly connectionClass: string;
+  readonly role: string;
+  readonly shard: string | undefined;
+  /** The configured name of the database. */
+  readonly database: string;
+  readonly replica: boolean;
+  readonly reason: Reason;
+}
+
+/**
+ * Why this database: it is the `role`'s only one; it was `balanced` among several; the client had
+ * it already (`sticky`); a `transaction` is on it; the session wrote (`own write`); it is the
+ * writer, as the `fallback` for replicas; or it is `lagging`, and all that is left.
+ */
+export type Reason =
+  'role' | 'balanced' | 'sticky' | 'transaction' | 'own write' | 'fallback' | 'lagging';
+
+/** A statement that has ended. Its values are left out. */
+export interface QueryEvent extends RouteFields {
+  readonly sql: string;
+  /** From its routing to its end, waits and retries included. */
+  readonly durationMs: number;
+  readonly error: Error | undefined;
+}
+
+/** A statement or a checkout that failed on `database`, and goes on to another copy. */
+export interface RetryEvent extends RouteFields {
+  readonly error: Error;
+}
+
+export interface CheckoutEvent extends RouteFields {
+  readonly waitMs: number;
+  readonly error: Error | undefined;
+}
+
+export interface ConnectionEvent {
+  readonly database: string;
+  readonly event: 'opened' | 'closed' | 'failed';
+  readonly error: Error | undefined;
+}
+
+export interface StateEvent {
+  /** Its host and port. */
+  readonly server: string;
+  readonly state: 'up' | 'down' | 'lagging';
+  readonly lagSeconds: number | undefined;
+  readonly error: Error | undefined;
+}
+
+export interface Channel<Event> {
+  /** Checked before an event is built, so that events cost nothing when nobody listens. */
+  readonly hasSubscribers: boolean;
+  publish(event: Event): void;
+  subscribe(listener: (event: Event) => void): void;
+  unsubscribe(listener: (event: Event) => void): void;
+}
+
+const named = <Event>(name: string): Channel<Event> =>
+  channel(`connects-to:${name}`) as unknown as Channel<Event>;
+
+/** The first three call their subscribers in the context of the statement's caller. */
+export const channels = {
+  query: named<QueryEvent>('query'),
+  retry: named<RetryEvent>('retry'),
+  checkout: named<CheckoutEvent>('checkout'),
+  connection: named<ConnectionEvent>('connection'),
+  state: named<StateEvent>('state'),
+};
