@@ -1,4 +1,4 @@
-import type { Client } from 'pg';
+import { escapeIdentifier, type Client } from 'pg';
 import type { DatabaseConfig } from '../config/database-config';
 
 /** The schemas of the configured search path, as the server reads their names. */
@@ -15,4 +15,25 @@ export async function homeSchema(client: Client, config: DatabaseConfig): Promis
   if (first !== '$user') return first;
   const { rows } = await client.query<{ name: string | null }>('SELECT current_schema() AS name');
   return rows[0]?.name ?? second;
+}
+
+export async function ensureSchema(client: Client, schema: string): Promise<void> {
+  // IF NOT EXISTS would ask for the right to create even when the schema exists.
+  const { rowCount } = await client.query(
+    'SELECT FROM pg_catalog.pg_namespace WHERE nspname = $1',
+    [schema],
+  );
+  if (!rowCount) await client.query(`CREATE SCHEMA ${escapeIdentifier(schema)}`);
+}
+
+/** Gives the search path. The server's default would put a schema named after the user first. */
+export async function searchFirst(client: Client, schema: string): Promise<string> {
+  const { rows } = await client.query<{ path: string }>(
+    `SELECT CASE WHEN current_schema() = $1::name THEN path
+                 ELSE set_config('search_path', concat_ws(',', $2::text, nullif(path, '')), false)
+            END AS path
+       FROM current_setting('search_path') AS path`,
+    [schema, escapeIdentifier(schema)],
+  );
+  return rows[0]?.path ?? '';
 }

@@ -1,7 +1,7 @@
-import { escapeIdentifier, escapeLiteral, type Client } from 'pg';
+import { escapeLiteral, type Client } from 'pg';
 import { ConfigurationError, ConnectsToError, listNames, quoteName } from '../errors';
 import type { History, Migration, MigrationSet, MigrationState, Run } from './history';
-import { homeSchema } from './home-schema';
+import { homeSchema, searchFirst } from './home-schema';
 import { inPrismaOrder, migrationNamed, readFolders, type PrismaFolder } from './prisma-files';
 import { PRISMA_TABLE, PrismaRecords, type PrismaRecord } from './prisma-records';
 import { ScriptRunner, type Ledger } from './prisma-runner';
@@ -22,6 +22,7 @@ export async function loadPrismaMigrations(files: string[]): Promise<MigrationSe
     historyOn: async (client, config) =>
       new PrismaHistory(
         client,
+        config.name,
         new PrismaRecords(client, await homeSchema(client, config)),
         folders,
       ),
@@ -31,6 +32,7 @@ export async function loadPrismaMigrations(files: string[]): Promise<MigrationSe
 class PrismaHistory implements History {
   constructor(
     private readonly client: Client,
+    private readonly database: string,
     private readonly records: PrismaRecords,
     private readonly folders: ReadonlyMap<string, PrismaFolder>,
   ) {}
@@ -51,7 +53,7 @@ class PrismaHistory implements History {
   }
 
   async up(migrations: readonly Migration[], run: Run): Promise<void> {
-    if (!migrations[0]) return;
+    if (migrations.length === 0) return;
     const jobs = migrations.map((migration) => {
       const { up: script, checksum } = this.#folder(migration);
       return { migration, script, ledger: this.records.applying(migration.name, checksum) };
@@ -60,7 +62,7 @@ class PrismaHistory implements History {
     if (records) {
       checkNoneFailed(records);
     } else {
-      await this.records.checkSchemaEmpty(migrations[0].name);
+      await this.records.checkSchemaEmpty(this.database);
       await this.records.create();
     }
     await this.#run(jobs, run);
@@ -109,20 +111,13 @@ class PrismaHistory implements History {
   }
 
   async #run(jobs: readonly Job[], run: Run): Promise<void> {
-    const { rows } = await this.client.query<{ path: string; schema: string | null }>(
-      "SELECT current_setting('search_path') AS path, current_schema() AS schema",
-    );
-    const { path = '', schema } = rows[0] ?? {};
-    const home = this.records.schema;
-    // Scripts name no schema, and the server's default path puts one named after the user first.
-    const wanted = schema === home ? path : [escapeIdentifier(home), path].filter(Boolean).join();
+    const path = await searchFirst(this.client, this.records.schema);
     // What one script sets must not reach the next: a baseline from pg_dump changes both of these.
-    const reset = `SELECT pg_catalog.set_config('search_path', ${escapeLiteral(wanted)}, false),
+    const reset = `SELECT pg_catalog.set_config('search_path', ${escapeLiteral(path)}, false),
       pg_catalog.set_config('lock_timeout', '${run.lockTimeoutMs}', false)`;
-    if (wanted !== path) await this.client.query(reset);
     for (const { migration, script, ledger } of jobs) {
       const finished = `${reset}; ${ledger.finished}`;
-      await new ScriptRunner(this.client, run, migration.name, script, {
+      await new ScriptRunner(this.client, this.database, run, migration.name, script, {
         ...ledger,
         finished,
       }).execute();
@@ -143,7 +138,7 @@ function checkNoneFailed(records: readonly PrismaRecord[]): void {
   const failed = records.find(({ finishedAt }) => finishedAt === null);
   if (!failed) return;
   throw new ConnectsToError(
-    'MIGRATION_FAILED',
+    'MIGRATION_UNFINISHED',
     `${failed.name} began and did not finish (Prisma's P3009). Look at the database, then run db:migrate:resolve ${failed.name} with --applied or --rolled-back.`,
   );
 }

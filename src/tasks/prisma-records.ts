@@ -1,6 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import { escapeIdentifier, escapeLiteral, type Client } from 'pg';
 import { ConnectsToError, listNames, quoteName } from '../errors';
+import { ensureSchema } from './home-schema';
 import type { Ledger } from './prisma-runner';
 
 export const PRISMA_TABLE = '_prisma_migrations';
@@ -49,7 +50,7 @@ export class PrismaRecords {
   }
 
   /** Prisma's P3005: tables with no history were made some other way. */
-  async checkSchemaEmpty(first: string): Promise<void> {
+  async checkSchemaEmpty(database: string): Promise<void> {
     const { rows } = await this.client.query<{ name: string }>(
       `SELECT relname AS name FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
         WHERE nspname = $1 AND relkind IN ('r', 'p')
@@ -61,17 +62,13 @@ export class PrismaRecords {
     if (rows.length === 0) return;
     throw new ConnectsToError(
       'SCHEMA_NOT_EMPTY',
-      `The schema ${quoteName(this.schema)} has tables (${listNames(rows.map(({ name }) => name))}) and no migration history (Prisma's P3005). Baseline it: for each migration that it already holds, run db:migrate:resolve ${first} --applied.`,
+      `The schema ${quoteName(this.schema)} has tables (${listNames(rows.map(({ name }) => name))}) and no migration history (Prisma's P3005). Baseline it: for each migration that it already holds, run db:migrate:resolve NAME --applied --database ${database}.`,
     );
   }
 
   async create(): Promise<void> {
-    // CREATE SCHEMA IF NOT EXISTS needs a right to the database even when the schema exists.
-    const { rowCount } = await this.client.query('SELECT FROM pg_namespace WHERE nspname = $1', [
-      this.schema,
-    ]);
-    const schema = rowCount ? '' : `CREATE SCHEMA ${escapeIdentifier(this.schema)};`;
-    await this.client.query(`${schema} CREATE TABLE ${this.#table} (${COLUMNS})`);
+    await ensureSchema(this.client, this.schema);
+    await this.client.query(`CREATE TABLE ${this.#table} (${COLUMNS})`);
   }
 
   async markRolledBack(name: string): Promise<void> {

@@ -32,6 +32,7 @@ export class ScriptRunner {
 
   constructor(
     private readonly client: Client,
+    private readonly database: string,
     private readonly run: Run,
     private readonly name: string,
     private readonly script: Script,
@@ -111,7 +112,7 @@ export class ScriptRunner {
     const detail = cause.detail ? ` (${cause.detail})` : '';
     const what = `${name} failed${where}: ${cause.message}${detail}.`;
     const isPassing = PASSING.has(cause.code ?? '');
-    const resolve = `db:migrate:resolve ${name}`;
+    const resolve = `db:migrate:resolve ${name} --database ${this.database}`;
 
     let cure: string;
     if (!(await this.#attempt('ROLLBACK'))) {

@@ -1,0 +1,114 @@
+import { execFile } from 'node:child_process';
+import { mkdtemp, rm, writeFile } from 'node:fs/promises';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { promisify } from 'node:util';
+import { escapeIdentifier, type Client } from 'pg';
+import type { DatabaseConfig } from '../config/database-config';
+import { ConnectsToError } from '../errors';
+import { childEnvironment, programPath } from './client-programs';
+import type { Dump } from './dump-format';
+import type { Scope } from './dump-scope';
+import { stableSql } from './dump-statements';
+import type { Group } from './groups';
+import { homeSchema } from './home-schema';
+
+// What these leave out belongs to a server, not to the app.
+const FLAGS = [
+  '--schema-only',
+  '--no-owner',
+  '--no-privileges',
+  '--no-tablespaces',
+  '--no-publications',
+  '--no-subscriptions',
+  '--no-security-labels',
+  '--no-password',
+  '--encoding=UTF8',
+];
+// Each changes how the same schema is written.
+const SETTINGS = '-c timezone=UTC -c standard_conforming_strings=on -c quote_all_identifiers=off';
+
+/** The caller holds the migration lock, so that the records and the schema agree. */
+export async function takeDump(
+  client: Client,
+  config: DatabaseConfig,
+  { set }: Group,
+  scope: Scope,
+): Promise<Dump> {
+  const states = await (await set.historyOn(client, config)).states();
+  const failed = states.find(({ state }) => state === 'failed');
+  if (failed) {
+    throw new ConnectsToError(
+      'MIGRATION_UNFINISHED',
+      `${failed.name} began and did not finish, so the schema may be half changed. Run db:migrate:resolve first, or dump another database with --database.`,
+    );
+  }
+  const home = await homeSchema(client, config);
+  const named = scope === 'all' ? [] : scope === 'own' ? [home] : scope;
+  const output = await runPgDump(config, [
+    ...named.map((schema) => `--schema=${escapeIdentifier(schema)}`),
+    // Naming a schema would leave them out.
+    ...(named.length > 0 ? ['--extension=*'] : []),
+    ...(await recordTables(client, home, set.tableOf(config))).map(
+      (table) => `--exclude-table=${table}`,
+    ),
+  ]);
+  const { sql, schemas } = stableSql(output, scope === 'own' ? home : undefined);
+  const hasPublic = scope === 'all' || named.includes('public');
+  return {
+    home: scope === 'own' ? undefined : home,
+    schemas: [...(hasPublic ? ['public'] : []), ...schemas].filter((name) => name !== home),
+    migrations: states
+      .filter(({ state }) => state === 'applied' || state === 'changed')
+      .map(({ name }) => name),
+    sql,
+  };
+}
+
+/** Their rows differ between databases, and loading has the ORM's history make them anew. */
+async function recordTables(client: Client, home: string, table: string): Promise<string[]> {
+  const { rows } = await client.query<{ schema: string; name: string }>(
+    `WITH records AS (
+       SELECT c.oid FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
+        WHERE nspname IN ($1, current_schema())
+          AND (relname = $2 OR starts_with(relname, 'connects_to_unfinished')))
+     SELECT nspname AS schema, relname AS name
+       FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
+      WHERE c.oid IN (TABLE records) OR relkind = 'S' AND c.oid IN (
+              SELECT objid FROM pg_depend WHERE classid = c.tableoid AND refobjid IN (TABLE records))`,
+    [home, table],
+  );
+  return rows.map(({ schema, name }) => `${escapeIdentifier(schema)}.${escapeIdentifier(name)}`);
+}
+
+async function runPgDump(config: DatabaseConfig, flags: readonly string[]): Promise<string> {
+  const program = programPath('pg_dump');
+  const env = await childEnvironment(config);
+  env.PGOPTIONS = `${env.PGOPTIONS ?? ''} ${SETTINGS}`;
+  const { sslpassword } = config.parameters;
+  // libpq takes a key's password only from arguments, a terminal or a service file.
+  const folder = sslpassword && (await mkdtemp(join(tmpdir(), 'connects-to-')));
+  try {
+    if (folder) {
+      env.PGSERVICE = 'dump';
+      env.PGSERVICEFILE = join(folder, 'service.conf');
+      await writeFile(env.PGSERVICEFILE, `[dump]\nsslpassword=${sslpassword}\n`, { mode: 0o600 });
+    }
+    const { stdout } = await promisify(execFile)(program, [...FLAGS, ...flags], {
+      env,
+      maxBuffer: Infinity,
+    });
+    return process.platform === 'win32' ? stdout.replaceAll('\r\n', '\n') : stdout;
+  } catch (error) {
+    const { stderr, message } = error as Error & { stderr?: string };
+    const cure = /version mismatch|unrecognized option/.test(stderr ?? '')
+      ? 'Use a pg_dump of version 14 or later, and no older than the server: name its folder in POSTGRES_BIN.'
+      : 'Check that the user may read every table, or limit the dump with schema_search_path.';
+    throw new ConnectsToError(
+      'SCHEMA_DUMP_FAILED',
+      `pg_dump failed on ${config.name}: ${stderr?.trim() || message}. ${cure}`,
+    );
+  } finally {
+    if (folder) await rm(folder, { recursive: true, force: true });
+  }
+}
