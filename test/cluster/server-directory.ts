@@ -1,17 +1,19 @@
 import { execFile, execFileSync, spawn, type ChildProcess } from 'node:child_process';
 import { once } from 'node:events';
-import { chownSync, mkdtempSync, writeFileSync } from 'node:fs';
+import { chownSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import type { Socket } from 'node:net';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { promisify } from 'node:util';
+import { ended, signal, suspendFamily } from './processes';
 import { findPrograms } from './programs';
 
 // `read` returns when the pipe from this process closes, which the kernel sees to however the
 // process ends. No signal handler could do that for kill -9. The second `rm` is for a program
-// that was still writing during the first.
+// that was still writing during the first. A frozen server could not act on `stop`.
 const WATCHDOG = `
   read -r _
+  [ -s "$2/frozen" ] && kill -CONT $(cat "$2/frozen")
   "$1/pg_ctl" stop --pgdata "$2/data" --mode immediate --timeout 10
   rm -rf "$2" || { sleep 2; rm -rf "$2"; }
 `;
@@ -24,6 +26,7 @@ export class ServerDirectory {
   readonly #owner = owner();
   readonly #watchdog: ChildProcess;
   readonly #removed: Promise<unknown>;
+  #frozen: number[] = [];
 
   constructor() {
     const programs = findPrograms();
@@ -59,10 +62,49 @@ export class ServerDirectory {
     return file;
   }
 
+  async freeze(): Promise<void> {
+    const { postmaster } = this.#lock();
+    // The watchdog must know of the postmaster even if this process ends in the next moment.
+    this.#noteFrozen([postmaster]);
+    this.#noteFrozen(await suspendFamily(postmaster));
+  }
+
+  thaw(): void {
+    signal(this.#frozen, 'SIGCONT');
+    this.#noteFrozen([]);
+  }
+
+  async kill(port: number): Promise<void> {
+    const { segment } = this.#lock();
+    await this.freeze();
+    const family = this.#frozen;
+    signal(family, 'SIGKILL');
+    this.#noteFrozen([]);
+    await ended(family);
+    // These name a process id that may linger unreaped, or pass to a stranger.
+    rmSync(join(this.data, 'postmaster.pid'));
+    rmSync(join(this.path, `.s.PGSQL.${port}.lock`));
+    // The kernel would keep the server's System V segment until the machine restarts.
+    await promisify(execFile)('ipcrm', ['-m', segment]);
+  }
+
   async remove(): Promise<void> {
     this.#watchdog.ref();
     this.#watchdog.stdin?.destroy();
     await this.#removed;
+  }
+
+  #lock(): { postmaster: number; segment: string } {
+    const lines = readFileSync(join(this.data, 'postmaster.pid'), 'utf8').split('\n');
+    const postmaster = Number(lines[0]);
+    // Zero or less would signal a whole process group.
+    if (!(postmaster > 0)) throw new Error(`No server runs in ${this.data}.`);
+    return { postmaster, segment: lines[6]?.trim().split(/ +/)[1] ?? '' };
+  }
+
+  #noteFrozen(ids: number[]): void {
+    this.#frozen = ids;
+    this.write('frozen', ids.join(' '));
   }
 
   #handOver(path: string): void {

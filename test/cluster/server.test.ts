@@ -5,7 +5,7 @@ import { join } from 'node:path';
 import { expect, it } from '@jest/globals';
 import { Client } from 'pg';
 import { until } from '../support/until';
-import { startServer } from '.';
+import { startProxy, startServer } from '.';
 import { query } from './query';
 
 it('streams to a replica that was stopped, and takes it along when destroyed', async () => {
@@ -22,6 +22,61 @@ it('streams to a replica that was stopped, and takes it along when destroyed', a
   await primary.destroy();
   await expect(query(replica, 'SELECT 1')).rejects.toThrow('ECONNREFUSED');
   expect([primary, replica].filter((server) => existsSync(server.socketDirectory))).toEqual([]);
+});
+
+it('recovers from a kill, and answers what it was asked while frozen', async () => {
+  const server = await startServer();
+  await server.query('CREATE TABLE kept AS SELECT 1 AS id');
+
+  await server.kill();
+  await expect(query(server, 'SELECT 1')).rejects.toThrow('ECONNREFUSED');
+  await server.start();
+
+  await server.freeze();
+  const asked = query(server, 'SELECT id FROM kept');
+  const impatient = new Client({ connectionString: server.url(), connectionTimeoutMillis: 100 });
+  await expect(impatient.connect()).rejects.toThrow('timeout');
+  await server.thaw();
+  expect(await asked).toEqual([{ id: 1 }]);
+
+  await server.freeze();
+  await server.destroy();
+  await expect(query(server, 'SELECT 1')).rejects.toThrow('ECONNREFUSED');
+});
+
+it('pauses replay, and replaces a primary that then follows its successor', async () => {
+  const old = await startServer();
+  const [heir, other] = await Promise.all([old.startReplica(), old.startReplica()]);
+
+  await other.pauseReplay();
+  await old.query('CREATE TABLE notes (id int)');
+  await expect(other.query('TABLE notes')).rejects.toThrow('does not exist');
+  await other.resumeReplay();
+
+  await old.stop();
+  await heir.promote();
+  await Promise.all([other.follow(heir), old.follow(heir)]);
+  await old.start();
+  await heir.query('INSERT INTO notes VALUES (1)');
+  await heir.caughtUp();
+  for (const replica of [old, other]) {
+    expect(await replica.query('TABLE notes')).toEqual([{ id: 1 }]);
+  }
+  await old.destroy();
+});
+
+it('proxies, and counts connections', async () => {
+  const server = await startServer();
+  const proxy = await startProxy(server);
+  proxy.latencyMs = 5;
+
+  expect(await query(proxy, 'SELECT 1 AS id')).toEqual([{ id: 1 }]);
+  await server.destroy();
+  await expect(query(proxy, 'SELECT 1')).rejects.toThrow();
+  expect(proxy.connections).toBe(2);
+
+  await proxy.close();
+  await expect(query(proxy, 'SELECT 1')).rejects.toThrow('ECONNREFUSED');
 });
 
 it('takes settings, access rules and TLS', async () => {

@@ -1,6 +1,7 @@
 import { readFileSync } from 'node:fs';
 import { basename, join } from 'node:path';
 import type { QueryResultRow } from 'pg';
+import { until } from '../support/until';
 import { selfSignedCertificate, type Certificate } from './certificate';
 import { freePort, LOOPBACK } from './free-port';
 import { caughtUp, query, SUPERUSER, type Address } from './query';
@@ -41,9 +42,11 @@ export class Server {
   readonly username = SUPERUSER;
   readonly #directory = new ServerDirectory();
   readonly #options: ServerOptions;
+  readonly #copies = new Set<Server>();
   readonly #replicas = new Set<Server>();
+  #upstream: Server | undefined;
   #port = 0;
-  #state: 'stopped' | 'running' | 'destroyed' = 'stopped';
+  #state: 'stopped' | 'running' | 'frozen' | 'destroyed' = 'stopped';
 
   private constructor(options: ServerOptions) {
     this.#options = options;
@@ -90,7 +93,8 @@ export class Server {
   async startReplica(options: ServerOptions = {}): Promise<Server> {
     const settings = { ...this.#options.settings, ...options.settings };
     const replica = new Server({ ...this.#options, ...options, settings });
-    this.#replicas.add(replica);
+    this.#copies.add(replica);
+    replica.#streamFrom(this);
     return replica.#create((directory) =>
       directory.run('pg_basebackup', [
         `--pgdata=${directory.data}`,
@@ -98,7 +102,7 @@ export class Server {
         `--port=${this.port}`,
         `--username=${SUPERUSER}`,
         // A slot keeps the WAL that a slow or stopped replica still needs.
-        `--slot=${Buffer.from(basename(directory.path)).toString('hex')}`,
+        `--slot=${replica.#slot}`,
         ...'--create-slot --write-recovery-conf --checkpoint=fast --no-sync'.split(' '),
       ]),
     );
@@ -130,15 +134,87 @@ export class Server {
     this.#state = 'stopped';
   }
 
-  /** Ends this server and its replicas, and removes their files. Safe to call twice. */
+  /** Ends every process of the server with SIGKILL. `start()` then recovers from the crash. */
+  async kill(): Promise<void> {
+    await this.#directory.kill(this.port);
+    this.#state = 'stopped';
+  }
+
+  /** Suspends every process of the server: it accepts connections, and never answers. */
+  async freeze(): Promise<void> {
+    await this.#directory.freeze();
+    this.#state = 'frozen';
+  }
+
+  /** Does nothing to a server that is not frozen. */
+  async thaw(): Promise<void> {
+    if (this.#state !== 'frozen') return;
+    this.#directory.thaw();
+    this.#state = 'running';
+  }
+
+  /** Resolves once this replica has really stopped replaying. It still receives WAL. */
+  async pauseReplay(): Promise<void> {
+    await this.query('SELECT pg_wal_replay_pause()');
+    await until(
+      async () =>
+        (await this.query("SELECT WHERE pg_get_wal_replay_pause_state() = 'paused'")).length,
+    );
+  }
+
+  async resumeReplay(): Promise<void> {
+    await this.query('SELECT pg_wal_replay_resume()');
+  }
+
+  /** Makes this replica a primary, on a new timeline. Its old primary is left as it is. */
+  async promote(): Promise<void> {
+    await this.#control('promote');
+    this.#streamFrom(undefined);
+  }
+
+  /**
+   * Streams from `primary` from now on. A running replica keeps its clients, a running primary is
+   * restarted as a replica, and a stopped server stays stopped. Nothing is rewound, so this server
+   * must hold no WAL that `primary` lacks: stop an old primary cleanly before the promotion.
+   */
+  async follow(primary: Server): Promise<void> {
+    const demoting = this.#state === 'running' && !this.#upstream;
+    if (demoting) await this.stop();
+    await primary.query(
+      `SELECT pg_create_physical_replication_slot($1, true)
+       WHERE NOT EXISTS (SELECT FROM pg_replication_slots WHERE slot_name = $1)`,
+      [this.#slot],
+    );
+    const source = `host=${primary.socketDirectory} port=${primary.port} user=${SUPERUSER}`;
+    this.#directory.write('data/standby.signal', '');
+    this.#directory.write(
+      'data/postgresql.auto.conf',
+      `primary_conninfo = '${source}'\nprimary_slot_name = '${this.#slot}'\n`,
+    );
+    this.#streamFrom(primary);
+    if (demoting) await this.start();
+    else if (this.#state === 'running') await this.#control('reload');
+  }
+
+  /** Ends this server and all made from it, and removes their files. Safe to call twice. */
   async destroy(): Promise<void> {
     this.#state = 'destroyed';
-    const replicas = [...this.#replicas].map((replica) => replica.destroy());
-    await Promise.all([...replicas, this.#directory.remove()]);
+    const copies = [...this.#copies].map((copy) => copy.destroy());
+    await Promise.all([...copies, this.#directory.remove()]);
   }
 
   get #socket(): Address {
     return { host: this.socketDirectory, port: this.port };
+  }
+
+  get #slot(): string {
+    return Buffer.from(basename(this.#directory.path)).toString('hex');
+  }
+
+  #streamFrom(primary: Server | undefined): void {
+    if (this.#upstream) this.#upstream.#replicas.delete(this);
+    if (primary) primary.#replicas.add(this);
+    this.#upstream = primary;
   }
 
   #control(...args: string[]): Promise<void> {
