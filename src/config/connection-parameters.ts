@@ -1,9 +1,8 @@
-import { existsSync } from 'node:fs';
-import { isIP } from 'node:net';
 import { userInfo } from 'node:os';
 import { join } from 'node:path';
 import { looksLikeUrl } from './connection-url';
 import type { Password, SslMode } from './database-settings';
+import { checkHosts, nameOfList, readHosts, TARGETS, type Host, type Target } from './hosts';
 import { isUnset } from './raw-value';
 import type { Setting } from './setting-keys';
 import type { SettingsReader } from './settings-reader';
@@ -50,7 +49,6 @@ const PG_VARS: Readonly<Record<string, string>> = {
 /** To ignore one of these would reach another server than was asked for, or reach it less safely. */
 const UNSUPPORTED: Readonly<Record<string, { harmless?: string[]; cure: string }>> = {
   service: { cure: "Put the service's settings in this entry." },
-  target_session_attrs: { harmless: ['any'], cure: 'Remove it, and mark replicas with replica.' },
   gssencmode: { harmless: ['disable', 'prefer'], cure: 'Encrypt with sslmode.' },
   require_auth: { cure: 'Check the server with channel_binding: require or sslmode: verify-full.' },
   requirepeer: { cure: "Remove it, and restrict who may write to the socket's directory." },
@@ -63,7 +61,7 @@ const UNSUPPORTED: Readonly<Record<string, { harmless?: string[]; cure: string }
   sslnegotiation: { harmless: ['postgres'], cure: 'Remove it; sslmode still applies.' },
 };
 
-/** Where a connection goes. A host that starts with `/` is the directory of a Unix socket. */
+/** Where a connection goes. With several hosts, `host` and `port` only name the list. */
 export interface Address {
   readonly host: string;
   readonly port: number;
@@ -74,7 +72,8 @@ export interface Address {
 /** What libpq would use: the settings, else the `PG*` variables, else its defaults. */
 export interface ConnectionParameters {
   readonly address: Address;
-  readonly hostaddr: string | undefined;
+  readonly hosts: readonly Host[];
+  readonly target: Target;
   readonly password: Password | undefined;
   readonly passfile: string | undefined;
   readonly options: string | undefined;
@@ -107,20 +106,23 @@ export function withPgVars(
   return merged;
 }
 
-export function readHost(read: SettingsReader): string | undefined {
-  return read.word('host')?.replace(/^\[(.*)\]$/, '$1');
-}
-
 export function readConnectionParameters(read: SettingsReader, vars: Vars): ConnectionParameters {
-  const hostaddr = read.word('hostaddr');
-  const port = read.integer('port', 1, 65_535) ?? 5432;
+  const hosts = readHosts(read);
+  // libpq would take any host, and after a failover send writes to a replica.
+  const wantsWriter = hosts.length > 1 && !read.boolean('replica');
+  const target =
+    read.oneOf('target_session_attrs', TARGETS) ?? (wantsWriter ? 'read-write' : 'any');
   const user = read.text('username') ?? systemUser()?.username ?? 'postgres';
-  const host = readHost(read) ?? hostaddr ?? defaultHost(port);
   const sslrootcert = read.word('sslrootcert');
   const defaults = defaultFiles(vars);
   return Object.freeze({
-    address: Object.freeze({ host, port, database: read.text('database') ?? user, user }),
-    hostaddr,
+    address: Object.freeze({
+      ...nameOfList(hosts, target),
+      database: read.text('database') ?? user,
+      user,
+    }),
+    hosts,
+    target,
     password: read.password('password'),
     passfile: read.word('passfile') ?? defaults?.passfile,
     options: read.text('options'),
@@ -149,19 +151,10 @@ export function readConnectionParameters(read: SettingsReader, vars: Vars): Conn
 
 /** Refuses what no PostgreSQL connection of ours could honour. */
 export function checkConnectionParameters(
-  { address, hostaddr, sslrootcert, sslmode }: ConnectionParameters,
+  { address, hosts, sslrootcert, sslmode }: ConnectionParameters,
   read: SettingsReader,
 ): void {
-  if (address.host.includes(',')) {
-    read.fail('host', 'several hosts are not supported. Give each host its own entry.');
-  }
-  if (hostaddr !== undefined && !isIP(hostaddr)) read.fail('hostaddr', 'must be one IP address.');
-  if (!isIP(address.host) && !/^\/|^[^\s:/@]+$/.test(address.host)) {
-    read.fail(
-      'host',
-      "must be a name, an IP address or a socket's directory. A port goes in port, a URL in url.",
-    );
-  }
+  checkHosts(hosts, read);
   if (looksLikeUrl(address.database)) read.fail('database', 'holds a URL. Put that in url.');
   if (sslrootcert === 'system' && sslmode !== 'verify-full') {
     read.fail(
@@ -174,12 +167,6 @@ export function checkConnectionParameters(
     if (harmless?.includes(read.word(name) ?? '')) continue;
     read.fail(name, `is not supported. ${cure}`);
   }
-}
-
-/** libpq's socket directory is fixed when it is built, so look where the usual builds put it. */
-function defaultHost(port: number): string {
-  const hasSocket = (directory: string): boolean => existsSync(`${directory}/.s.PGSQL.${port}`);
-  return ['/var/run/postgresql', '/tmp'].find(hasSocket) ?? 'localhost';
 }
 
 function defaultFiles(vars: Vars): { passfile: string; sslDirectory: string } | undefined {

@@ -54,20 +54,20 @@ function readParts(text: string, settings: Map<string, string>, path: string): v
   if (`${address}${database}`.includes('@') || /\?\w+=/.test(credentials)) {
     fail(`the URL can be read in two ways. ${ENCODING_HINT}`);
   }
-  if (address.includes(',')) {
-    fail('a URL with several hosts is not supported. Give each host its own entry.');
-  }
-  const [matched, ipv6, host, port] =
-    /^(?:\[([^\]]+)\]|([^:[\]]*))(?::(\d*))?$/.exec(address) ?? [];
-  if (matched === undefined) {
-    fail(`the URL's host or port is malformed. An IPv6 address needs [ ]. ${ENCODING_HINT}`);
-  }
+  const hosts = address.split(',').map((item) => {
+    const [matched, ipv6, name, port = ''] =
+      /^(?:\[([^\]]+)\]|([^:[\]]*))(?::(\d*))?$/.exec(item) ?? [];
+    if (matched === undefined) {
+      fail(`the URL's host or port is malformed. An IPv6 address needs [ ]. ${ENCODING_HINT}`);
+    }
+    return { host: ipv6 ?? name, port };
+  });
 
   const [username, password] = splitOnce(credentials, ':');
   set('username', username);
   set('password', password);
-  set('host', ipv6 ?? host);
-  set('port', port);
+  set('host', hosts.map(({ host }) => host).join(','));
+  if (hosts.some(({ port }) => port)) set('port', hosts.map(({ port }) => port).join(','));
   set('database', database);
 
   for (const pair of query.split('&').filter(Boolean)) {

@@ -1,15 +1,14 @@
-import { isIPv6 } from 'node:net';
 import { inspect } from 'node:util';
 import {
   checkConnectionParameters,
   readConnectionParameters,
-  readHost,
   SSL_MODES,
   withPgVars,
   type Address,
   type ConnectionParameters,
 } from './connection-parameters';
 import type { Password, SslMode } from './database-settings';
+import { labelOf, readHost, readPort } from './hosts';
 import { identityOf } from './identity';
 import type { Setting } from './setting-keys';
 import { SettingsReader } from './settings-reader';
@@ -33,7 +32,9 @@ export class DatabaseConfig {
   readonly env: string;
   readonly name: string;
   readonly adapter: string;
+  /** Several are joined by commas. */
   readonly host: string | undefined;
+  /** Unset when several hosts differ in it. */
   readonly port: number | undefined;
   readonly database: string | undefined;
   readonly username: string | undefined;
@@ -98,7 +99,7 @@ export class DatabaseConfig {
     this.env = env;
     this.name = name ?? describe(this.address);
     this.host = readHost(read);
-    this.port = read.integer('port', 1, 65_535);
+    this.port = readPort(read);
     this.database = read.text('database');
     this.username = read.text('username');
     this.#password = read.password('password');
@@ -164,6 +165,11 @@ export class DatabaseConfig {
     return this.#parameters.address;
   }
 
+  /** @internal If so, `address` names the list, and a new connection may reach another server. */
+  get hasSeveralHosts(): boolean {
+    return this.#parameters.hosts.length > 1;
+  }
+
   /** @internal Holds secrets. */
   get parameters(): ConnectionParameters {
     return this.#parameters;
@@ -188,5 +194,5 @@ export class DatabaseConfig {
 }
 
 function describe({ host, port, database }: Address): string {
-  return `${isIPv6(host) ? `[${host}]` : host}:${port}/${database}`;
+  return `${labelOf({ host, port })}/${database}`;
 }

@@ -9,9 +9,13 @@ export interface DatabaseSettings {
   /** What the URL states wins over the keys beside it. */
   readonly url?: string | null | undefined;
   readonly adapter?: string | undefined;
-  /** A name, an IP address, or the directory of a Unix socket. */
-  readonly host?: string | undefined;
-  readonly port?: number | string | undefined;
+  /** A name, an IP address, or the directory of a Unix socket. Several may be listed. */
+  readonly host?: string | readonly string[] | undefined;
+  readonly port?: number | string | readonly (number | string)[] | undefined;
+  /** Which of several hosts to use, as in libpq. For a writer, by default `read-write`. */
+  readonly targetSessionAttrs?: string | undefined;
+  /** Whether it is reached through PgBouncer in transaction mode. */
+  readonly pgbouncer?: boolean | string | undefined;
   readonly database?: string | undefined;
   readonly username?: string | undefined;
   readonly password?: Password | null | undefined;

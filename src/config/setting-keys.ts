@@ -12,7 +12,7 @@ const READ_KEYS = new Set(
     application_name fallback_application_name weight max_lag prepared_statements statement_limit
     sslmode sslrootcert sslcert sslkey sslpassword sslcrl ssl_min_protocol_version channel_binding
     keepalives keepalives_idle migrations_table migrations_transaction fallback_to_writer
-    probe_timeout sql_comments pgbouncer
+    probe_timeout sql_comments pgbouncer target_session_attrs
   `),
 );
 
@@ -23,7 +23,7 @@ const FOREIGN_KEYS = new Set(
     timeout min_messages reaping_frequency keepalive pool_jitter advisory_locks insert_returning
     schema_order schema_format schema_cache_path use_metadata_table query_cache default_timezone
     connection_retries retry_deadline verify_timeout reconnect socket client_encoding service
-    keepalives_interval keepalives_count tcp_user_timeout target_session_attrs load_balance_hosts
+    keepalives_interval keepalives_count tcp_user_timeout load_balance_hosts
     gssencmode gsslib krbsrvname requirepeer require_auth requiressl ssl sslsni sslcompression
     sslcrldir sslcertmode sslnegotiation ssl_max_protocol_version pool_timeout socket_timeout
     statement_cache_size sslaccept sslidentity

@@ -68,6 +68,20 @@ export class SettingsReader {
     });
   }
 
+  /** One port or a list of them, in which an empty item is `undefined`. */
+  ports(name: string): readonly (number | undefined)[] | undefined {
+    return this.read(name, 'a whole number from 1 to 65535, or a list of them', (value) => {
+      const items: unknown[] = Array.isArray(value)
+        ? value
+        : (toText(value)?.split(',') ?? [value]);
+      const ports = items.map((item) =>
+        item === '' ? undefined : toNumber(resolved(item, this.pathOf(name))),
+      );
+      const isPort = (port = 1): boolean => Number.isInteger(port) && port >= 1 && port <= 65_535;
+      return ports.every(isPort) ? ports : undefined;
+    });
+  }
+
   number(name: string): number | undefined {
     return this.read(name, 'a number of 0 or more', (value) => {
       const number = toNumber(value);

@@ -51,10 +51,11 @@ export async function openClient(
 }
 
 async function connect(config: DatabaseConfig, sockets: Sockets, start: Start): Promise<Client> {
-  const { sslmode, address, hostaddr } = config.parameters;
+  const { sslmode, address, hosts } = config.parameters;
   const socket = await sockets.open();
   // libpq never encrypts a Unix socket, whatever the mode.
-  if (sslmode === 'disable' || (hostaddr ?? address.host).startsWith('/')) return start(socket);
+  if (sslmode === 'disable' || (hosts[0]?.hostaddr ?? address.host).startsWith('/'))
+    return start(socket);
   if (sslmode === 'allow') return plainThenTls(socket, sockets, start);
 
   const offersTls = await sockets.offersTls(socket);

@@ -17,8 +17,8 @@ export class Sockets {
 
   async open(): Promise<Socket> {
     this.signal.throwIfAborted();
-    const { address, hostaddr, keepAlive, keepAliveIdle } = this.config.parameters;
-    const host = hostaddr ?? address.host;
+    const { address, hosts, keepAlive, keepAliveIdle } = this.config.parameters;
+    const host = hosts[0]?.hostaddr ?? address.host;
     const socket = this.track(
       host.startsWith('/')
         ? connect({ path: `${host}/.s.PGSQL.${address.port}` })

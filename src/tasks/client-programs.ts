@@ -23,13 +23,15 @@ export function programPath(name: 'pg_dump' | 'psql'): string {
  */
 export async function childEnvironment(config: DatabaseConfig): Promise<NodeJS.ProcessEnv> {
   const { parameters } = config;
-  const { address, sslDirectory } = parameters;
+  const { address, hosts, sslDirectory } = parameters;
   const { options, applicationName } = startupOptions(config, {});
   const usual = (file: string): string | undefined => sslDirectory && join(sslDirectory, file);
+  const hasAddresses = hosts.some(({ hostaddr }) => hostaddr);
   const own: NodeJS.ProcessEnv = {
-    PGHOST: address.host,
-    PGHOSTADDR: parameters.hostaddr,
-    PGPORT: String(address.port),
+    PGHOST: hosts.map(({ host }) => host).join(','),
+    PGHOSTADDR: hasAddresses ? hosts.map(({ hostaddr }) => hostaddr).join(',') : undefined,
+    PGPORT: hosts.map(({ port }) => port).join(','),
+    PGTARGETSESSIONATTRS: parameters.target,
     PGDATABASE: address.database,
     PGUSER: address.user,
     PGPASSWORD: parameters.password ? await findPassword(config) : undefined,
