@@ -1,0 +1,93 @@
+import { relative } from 'node:path';
+import type { Prepared } from '../../tasks/databases';
+import type { DatabaseResult } from '../../tasks/task';
+import type { Command } from '../command';
+import { describeMigrated, MIGRATOR_FLAGS, migratorOptions } from './migrations';
+
+export const DATABASE_COMMANDS: readonly Command[] = [
+  {
+    name: 'db:create',
+    summary: 'create the databases that do not exist',
+    examples: ['db:create', 'db:create:shard_one'],
+    run: (call) =>
+      call.perform<{ created: boolean }>({
+        task: (tasks, source, options) => tasks.createDatabases(source, options),
+        describe: ({ created }) => (created ? 'created' : 'already there'),
+      }),
+  },
+  {
+    name: 'db:drop',
+    summary: 'drop the databases',
+    examples: ['db:drop --env test', 'db:drop:shard_one'],
+    run: (call) =>
+      call.perform<{ dropped: boolean }>({
+        task: (tasks, source, options) => tasks.dropDatabases(source, options),
+        describe: ({ dropped }) => (dropped ? 'dropped' : 'not there'),
+      }),
+  },
+  preparing('db:prepare', 'prepareDatabases', 'create, load, migrate and seed, as far as needed'),
+  preparing('db:setup', 'setupDatabases', 'as db:prepare, and always seed'),
+  preparing('db:reset', 'resetDatabases', 'drop, then set up'),
+  {
+    name: 'db:seed',
+    summary: 'run db/seeds on the databases that take seeds',
+    examples: ['db:seed', 'db:seed --app src/db/app.ts'],
+    run: (call) =>
+      call.perform<{ seeded: boolean }>({
+        task: (tasks, source, options) => tasks.seed(source, options),
+        describe: ({ seeded }) =>
+          seeded ? 'seeded' : 'not seeded: seeds is off, or there is no db/seeds file',
+      }),
+  },
+  {
+    name: 'db:schema:dump',
+    summary: "write each group's schema to a file, with pg_dump",
+    examples: ['db:schema:dump', 'db:schema:dump:shard_one'],
+    run: (call) =>
+      call.perform<{ file: string }>({
+        task: (tasks, source, options) => tasks.dumpSchema(source, options),
+        describe: ({ file }) => (file ? `dumped to ${relative('.', file)}` : 'no dump'),
+      }),
+  },
+  {
+    name: 'db:schema:load',
+    summary: "load the group's dump, and record its migrations",
+    examples: ['db:schema:load --env test'],
+    run: (call) =>
+      call.perform<{ file: string }>({
+        task: (tasks, source, options) => tasks.loadSchema(source, options),
+        describe: ({ file }) => (file ? `loaded ${relative('.', file)}` : 'no dump'),
+      }),
+  },
+];
+
+function preparing(
+  name: string,
+  task: 'prepareDatabases' | 'setupDatabases' | 'resetDatabases',
+  summary: string,
+): Command {
+  return {
+    name,
+    summary,
+    flags: MIGRATOR_FLAGS,
+    examples: [name, `${name} --env test`],
+    run: (call) =>
+      call.perform<Prepared>({
+        task: (tasks, source, options) =>
+          tasks[task](source, { ...options, ...migratorOptions(call) }),
+        describe: describePrepared,
+      }),
+  };
+}
+
+function describePrepared(result: DatabaseResult<Prepared>): string {
+  const { created, loaded, seeded } = result;
+  return [
+    created && 'created',
+    loaded && 'loaded the dump',
+    describeMigrated(result),
+    seeded && 'seeded',
+  ]
+    .filter(Boolean)
+    .join('; ');
+}

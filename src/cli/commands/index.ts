@@ -1,0 +1,15 @@
+import type { Command } from '../command';
+import { DATABASE_COMMANDS } from './databases';
+import { GENERATOR_COMMANDS } from './generators';
+import { INSPECTION_COMMANDS } from './inspection';
+import { MIGRATION_COMMANDS } from './migrations';
+
+/** By their headings in `--help`. */
+export const SECTIONS: Readonly<Record<string, readonly Command[]>> = {
+  Files: GENERATOR_COMMANDS,
+  Databases: DATABASE_COMMANDS,
+  Migrations: MIGRATION_COMMANDS,
+  Inspection: INSPECTION_COMMANDS,
+};
+
+export const COMMANDS: readonly Command[] = Object.values(SECTIONS).flat();

@@ -1,0 +1,136 @@
+import { existsSync } from 'node:fs';
+import type { DataSource, DataSourceOptions, EntityMetadata } from 'typeorm';
+import { ConfigurationError, ConnectsToError } from '../../errors';
+import { migrationStatus } from '../../tasks';
+import { createDataSource } from '../../typeorm';
+import { Entities } from '../../typeorm/entities';
+import { dataSourceOn, writersOf } from '../../typeorm/writers';
+import type { App } from '../app';
+import type { Target } from './target';
+
+/** Statements of JavaScript, for a migration's two methods. */
+export interface Changes {
+  readonly up: readonly string[];
+  readonly down: readonly string[];
+}
+
+interface Query {
+  readonly query: string;
+  readonly parameters?: unknown;
+}
+
+const EXTENSION_OF_TYPE = new Map([
+  ...['citext', 'hstore', 'cube', 'ltree', 'vector'].map((type) => [type, type] as const),
+  ['halfvec', 'vector'],
+  ['geometry', 'postgis'],
+  ['geography', 'postgis'],
+]);
+
+/** What would make the database fit the entities that live in it, and no others. */
+export async function changesOf(app: App, target: Target): Promise<Changes> {
+  const { name } = target.config;
+  await checkMigrated(app, target);
+  const dataSource = await dataSourceOf(app);
+  const entities = Entities.of(dataSource) as Entities;
+  const writer = writersOf(dataSource, entities).find(
+    ({ route }) => route.home.first.config.name === name,
+  );
+  if (!writer || writer.metadatas.size === 0) {
+    throw new ConfigurationError(
+      `None of the app's entities lives in ${name}. List them in its entities, or add --empty.`,
+    );
+  }
+  const view = await dataSourceOn(dataSource, entities, writer);
+  const { upQueries, downQueries } = await view.driver.createSchemaBuilder().log();
+  if (upQueries.length === 0) {
+    throw new ConnectsToError(
+      'NO_CHANGES',
+      `${name} already fits its entities, so no migration was written. For an empty one, add --empty.`,
+    );
+  }
+  const statement = (query: Query): string => statementOf(query, view.driver.database);
+  return {
+    up: [...groundwork(view, upQueries), ...upQueries].map(statement),
+    down: downQueries.toReversed().map(statement),
+  };
+}
+
+/** A pending migration's changes would be written a second time. */
+async function checkMigrated({ handler, entities }: App, { config, paths }: Target): Promise<void> {
+  const report = await migrationStatus(handler, { database: config.name, entities }).catch(
+    (error: unknown) => {
+      // The first migration makes its folder.
+      if (paths.some((path) => existsSync(path))) throw error;
+    },
+  );
+  const [status] = report?.databases ?? [];
+  if (status?.error) throw new ConnectsToError(status.code ?? 'DATABASE_UNAVAILABLE', status.error);
+  const waiting = status?.migrations?.find(
+    ({ state }) => state === 'pending' || state === 'failed',
+  );
+  if (!waiting) return;
+  throw new ConnectsToError(
+    'MIGRATIONS_PENDING',
+    `${config.name} has not applied ${waiting.name}. Run db:migrate first, or add --empty.`,
+  );
+}
+
+async function dataSourceOf({ handler, entities, dataSource: own }: App): Promise<DataSource> {
+  if (own && !Entities.of(own)) {
+    throw new ConfigurationError("The app's dataSource must come from createDataSource.");
+  }
+  const dataSource =
+    own ?? createDataSource(handler, { entities: entities as DataSourceOptions['entities'] });
+  if (dataSource.isInitialized) return dataSource;
+  const quiet = { synchronize: false, migrationsRun: false, dropSchema: false, logging: false };
+  return await dataSource.setOptions(quiet).initialize();
+}
+
+/** What TypeORM makes on connecting, outside any migration, and so the other shards would lack. */
+function groundwork(view: DataSource, queries: readonly Query[]): Query[] {
+  const sql = queries.map(({ query }) => query).join('\n');
+  const extensions = view.entityMetadatas
+    .flatMap(extensionsOf)
+    .filter((name) => name !== undefined);
+  if (sql.includes('uuid_generate_v4')) extensions.push('uuid-ossp');
+  const needed =
+    Reflect.get(view.options, 'installExtensions') === false ? [] : new Set(extensions);
+  const statements = [...needed].map((name) => `CREATE EXTENSION IF NOT EXISTS "${name}"`);
+
+  const table = view.driver.escape(view.metadataTableName);
+  if (sql.includes(table)) {
+    statements.push(
+      `CREATE TABLE IF NOT EXISTS ${table} ("type" varchar NOT NULL, "database" varchar, "schema" varchar, "table" varchar, "name" varchar, "value" text)`,
+    );
+  }
+  return statements.map((query) => ({ query }));
+}
+
+function extensionsOf({ columns, exclusions }: EntityMetadata): (string | undefined)[] {
+  return [
+    ...columns.map(({ type }) =>
+      typeof type === 'string' ? EXTENSION_OF_TYPE.get(type) : undefined,
+    ),
+    ...exclusions.map(() => 'btree_gist'),
+  ];
+}
+
+function statementOf({ query, parameters }: Query, database: string | undefined): string {
+  const text = `\`${query.replace(/[\\`]|\$\{/g, '\\$&')}\``;
+  if (!Array.isArray(parameters) || parameters.length === 0)
+    return `await queryRunner.query(${text});`;
+  // A generated column is recorded under its database's name, which differs on every shard.
+  const values = parameters.map((value: unknown, i) =>
+    value === database && isDatabaseParameter(query, i)
+      ? 'await queryRunner.getCurrentDatabase()'
+      : JSON.stringify(value),
+  );
+  return `await queryRunner.query(${text}, [${values.join(', ')}]);`;
+}
+
+function isDatabaseParameter(query: string, index: number): boolean {
+  return (
+    query.includes(`"database" = $${index + 1}`) ||
+    (index === 0 && /\("database",.* VALUES \(\$1/.test(query))
+  );
+}

@@ -1,0 +1,43 @@
+import { existsSync } from 'node:fs';
+import { resolve } from 'node:path';
+import type { DatabaseConfig } from '../../config/database-config';
+import { ConfigurationError, listNames } from '../../errors';
+import { Task } from '../../tasks/task';
+import type { Call } from '../call';
+import { groupBy } from '../output/names';
+import type { Project } from './project';
+
+/** The database that something is generated for. */
+export interface Target {
+  readonly task: Task;
+  readonly config: DatabaseConfig;
+  readonly paths: readonly string[];
+  /** The databases that share those paths, itself among them. */
+  readonly members: readonly DatabaseConfig[];
+}
+
+/** Unlike a task's groups, it loads no migration, and its folders need not exist yet. */
+export async function targetOf(name: string, call: Call, project: Project): Promise<Target> {
+  const { source, options } = await call.setup();
+  const task = new Task(name, source, options);
+  const usual =
+    ['db/migrate', 'prisma/migrations'].find((path) => existsSync(path)) ??
+    (project.orms.join() === 'prisma' ? 'prisma/migrations' : 'db/migrate');
+  const pathsOf = ({ migrationsPaths }: DatabaseConfig): readonly string[] =>
+    migrationsPaths.length > 0 ? migrationsPaths : [usual];
+  const keyOf = (config: DatabaseConfig): string =>
+    pathsOf(config)
+      .map((path) => resolve(path))
+      .toSorted()
+      .join('\n');
+
+  const groups = groupBy(task.selected, keyOf);
+  const config = groups[0]?.[0];
+  if (!config || groups.length > 1) {
+    throw new ConfigurationError(
+      `${name} needs to know which database. Add --database with one of: ${listNames(groups.map(([first]) => first.name))}.`,
+    );
+  }
+  const members = task.all.filter((other) => keyOf(other) === keyOf(config));
+  return { task, config, paths: pathsOf(config), members };
+}

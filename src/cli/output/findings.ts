@@ -1,0 +1,33 @@
+import type { DoctorDetails } from '../../tasks/doctor';
+import type { TaskReport } from '../../tasks/task';
+import { mark } from './colour';
+import { allNames, counted, groupBy, someNames } from './names';
+import { failures, withoutOwnNames, type ConfigOf } from './summary';
+
+/** A line for each check that passed, and one for each distinct warning and error. */
+export function findingLines(report: TaskReport<DoctorDetails>, configOf: ConfigOf): string[] {
+  const all = report.databases.flatMap((result) =>
+    (result.checks ?? []).map((finding) => ({ ...finding, name: result.name, result })),
+  );
+  const at = (level: string): typeof all => all.filter((finding) => finding.level === level);
+  const [warnings, errors] = [at('warning'), at('error')];
+  const passed = groupBy(at('ok'), ({ check }) => check).map((same) => {
+    const detail = same.length === 1 ? `: ${same[0].message}` : '';
+    return `${mark('ok')} ${same[0].check}: ${someNames(same)}${detail}`;
+  });
+  const problems = groupBy(
+    [...warnings, ...errors],
+    ({ level, check, message, result }) =>
+      level + check + withoutOwnNames(message, result, configOf),
+  ).map((same) => `${mark(same[0].level)} ${same[0].check}: ${allNames(same)}: ${same[0].message}`);
+
+  const unexplained = report.databases.filter(
+    (result) => result.ok || !errors.some((finding) => finding.result === result),
+  );
+  return [
+    ...passed,
+    ...problems,
+    ...failures({ ...report, databases: unexplained }, configOf),
+    `${counted(report.databases.length, 'database')}: ${counted(errors.length, 'error')}, ${counted(warnings.length, 'warning')}.`,
+  ];
+}
