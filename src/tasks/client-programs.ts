@@ -3,6 +3,7 @@ import { delimiter, join, resolve } from 'node:path';
 import type { DatabaseConfig } from '../config/database-config';
 import { ConfigurationError } from '../errors';
 import { findPassword } from '../postgres/password';
+import { checkDirect } from '../postgres/pgbouncer';
 import { startupOptions } from '../postgres/startup-options';
 
 /** Looks in `POSTGRES_BIN` alone if that is set, else on the `PATH`, then where installers put it. */
@@ -22,6 +23,7 @@ export function programPath(name: 'pg_dump' | 'psql'): string {
  * read. libpq has no variable for `sslpassword`.
  */
 export async function childEnvironment(config: DatabaseConfig): Promise<NodeJS.ProcessEnv> {
+  checkDirect(config);
   const { parameters } = config;
   const { address, hosts, sslDirectory } = parameters;
   const { options, applicationName } = startupOptions(config, {});

@@ -89,8 +89,8 @@ export function dumpFileOf(task: Task, group: Group): string | undefined {
     (other) =>
       file &&
       !members.has(other) &&
-      // Without either setting, its file has the plain name or that of the default folder.
-      (other.schemaDump || other.migrationsPaths.length > 0) &&
+      // With none of these, its file is named after a default folder that only its group knows.
+      (other.name === 'primary' || other.schemaDump || other.migrationsPaths.length > 0) &&
       fileOf(task, [other], other.migrationsPaths) === file,
   );
   if (!rival) return file;
