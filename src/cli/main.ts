@@ -30,7 +30,7 @@ export async function main(argv: readonly string[]): Promise<number> {
     if (text) print(text);
     return outcome.report.ok ? 0 : FAILED;
   } catch (thrown) {
-    const { message = String(thrown), code } = Object(thrown) as NodeJS.ErrnoException;
+    const { message = String(thrown), code } = Object(thrown) as Partial<NodeJS.ErrnoException>;
     const error = withoutPasswords(message);
     if (json) print(toJson({ ok: false, error, code, databases: [] }));
     else process.stderr.write(`${paint('red', 'error', process.stderr)}: ${error}\n`);

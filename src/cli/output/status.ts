@@ -38,7 +38,9 @@ function stateLines(same: [Result, ...Result[]], isOdd: boolean, listsAll: boole
   const isFailed = migrations.some(({ state }) => state === 'failed');
   const level: Level = isFailed ? 'error' : isOdd || counts.length > 0 ? 'warning' : 'ok';
 
-  const names = someNames(same) + (same.length > 3 ? ` (${same.length})` : '');
+  const shown = someNames(same);
+  const names =
+    shown.includes('..') && !shown.endsWith(' more') ? `${shown} (${same.length})` : shown;
   const words = [version ? `at ${version}` : 'nothing applied', counts.join(', ') || 'up to date'];
   const line = `${names}: ${words.join(', ')}`;
   const listed = listsAll ? migrations : unusual.flat().slice(0, MIGRATIONS_SHOWN);
