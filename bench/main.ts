@@ -5,11 +5,14 @@ import { startServer, type Server } from '../test/cluster';
 import { ContenderProcess } from './contender-process';
 import { compareMemory } from './memory/compare';
 import { MODELS } from './memory/tenant-schema';
+import { STATEMENTS } from './migrations/app';
+import { compareMigrations } from './migrations/compare';
 import { report, type Round } from './report';
 import { loadSuite, SUITES } from './suites';
 
 const MEMORY = 'memory';
-const ALL = [...SUITES, MEMORY];
+const MIGRATIONS = 'migrations';
+const ALL = [...SUITES, MEMORY, MIGRATIONS];
 
 const { values: flags } = parseArgs({
   options: {
@@ -20,10 +23,12 @@ const { values: flags } = parseArgs({
     'warm-up': { type: 'string', default: '3' },
     callers: { type: 'string', default: '8' },
     tenants: { type: 'string', default: '200' },
+    sample: { type: 'string', default: '10' },
+    runs: { type: 'string', default: '3' },
   },
 });
 
-function positive(flag: 'rounds' | 'seconds' | 'warm-up' | 'callers' | 'tenants'): number {
+function positive(flag: Exclude<keyof typeof flags, 'suite' | 'workload'>): number {
   const value = Number(flags[flag]);
   if (!(value > 0)) throw new Error(`--${flag} takes a number above 0, not "${flags[flag]}".`);
   return value;
@@ -34,6 +39,8 @@ const seconds = positive('seconds');
 const warmUp = positive('warm-up');
 const callers = positive('callers');
 const tenants = positive('tenants');
+const sample = positive('sample');
+const runs = positive('runs');
 
 const unknown = flags.suite.find((name) => !ALL.includes(name));
 if (unknown !== undefined) throw new Error(`No suite "${unknown}". There are: ${ALL.join(', ')}.`);
@@ -75,6 +82,19 @@ async function compare(suiteName: string, server: Server): Promise<string> {
   }
 }
 
+function planOf(suite: string, server: Server): { load: string; table: () => Promise<string> } {
+  if (suite === MEMORY) {
+    const load = `${tenants} tenant databases, ${MODELS.length} Prisma models`;
+    return { load, table: () => compareMemory(server, tenants) };
+  }
+  if (suite === MIGRATIONS) {
+    const load = `${STATEMENTS.length} migrations on ${tenants} shards, ${runs} runs`;
+    return { load, table: () => compareMigrations(server, { shards: tenants, sample, runs }) };
+  }
+  const load = `${rounds} rounds of ${seconds} s, ${callers} callers`;
+  return { load, table: () => compare(suite, server) };
+}
+
 async function main(): Promise<void> {
   for (const suite of flags.suite) {
     const isMemory = suite === MEMORY;
@@ -82,15 +102,13 @@ async function main(): Promise<void> {
       isMemory ? { settings: { max_connections: tenants + 20 } } : {},
     );
     const [postgres] = await server.query<{ server_version: string }>('SHOW server_version');
-    const load = isMemory
-      ? `${tenants} tenant databases, ${MODELS.length} Prisma models`
-      : `${rounds} rounds of ${seconds} s, ${callers} callers`;
+    const { load, table } = planOf(suite, server);
     console.log(`\n${suite}: ${load}.`);
     console.log(
       `Node ${process.versions.node}, PostgreSQL ${postgres?.server_version}, ` +
         `${availableParallelism()} cores of ${cpus()[0]?.model}.\n`,
     );
-    console.log(await (isMemory ? compareMemory(server, tenants) : compare(suite, server)));
+    console.log(await table());
     await server.destroy();
   }
 }
