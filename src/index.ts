@@ -3,6 +3,7 @@ export { DatabaseConfigurations, type Database } from './config/database-configu
 export type { DatabaseSettings } from './config/database-settings';
 export { loadConfigurations } from './config/load-configurations';
 export { ConnectionHandler } from './connections/connection-handler';
+export type { Health } from './connections/health-report';
 export type { PoolInfo } from './connections/pool';
 export { RoleManager } from './connections/role-manager';
 export {

@@ -8,9 +8,12 @@ import {
 } from '../context/connection-class';
 import { choiceFor, currentFrame } from '../context/frame';
 import { ConfigurationError, ConnectionNotDefinedError } from '../errors';
+import { checkHealth, type Health } from './health-report';
 import type { PoolInfo } from './pool';
 import type { RoleManager } from './role-manager';
 import { Topology } from './topology';
+
+const WARMING_AT_ONCE = 8;
 
 export interface ConnectionHandlerOptions {
   /** Another name for the role `writing`. */
@@ -29,11 +32,7 @@ export class ConnectionHandler {
   readonly #topology: Topology;
 
   constructor(configurations: DatabaseConfigurations, options: ConnectionHandlerOptions = {}) {
-    if (!(configurations instanceof DatabaseConfigurations)) {
-      throw new ConfigurationError(
-        'ConnectionHandler takes loadConfigurations() or new DatabaseConfigurations(object).',
-      );
-    }
+    checkConfigurations('ConnectionHandler', configurations);
     checkOptions('ConnectionHandler', options, ['writingRole', 'readingRole']);
     const { writingRole = 'writing', readingRole = 'reading' } = options;
     checkRole('ConnectionHandler', 'writingRole', writingRole);
@@ -108,13 +107,43 @@ export class ConnectionHandler {
 
   /** Closes idle connections now, and busy ones when they come back. Pools reopen on next use. */
   async clearAllConnections(): Promise<void> {
-    await Promise.all(this.#topology.pools.all.map((pool) => pool.clear()));
+    await this.#topology.pools.clear();
   }
 
   /** A class's shards, in the order declared. An unsharded class has none. */
   async shardNames(target: ConnectionClass): Promise<string[]> {
     checkClass('shardNames', target);
     return this.#manager(target).shardNames;
+  }
+
+  /** Asks every server now. A writer that is `down` is the cue for a read-only mode. */
+  health(): Promise<Health[]> {
+    return checkHealth(this.#topology);
+  }
+
+  /** Opens a connection in every pool, and `min_connections` soon after. One that is down is left out. */
+  async warm(): Promise<void> {
+    this.#topology.checkOpen();
+    const pools = this.#topology.pools.inUse;
+    const open = async (): Promise<void> => {
+      for (let pool; (pool = pools.shift());) {
+        pool.server.touch(pool.config);
+        if (pool.server.down) continue;
+        const connection = await Promise.resolve(pool.acquire(false)).catch(() => undefined);
+        if (connection) pool.release(connection);
+      }
+    };
+    await Promise.all(Array.from({ length: WARMING_AT_ONCE }, open));
+  }
+
+  /**
+   * Moves to another configuration at once. Unchanged entries keep their pools. It resolves when the
+   * others have finished their work and closed.
+   */
+  async reload(configurations: DatabaseConfigurations): Promise<void> {
+    checkConfigurations('reload', configurations);
+    this.#topology.checkOpen();
+    await this.#topology.reload(configurations);
   }
 
   /**
@@ -141,4 +170,11 @@ function checkSelection(
   checkClass(caller, target);
   checkRole(caller, 'role', options.role);
   checkName(caller, 'shard', options.shard);
+}
+
+function checkConfigurations(caller: string, configurations: unknown): void {
+  if (configurations instanceof DatabaseConfigurations) return;
+  throw new ConfigurationError(
+    `${caller} takes loadConfigurations() or new DatabaseConfigurations(object).`,
+  );
 }

@@ -1,11 +1,15 @@
 import type { DatabaseConfig } from '../config/database-config';
 import type { Connection } from '../postgres/connection';
 import { Pool } from './pool';
+import { serverOf } from './server-budget';
+import { ServerHealth } from './server-health';
 
 /** One pool for each database, shared by the roles that name it, and drained when none does. */
 export class PoolRegistry {
   readonly #inUse = new Map<string, { pool: Pool; users: number }>();
   readonly #draining = new Map<Pool, Promise<void>>();
+
+  readonly #servers = new Map<string, ServerHealth>();
 
   get inUse(): Pool[] {
     return [...this.#inUse.values()].map(({ pool }) => pool);
@@ -16,8 +20,25 @@ export class PoolRegistry {
     return [...this.inUse, ...this.#draining.keys()];
   }
 
+  serverOf(config: DatabaseConfig): ServerHealth {
+    // A list of hosts leads to the writer for one entry, and to a standby for another.
+    const key = `${serverOf(config)} ${config.hasSeveralHosts && config.replica}`;
+    let server = this.#servers.get(key);
+    if (!server) this.#servers.set(key, (server = new ServerHealth(config)));
+    return server;
+  }
+
+  /** Closes idle connections now, the probes' too, and lent ones when they come back. */
+  async clear(): Promise<void> {
+    const servers = [...this.#servers.values()].map((server) => server.rest());
+    await Promise.all([...servers, ...this.all.map((pool) => pool.clear())]);
+  }
+
   retain(config: DatabaseConfig): Pool {
-    const entry = this.#inUse.get(config.identity) ?? { pool: new Pool(config), users: 0 };
+    const entry = this.#inUse.get(config.identity) ?? {
+      pool: new Pool(config, this.serverOf(config)),
+      users: 0,
+    };
     this.#inUse.set(config.identity, entry);
     entry.users++;
     return entry.pool;
@@ -41,6 +62,8 @@ export class PoolRegistry {
         clearInterval(watch);
       }),
     );
+    // Last, since work on a frozen server ends only when a probe finds that out.
+    await Promise.all([...this.#servers.values()].map((server) => server.close()));
   }
 
   #drain(pool: Pool): Promise<void> {

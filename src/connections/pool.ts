@@ -3,7 +3,9 @@ import type { DatabaseConfig } from '../config/database-config';
 import { runInFrame } from '../context/frame';
 import { ConnectionTimeoutError } from '../errors';
 import { Connection, unreachable } from '../postgres/connection';
+import { channels, type ConnectionEvent } from './events';
 import { ServerBudget, serverOf, type Member } from './server-budget';
+import type { Patient, ServerHealth } from './server-health';
 import { WaitingLine } from './waiting-line';
 
 /** A pool's state at one moment. */
@@ -24,12 +26,13 @@ const TOO_MANY_CONNECTIONS = '53300';
  * The connections to one database. Each is `incoming` (opening, or being reset), `idle`, `lent` or
  * `closing`. A pool opens nothing until it is used, and an idle one lets the process exit.
  */
-export class Pool implements Member {
+export class Pool implements Member, Patient {
   readonly config: DatabaseConfig;
   /** Equal for pools on one database of one server. */
   readonly database: string;
   /** Equal for pools whose sessions can stand in for each other. */
   readonly location: string;
+  readonly server: ServerHealth;
   readonly #budget: ServerBudget;
   readonly #line = new WaitingLine<Connection>();
   /** The most recently used comes last and is lent first, so that the others can age out. */
@@ -44,10 +47,11 @@ export class Pool implements Member {
   #reaper: NodeJS.Timeout | undefined;
   #onDrained: (() => void)[] | undefined;
 
-  constructor(config: DatabaseConfig) {
+  constructor(config: DatabaseConfig, server: ServerHealth) {
     const { database, user } = config.address;
     const session = [user, config.schemaSearchPath, config.variables, config.parameters.options];
     this.config = config;
+    this.server = server;
     this.database = `${serverOf(config)}/${database}`;
     this.location = JSON.stringify([this.database, ...session]);
     this.#budget = ServerBudget.of(config);
@@ -62,6 +66,19 @@ export class Pool implements Member {
 
   get lent(): ReadonlySet<Connection> {
     return this.#lent;
+  }
+
+  get outstanding(): number {
+    return this.#lent.size + this.#line.length;
+  }
+
+  get isWaiting(): boolean {
+    return this.#incoming > 0 || [...this.#lent].some(({ busy }) => busy);
+  }
+
+  get answeredAt(): number {
+    const newestIdle = this.#idle.at(-1)?.connection.answeredAt ?? 0;
+    return [...this.#lent].reduce((latest, one) => Math.max(latest, one.answeredAt), newestIdle);
   }
 
   get turn(): number {
@@ -81,6 +98,7 @@ export class Pool implements Member {
       queueMicrotask(() => this.#changed());
       return error;
     });
+    this.server.pools.add(this);
     this.#budget.join(this);
     this.#budget.waiting.add(this);
     this.serve();
@@ -124,6 +142,23 @@ export class Pool implements Member {
   async clear(): Promise<void> {
     this.#freshFrom = performance.now();
     await Promise.all(this.#idle.splice(0).map(({ connection }) => this.#discard(connection)));
+  }
+
+  cutOff(cause: Error, all: boolean): void {
+    while (this.#line.length > 0) this.#line.rejectFirst(unreachable(this.config, cause));
+    void this.clear();
+    if (all) for (const connection of this.#lent) connection.destroy(cause);
+    this.#changed();
+  }
+
+  /** A writer refused a write. New connections may find the one that has taken its place. */
+  demoted(): void {
+    void this.clear();
+  }
+
+  /** Whether a connection was opened since the pool last dropped all that it had. */
+  isCurrent(connection: Connection): boolean {
+    return connection.openedAt > this.#freshFrom;
   }
 
   /** Lets work under way finish, and keeps no connection after it. */
@@ -171,6 +206,7 @@ export class Pool implements Member {
         return this.#changed();
       }
       this.#lastFailure = undefined;
+      this.#publish('opened');
       void connection.closed.then(() => this.#forget(connection));
       this.#admit(connection, true);
       this.#topUp();
@@ -179,12 +215,14 @@ export class Pool implements Member {
 
   async #failed(error: Error & { code?: string }): Promise<undefined> {
     this.#lastFailure = error;
+    this.#publish('failed', error);
     if (error.code === TOO_MANY_CONNECTIONS) {
       // Other processes share the server. Give back what we can spare, and let the waiter wait on.
       const spared = this.#budget.coldest()?.surrenderIdle();
       await (spared?.then(() => this.#budget.slots--) ?? delay(SERVER_FULL_RETRY_MS));
     } else {
       this.#line.rejectFirst(unreachable(this.config, error));
+      this.server.suspect(error);
     }
     return undefined;
   }
@@ -222,7 +260,7 @@ export class Pool implements Member {
 
   #isReusable(connection: Connection): boolean {
     if (connection.lost || connection.inTransaction) return false;
-    return connection.openedAt > this.#freshFrom && !this.#isTooOld(connection);
+    return this.isCurrent(connection) && !this.#isTooOld(connection);
   }
 
   // One that was never used is young enough, or a tiny max_age would open connections for ever.
@@ -233,6 +271,7 @@ export class Pool implements Member {
 
   /** A dead connection stops counting at once, even if its borrower never gives it back. */
   #forget(connection: Connection): void {
+    this.#publish('closed');
     const at = this.#idle.findIndex((idle) => idle.connection === connection);
     if (at < 0) return this.release(connection);
     this.#idle.splice(at, 1);
@@ -252,9 +291,15 @@ export class Pool implements Member {
     if (!this.#onDrained || this.#line.length > 0) return;
     for (const { connection } of this.#idle.splice(0)) void this.#discard(connection);
     if (this.#size + this.#closing > 0) return;
+    this.server.pools.delete(this);
     this.#budget.leave(this);
     this.#budget.withIdle.delete(this);
     for (const resolve of this.#onDrained.splice(0)) resolve();
+  }
+
+  #publish(event: ConnectionEvent['event'], error?: Error): void {
+    if (channels.connection.hasSubscribers)
+      channels.connection.publish({ database: this.config.name, event, error });
   }
 
   #startReaper(): NodeJS.Timeout | undefined {

@@ -1,5 +1,10 @@
 import type { Database } from '../config/database-configurations';
+import type { Balance, Candidate } from '../context/balance';
+import { ConfigurationError } from '../errors';
 import type { Pool } from './pool';
+
+/** Differences in latency far below this are noise. */
+const LATENCY_FLOOR_MS = 5;
 
 /** The equal databases of one role on one shard. Often there is only one. */
 export class ReplicaSet {
@@ -10,19 +15,58 @@ export class ReplicaSet {
   readonly first: Pool;
   /** Whether a member is marked `replica: true`, so that the set takes no writes. */
   readonly isReplica: boolean;
-  #next = 0;
+  readonly fallsBack: boolean;
+  readonly #balance: Balance;
+  #turn = 0;
 
-  constructor(source: readonly Database[], pools: readonly Pool[]) {
+  constructor(source: readonly Database[], pools: readonly Pool[], balance: Balance = 'adaptive') {
     this.source = source;
     this.pools = pools;
     this.first = pools[0] as Pool;
     this.isReplica = pools.some((pool) => pool.config.replica);
+    this.fallsBack = pools.every((pool) => pool.config.fallbackToWriter);
+    this.#balance = balance;
   }
 
-  /** A borrower stays on the copy that it last used, so that its reads never go back in time. */
-  pick(last: Pool | undefined): Pool {
-    if (this.pools.length === 1) return this.first;
-    if (last && this.pools.includes(last)) return last;
-    return this.pools[this.#next++ % this.pools.length] as Pool;
+  /** Keeps the probes going that measure its members against their writer. */
+  watch({ first: writer }: ReplicaSet): void {
+    for (const { server, config } of this.pools) {
+      if (server === writer.server) continue;
+      server.watch(config, writer.server);
+      writer.server.watch(writer.config);
+    }
   }
+
+  /** One of some of its members. Those of weight 0 are used only when no other is left. */
+  balance(usable: readonly Pool[]): Pool {
+    const weighted = usable.filter(({ config }) => config.weight > 0);
+    const pools = weighted.length > 0 ? weighted : usable;
+    if (this.#balance === 'round-robin') return pools[this.#turn++ % pools.length] as Pool;
+    const candidates = pools.map(({ config, server, outstanding }): Candidate => {
+      const { latencyMs, lagSeconds } = server;
+      return { name: config.name, weight: config.weight, outstanding, latencyMs, lagSeconds };
+    });
+    const at =
+      this.#balance === 'adaptive'
+        ? drawn(candidates, Math.random())
+        : candidates.indexOf(this.#balance(candidates));
+    if (at < 0)
+      throw new ConfigurationError(
+        'A balance function must return one of the candidates that it is given.',
+      );
+    return pools[at] as Pool;
+  }
+}
+
+/** A lottery, and not the best score, so that weights hold under light load too. */
+export function drawn(candidates: readonly Candidate[], random: number): number {
+  const chances = candidates.map(
+    ({ weight, outstanding, latencyMs }) =>
+      (weight || 1) / ((outstanding + 1) * (latencyMs + LATENCY_FLOOR_MS) ** 2),
+  );
+  let left = random * chances.reduce((sum, chance) => sum + chance, 0);
+  return Math.max(
+    0,
+    chances.findIndex((chance) => (left -= chance) < 0),
+  );
 }

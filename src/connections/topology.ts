@@ -23,7 +23,7 @@ interface Resolved {
 /** Which connection classes a handler has met, and the databases that each has now. */
 export class Topology {
   readonly pools = new PoolRegistry();
-  readonly configurations: DatabaseConfigurations;
+  configurations: DatabaseConfigurations;
   closedAt = Infinity;
   readonly #aliases: ReadonlyMap<string | undefined, string>;
   readonly #managers = new Map<object, RoleManager>();
@@ -88,6 +88,31 @@ export class Topology {
   /** Sends every database's work somewhere else. It resolves when the old pools have drained. */
   redirect(redirect: (config: DatabaseConfig) => DatabaseConfig): Promise<void> {
     this.#redirect = redirect;
+    return this.#resolveAgain();
+  }
+
+  /** A name that the new configuration lacks raises, and changes nothing. */
+  reload(configurations: DatabaseConfigurations): Promise<void> {
+    const before = this.configurations;
+    const gone = [...this.#alone].filter(
+      ([name]) => configurations.configsFor({ name, includeHidden: true }).length === 0,
+    );
+    this.configurations = configurations;
+    for (const [name] of gone) this.#alone.delete(name);
+    try {
+      const drained = this.#resolveAgain();
+      const unused = gone.flatMap(([, manager]) =>
+        manager.replace(DEFAULT_SHARD, 'writing', undefined),
+      );
+      return Promise.all([drained, this.pools.release(unused)]).then(() => {});
+    } catch (error) {
+      this.configurations = before;
+      for (const [name, manager] of gone) this.#alone.set(name, manager);
+      throw error;
+    }
+  }
+
+  #resolveAgain(): Promise<void> {
     const entries = [...this.#managers.values(), ...this.#alone.values()].flatMap((manager) =>
       [...manager.shards].flatMap(([shard, roles]) =>
         [...roles].map(([role, { source }]) => {
@@ -187,7 +212,15 @@ export class Topology {
     { source, configs }: Resolved,
   ): readonly Pool[] {
     const pools = configs.map((config) => this.pools.retain(config));
-    return manager.replace(shard, role, new ReplicaSet(source, pools));
+    return manager.replace(
+      shard,
+      role,
+      new ReplicaSet(
+        source,
+        pools,
+        manager.connectionClass && declarationOf(manager.connectionClass)?.options?.balance,
+      ),
+    );
   }
 
   #resolve(where: string, role: string, databases: Databases): Resolved {

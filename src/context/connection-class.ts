@@ -1,6 +1,7 @@
 import type { Database } from '../config/database-configurations';
 import { ConfigurationError, listNames, quoteName } from '../errors';
 import { checkName, checkOptions } from './arguments';
+import type { Balance } from './balance';
 
 /** A class or an `EntitySchema` that carries `@ConnectsTo`, or inherits it. */
 export type ConnectionClass = object;
@@ -19,6 +20,8 @@ export type ConnectsToOptions = (
 ) & {
   /** Used when no block chooses a role. By default `writing`. */
   readonly defaultRole?: string;
+  /** How to choose among a role's databases. By default by weight, work outstanding and latency. */
+  readonly balance?: Balance;
 };
 
 /** What is known of a connection class without a handler. */
@@ -118,10 +121,22 @@ function schemaOptions(target: object): { name?: string; target?: unknown } | un
 }
 
 function check(options: ConnectsToOptions): void {
-  checkOptions('@ConnectsTo', options, ['database', 'shards', 'defaultShard', 'defaultRole']);
+  checkOptions('@ConnectsTo', options, [
+    'database',
+    'shards',
+    'defaultShard',
+    'defaultRole',
+    'balance',
+  ]);
   const { database, shards, defaultShard, defaultRole } = options;
   checkName('@ConnectsTo', 'defaultShard', defaultShard);
   checkRole('@ConnectsTo', 'defaultRole', defaultRole);
+  const { balance = 'adaptive' } = options;
+  if (typeof balance !== 'function' && balance !== 'adaptive' && balance !== 'round-robin') {
+    throw new ConfigurationError(
+      '@ConnectsTo: balance must be adaptive, round-robin or a function.',
+    );
+  }
   if ((database === undefined) === (shards === undefined)) {
     throw new ConfigurationError('@ConnectsTo takes either database or shards, and not both.');
   }

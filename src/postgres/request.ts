@@ -16,6 +16,8 @@ export class Request {
   readonly statement: Readonly<Statement>;
   /** The database whose connection took it. From then on, pg tells a stream of its own errors. */
   sentTo: DatabaseConfig | undefined;
+  /** Why it went there, for those who watch. */
+  reason: string | undefined;
   abandoned = false;
   /** Set by the connection while it runs a stream. */
   interrupt: (() => void) | undefined;
@@ -29,6 +31,14 @@ export class Request {
     this.options = options;
     this.stream = stream;
     this.statement = describeStatement(text);
+  }
+
+  /**
+   * Streams and texts of several statements may use the simple protocol, which must not follow an
+   * unfinished extended one.
+   */
+  get takesPrelude(): boolean {
+    return !this.stream && !this.statement.several;
   }
 
   /** For a cursor or stream that its reader has closed. One that is not yet sent never will be. */

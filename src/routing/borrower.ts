@@ -1,9 +1,16 @@
 import type { QueryResult } from 'pg';
+import { channels } from '../connections/events';
 import type { Pool } from '../connections/pool';
 import type { ReplicaSet } from '../connections/replica-set';
+import { DatabaseUnavailableError, ReadOnlyError } from '../errors';
 import type { Connection, Listener } from '../postgres/connection';
 import type { Request } from '../postgres/request';
+import { fieldsOf } from './events';
 import type { Route } from './route';
+import { Search } from './search';
+
+/** What a standby says when replay cancels a query. */
+const RECOVERY_CONFLICTS = new Set<unknown>(['40001', '40P01']);
 
 export interface Loan {
   readonly pool: Pool;
@@ -22,6 +29,7 @@ export class Borrower {
   readonly #inUse = new Set<Loan>();
   #last: Pool | undefined;
   #closed = false;
+  #destroyed = false;
 
   get holding(): boolean {
     return this.#inUse.size + this.#kept.length > 0;
@@ -30,28 +38,65 @@ export class Borrower {
   /** Runs a statement outside any transaction. */
   async run(route: Route, request: Request, holding: boolean): Promise<QueryResult> {
     if (route.standIn) return await route.standIn.run(route, request);
-    const taken = this.take(route.databases, holding);
-    const loan = taken instanceof Promise ? await taken : taken;
-    const { connection } = loan;
     const { write, marksSession } = request.statement;
-    if (marksSession) this.session = route;
-    try {
-      return await (route.readOnly ? connection.runReadOnly(request) : connection.run(request));
-    } finally {
-      // After a write, the next statement may ask this session for lastval().
-      this.give(loan, write !== undefined);
+    const search = new Search(route, route.databases);
+    for (;;) {
+      const taken = this.take(search, holding);
+      const loan = taken instanceof Promise ? await taken : taken;
+      const { pool, connection } = loan;
+      const hadState = connection.dirty;
+      const began = performance.now();
+      if (marksSession) this.session = route;
+      request.reason = search.reason;
+      request.sentTo = undefined;
+      try {
+        const result = await (route.readOnly
+          ? connection.runReadOnly(request)
+          : connection.run(request));
+        if (!request.stream) pool.server.took(performance.now() - began);
+        return result;
+      } catch (error) {
+        if (error instanceof ReadOnlyError && !route.readOnly) pool.demoted();
+        if (hadState || this.#destroyed || !mayGoAgain(route, request, pool, error)) throw error;
+        connection.dirty &&= !connection.lost;
+        search.failed(pool, error as Error, true);
+      } finally {
+        // After a write, the next statement may ask this session for lastval().
+        this.give(loan, write !== undefined && pool.isCurrent(connection));
+      }
     }
   }
 
   /** `holding` says that the caller's context has a connection that this borrower does not know. */
-  take(databases: ReplicaSet, holding: boolean): Loan | Promise<Loan> {
-    const own = this.#kept.length > 0 ? this.#takeKept(databases) : undefined;
-    if (own) return this.#use(own);
-    const pool = (this.#last = databases.pick(this.#last));
+  take(search: Search, holding: boolean): Loan | Promise<Loan> {
+    const own = this.#kept.length > 0 ? this.#takeKept(search.databases) : undefined;
+    if (own) {
+      search.reason = 'sticky';
+      return this.#use(own);
+    }
+    const pool = search.next(this.#last);
+    if (!pool) return search.lastResort().then(() => this.take(search, holding));
+
+    const began = channels.checkout.hasSubscribers ? performance.now() : undefined;
+    const publish = (error?: Error): void => {
+      if (began === undefined) return;
+      const fields = fieldsOf(search.route, pool.config, search.reason);
+      channels.checkout.publish({ ...fields, waitMs: performance.now() - began, error });
+    };
+    const got = (connection: Connection): Loan => {
+      publish();
+      this.#last = pool;
+      return this.#use({ pool, connection });
+    };
     const acquired = pool.acquire(holding || this.holding);
-    if (acquired instanceof Promise)
-      return acquired.then((connection) => this.#use({ pool, connection }));
-    return this.#use({ pool, connection: acquired });
+    if (!(acquired instanceof Promise)) return got(acquired);
+    // Nothing has been sent, so any statement may try another copy.
+    return acquired.then(got, (error: Error) => {
+      publish(error);
+      if (!(error instanceof DatabaseUnavailableError)) throw error;
+      search.failed(pool, error, false);
+      return this.take(search, holding);
+    });
   }
 
   give(loan: Loan, keep = false): void {
@@ -62,6 +107,7 @@ export class Borrower {
 
   /** Cuts off whatever its connections are doing. */
   destroy(): void {
+    this.#destroyed = true;
     for (const { connection } of [...this.#inUse, ...this.#kept]) {
       connection.listener = undefined;
       connection.destroy(new Error('its client was released with an error'));
@@ -90,4 +136,21 @@ export class Borrower {
     loan.connection.listener = this.listener;
     return loan;
   }
+}
+
+/** Whether a statement that failed outside a transaction is sure to do no harm if sent again. */
+function mayGoAgain(route: Route, request: Request, pool: Pool, error: unknown): boolean {
+  const isLost = error instanceof DatabaseUnavailableError;
+  if (request.abandoned) return false;
+  if (!request.sentTo) return isLost;
+  // A stream has told its reader, and a caller's own deadline has passed.
+  if (request.stream || request.options?.query_timeout) return false;
+  if (!route.readOnly)
+    return (
+      error instanceof ReadOnlyError && pool.config.hasSeveralHosts && !request.statement.opaque
+    );
+  return (
+    isLost ||
+    (route.databases !== route.home && RECOVERY_CONFLICTS.has((error as { code?: unknown }).code))
+  );
 }

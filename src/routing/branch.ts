@@ -1,5 +1,5 @@
 import type { QueryResult } from 'pg';
-import { ConnectsToError } from '../errors';
+import { ConnectsToError, ReadOnlyError } from '../errors';
 import type { Request } from '../postgres/request';
 import type { Borrower, Loan } from './borrower';
 import type { Branch, Route } from './route';
@@ -10,6 +10,7 @@ export class ConnectionBranch implements Branch {
   onlyRead = true;
   readonly #borrower: Borrower;
   readonly #loan: Loan;
+  readonly #writable: boolean;
   #begin: string | undefined;
   /** The savepoints that the server has, outermost first. */
   readonly #savepoints: string[] = [];
@@ -20,6 +21,7 @@ export class ConnectionBranch implements Branch {
     this.#loan = loan;
     this.route = route;
     this.#begin = begin;
+    this.#writable = !begin.includes('READ ONLY');
   }
 
   async run(request: Request, savepoints: readonly string[]): Promise<QueryResult> {
@@ -35,6 +37,7 @@ export class ConnectionBranch implements Branch {
     try {
       return await connection.run(request, prelude);
     } catch (error) {
+      if (error instanceof ReadOnlyError && this.#writable) this.#loan.pool.demoted();
       if (!isInFailedTransaction(error)) this.#cause = error;
       throw error;
     }

@@ -1,21 +1,28 @@
-import { channel } from 'node:diagnostics_channel';
+import { debuglog } from 'node:util';
 import type { QueryResult } from 'pg';
+import type { DatabaseConfig } from '../config/database-config';
+import { channels, type QueryEvent, type Reason, type RouteFields } from '../connections/events';
 import type { Request } from '../postgres/request';
 import type { Route } from './route';
 
-/** One statement that was sent, or that failed on its way. Its values are left out. */
-export interface QueryEvent {
-  readonly sql: string;
-  readonly connectionClass: string;
-  readonly role: string;
-  readonly shard: string | undefined;
-  /** The configured name of the database that it went to. */
-  readonly database: string;
-  readonly replica: boolean;
-}
+export type { QueryEvent };
 
-/** Subscribers are called in the context of the statement's caller. */
-export const queries = channel('connects-to:query');
+export const queries = channels.query;
+
+export function fieldsOf(
+  { manager, role, shard }: Route,
+  { name, replica }: DatabaseConfig,
+  reason: Reason,
+): RouteFields {
+  return {
+    connectionClass: manager.name,
+    role,
+    shard: manager.sharded ? shard : undefined,
+    database: name,
+    replica,
+    reason,
+  };
+}
 
 export function observed(
   route: Route,
@@ -23,16 +30,45 @@ export function observed(
   result: Promise<QueryResult>,
 ): Promise<QueryResult> {
   if (!queries.hasSubscribers) return result;
-  return result.finally(() => {
-    const { manager, role, shard, databases } = route;
-    const { name, replica } = request.sentTo ?? databases.first.config;
-    queries.publish({
-      sql: request.text,
-      connectionClass: manager.name,
-      role,
-      shard: manager.sharded ? shard : undefined,
-      database: name,
-      replica,
-    } satisfies QueryEvent);
-  });
+  const began = performance.now();
+  const publish = (error: Error | undefined): void => {
+    const reason = (request.reason as Reason | undefined) ?? 'role';
+    const fields = fieldsOf(route, request.sentTo ?? route.databases.first.config, reason);
+    queries.publish({ ...fields, sql: request.text, durationMs: performance.now() - began, error });
+  };
+  return result.then(
+    (value) => (publish(undefined), value),
+    (error: Error) => {
+      publish(error);
+      throw error;
+    },
+  );
+}
+
+/** In sqlcommenter's form. The encoding leaves nothing in a name that could end the comment. */
+export function commentOf({ manager, role, shard }: Route): string {
+  const tags = { class: manager.name, role, ...(manager.sharded && { shard }) };
+  const encode = (text: string): string =>
+    encodeURIComponent(Buffer.from(text).toString()).replace(
+      /[*']/g,
+      (char) => `%${char.charCodeAt(0).toString(16).toUpperCase()}`,
+    );
+  return `\n/*${Object.entries(tags)
+    .map(([key, value]) => `${key}='${encode(value)}'`)
+    .join(',')}*/`;
+}
+
+const log = debuglog('connects-to');
+if (log.enabled) {
+  queries.subscribe(
+    ({ connectionClass, shard, role, database, reason, durationMs, error, sql }) => {
+      const route = [connectionClass, shard, role].filter(Boolean).join('/');
+      // Only the first word, since raw SQL may hold a secret.
+      const verb = /[a-z]+/i.exec(sql)?.[0] ?? '';
+      log(
+        '%s',
+        `${verb} ${route} → ${database} (${reason}) ${durationMs.toFixed(1)} ms${error ? ` ${error.name}` : ''}`,
+      );
+    },
+  );
 }

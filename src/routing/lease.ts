@@ -7,7 +7,7 @@ import { describeStatement, type Statement } from '../postgres/statement';
 import type { Control } from '../postgres/transaction-control';
 import { Borrower } from './borrower';
 import { Enclosure } from './enclosure';
-import { observed } from './events';
+import { commentOf, observed } from './events';
 import { committing, mayWrite, type Route } from './route';
 import type { Hints, Router, Situation } from './router';
 import { Scope } from './scope';
@@ -103,6 +103,9 @@ export class Lease {
     scope?.checkOpen();
     const route = this.routeOf(statement, hints, this.#situationIn(frame, scope));
     if (this.#router.render) request.text = this.#router.render(route, request.text);
+    // pg takes one text for each name.
+    if (route.databases.first.config.sqlComments && !request.options?.name)
+      request.text += commentOf(route);
     const holding = Enclosure.of(frame)?.holding ?? false;
     const result = (scope ?? this.#borrower).run(route, request, holding);
     const commits = !scope && mayWrite(statement, route.readOnly !== undefined);

@@ -16,6 +16,7 @@ import {
   type Branch,
   type Route,
 } from './route';
+import { Search } from './search';
 
 export const READ_ONLY_TRANSACTION =
   'its transaction is read-only, as is any that is opened while writes are prevented. Open the transaction inside the writing block.';
@@ -108,7 +109,7 @@ export class Transaction {
       const databases = readOnly ? route.databases : route.home;
       branch = route.standIn?.branch(this, route, databases, Boolean(readOnly));
       if (!branch) {
-        const taken = this.borrower.take(databases, holding);
+        const taken = this.borrower.take(new Search(route, databases), holding);
         const loan = taken instanceof Promise ? await taken : taken;
         const begin = beginStatement({ ...this.#modes, readOnly: Boolean(readOnly) });
         branch = new ConnectionBranch(this.borrower, loan, route, begin);
@@ -122,6 +123,7 @@ export class Transaction {
       this.#written.push(route);
     if (statement.locks || statement.marksSession || statement.marksTransaction)
       branch.onlyRead = false;
+    request.reason = 'transaction';
     return await branch.run(request, savepoints);
   }
 

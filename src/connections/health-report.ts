@@ -1,0 +1,48 @@
+import type { DatabaseConfig } from '../config/database-config';
+import type { Topology } from './topology';
+
+export interface Health {
+  readonly name: string;
+  readonly state: 'up' | 'down' | 'lagging';
+  /** For a physical replica whose writer is known from a connection class. */
+  readonly lagSeconds?: number;
+}
+
+/** Probes every server once, the writers first, so that replicas are held against a fresh sample. */
+export async function checkHealth(topology: Topology): Promise<Health[]> {
+  topology.checkOpen();
+  for (const manager of topology.managers) {
+    for (const roles of manager.shards.values()) {
+      const writer = roles.get('writing');
+      for (const [role, set] of roles)
+        if (writer && (role === 'reading' || set.isReplica)) set.watch(writer);
+    }
+  }
+  const configured = topology.configurations
+    .configsFor({ includeHidden: true })
+    .filter(({ isPostgres }) => isPostgres)
+    .map((config) => topology.redirected(config));
+  const all = [...configured, ...topology.pools.inUse.map(({ config }) => config)];
+  const configs = [...new Map(all.map((config) => [config.identity, config])).values()];
+
+  const probe = (some: DatabaseConfig[]): Promise<unknown> =>
+    Promise.all(
+      some.map((config) => {
+        const server = topology.pools.serverOf(config);
+        server.touch(config);
+        // A frozen server's trials follow one another, and each takes the whole timeout.
+        return server.down ? server.trial(true) : server.check();
+      }),
+    );
+  await probe(configs.filter(({ replica }) => !replica));
+  await probe(configs.filter(({ replica }) => replica));
+
+  return configs.map((config) => {
+    const server = topology.pools.serverOf(config);
+    const { name, maxLag } = config;
+    if (server.down) return { name, state: 'down' };
+    const { lagSeconds } = server;
+    const state = server.isLagging(maxLag) ? 'lagging' : 'up';
+    return { name, state, ...(lagSeconds !== undefined && { lagSeconds }) };
+  });
+}

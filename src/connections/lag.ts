@@ -1,0 +1,50 @@
+import type { WalReading } from '../postgres/wal';
+
+const PAGE = 8192n;
+const LONGEST_RECORD = 4n * PAGE;
+const MOST_SAMPLES = 2000;
+/** A replica that is behind a sample younger than this is merely still receiving it. */
+const SETTLE_SECONDS = 0.4;
+
+/**
+ * Timed samples of a writer's position. A replica that is cut off looks idle to itself, so only
+ * these can show that it is behind.
+ */
+export class WalSamples {
+  /** Each position, with when it was first and last seen. */
+  #samples: { lsn: bigint; first: number; last: number }[] = [];
+  #latest: WalReading | undefined;
+
+  add(reading: WalReading, now: number): void {
+    const latest = this.#latest;
+    if (latest?.system !== reading.system || latest.timeline !== reading.timeline)
+      this.#samples = [];
+    this.#latest = reading;
+    // A flush that ends with a page may end inside a record, which no replica can replay yet.
+    const lsn = reading.lsn % PAGE === 0n ? reading.lsn - LONGEST_RECORD : reading.lsn;
+    const newest = this.#samples.at(-1);
+    if (newest && newest.lsn >= lsn) newest.last = now;
+    else this.#samples.push({ lsn, first: now, last: now });
+    // The older half is thinned out, so that a long lag is still known, less exactly.
+    if (this.#samples.length > MOST_SAMPLES) {
+      this.#samples = this.#samples.filter((_sample, at) => at % 2 === 0 || at > MOST_SAMPLES / 2);
+    }
+  }
+
+  /** In seconds, at the time `now` when the replica was asked. Nothing if it is no physical copy. */
+  lagOf(replica: WalReading, now: number): number | undefined {
+    if (this.#latest?.system !== replica.system) return undefined;
+    const at = this.#samples.findIndex(({ lsn }) => lsn > replica.lsn);
+    const missed = this.#samples[at];
+    if (!missed) return 0;
+    const atLeast = Math.max(0, now - missed.first) / 1000;
+    if (atLeast < SETTLE_SECONDS) return atLeast;
+    // It may have fallen behind long before that sample was taken.
+    const reached = this.#samples[at - 1];
+    const atMost = Math.min(
+      reached ? (now - reached.last) / 1000 : Infinity,
+      replica.replayAge ?? Infinity,
+    );
+    return atMost < Infinity ? Math.max(atLeast, atMost) : atLeast;
+  }
+}
