@@ -136,6 +136,7 @@ export class DatabaseConfig {
     this.probeTimeout = read.seconds('probe_timeout') ?? 2;
     this.sqlComments = read.boolean('sql_comments') ?? false;
     this.pgbouncer = read.boolean('pgbouncer') ?? false;
+    if (this.pgbouncer && this.isPostgres) checkPgBouncer(this.variables, effective);
     this.preparedStatements = read.boolean('prepared_statements') ?? false;
     this.statementLimit = read.integer('statement_limit', 0) ?? 256;
     this.#extra = read.unknownKeys();
@@ -191,6 +192,16 @@ export class DatabaseConfig {
   [inspect.custom](): object {
     return Object.fromEntries(Object.entries(this));
   }
+}
+
+/** These act before a transaction begins or after it ends, when the session is another's. */
+function checkPgBouncer(variables: Readonly<Record<string, string>>, read: SettingsReader): void {
+  if (read.text('options'))
+    read.fail('options', 'cannot pass PgBouncer. Put its settings in variables.');
+  const name = Object.keys(variables).find((key) =>
+    /^(default_transaction_|idle_session_)/i.test(key),
+  );
+  if (name) read.fail('variables', `${name} has no effect behind PgBouncer. Use ALTER ROLE … SET.`);
 }
 
 function describe({ host, port, database }: Address): string {

@@ -1,9 +1,10 @@
-import { Query, type Client, type QueryResult } from 'pg';
+import type { Client, QueryResult } from 'pg';
 import type { DatabaseConfig } from '../config/database-config';
 import { ConnectsToError, DatabaseUnavailableError, ReadOnlyError } from '../errors';
-import { Exchange, type Submittable } from './exchange';
+import { Exchange, queryOf, type Submittable } from './exchange';
 import { openClient } from './open-client';
 import { Request } from './request';
+import { SharedSession } from './shared-session';
 
 /** Hears what the server sends unasked, and of a connection that is lost. */
 export type Listener = (event: 'notice' | 'notification' | 'error', payload: unknown) => void;
@@ -41,6 +42,7 @@ export class Connection {
   readonly closed: Promise<void>;
   readonly #client: Client;
   readonly #config: DatabaseConfig;
+  readonly #shared: SharedSession | undefined;
   #job: Job | undefined;
 
   static async open(config: DatabaseConfig): Promise<Connection> {
@@ -50,6 +52,13 @@ export class Connection {
   private constructor(client: Client, config: DatabaseConfig) {
     this.#client = client;
     this.#config = config;
+    if (config.pgbouncer) {
+      this.#shared = new SharedSession(config, {
+        isLost: () => this.lost !== undefined,
+        inTransaction: () => this.inTransaction,
+        send: (request, prelude, autocommits) => this.#send(request, prelude, autocommits),
+      });
+    }
     this.closed = new Promise((resolve) => client.once('end', resolve));
     // pg reports an error before the transaction status, so a request ends only here.
     client.connection.on('readyForQuery', () => {
@@ -77,13 +86,15 @@ export class Connection {
 
   /** Runs a request after the statements of `prelude`, in one round trip where it can. */
   run(request: Request, prelude = NO_PRELUDE): Promise<QueryResult> {
-    if (prelude.length === 0 || takesPrelude(request)) return this.#send(request, prelude);
+    if (this.#shared) return this.#shared.run(request, prelude);
+    if (prelude.length === 0 || request.takesPrelude) return this.#send(request, prelude);
     return this.command(prelude.join('; ')).then(() => this.#send(request, NO_PRELUDE));
   }
 
   /** Runs a request outside any transaction, with the server refusing writes. */
   runReadOnly(request: Request): Promise<QueryResult> {
-    if (takesPrelude(request)) return this.#send(request, READ_ONLY);
+    if (this.#shared) return this.#shared.runReadOnly(request, READ_ONLY);
+    if (request.takesPrelude) return this.#send(request, READ_ONLY);
     return this.run(request, ['BEGIN READ ONLY']).finally(async () => {
       if (!this.lost) await this.command('COMMIT');
     });
@@ -91,6 +102,7 @@ export class Connection {
 
   /** Runs SQL of the library's own, which leaves nothing in the session. */
   command(text: string): Promise<QueryResult> {
+    if (this.#shared) return this.#shared.command(text);
     const { dirty } = this;
     const result = this.#send(new Request(text), NO_PRELUDE);
     this.dirty = dirty;
@@ -129,7 +141,11 @@ export class Connection {
     else void this.closed.then(() => this.#finish());
   }
 
-  #send(request: Request, prelude: readonly string[]): Promise<QueryResult> {
+  #send(
+    request: Request,
+    prelude: readonly string[],
+    autocommits = prelude.length === 0 && !this.inTransaction,
+  ): Promise<QueryResult> {
     return new Promise((resolve, reject) => {
       if (this.lost) throw this.#unavailable(false);
       if (request.abandoned) throw abandonedStream();
@@ -140,7 +156,8 @@ export class Connection {
           if (error) job.error ??= error;
           else job.result = result;
         });
-      const autocommits = prelude.length === 0 && !this.inTransaction;
+      // PgBouncer would look the name up among another client's statements.
+      if (this.#shared && query.name) Object.assign(query, { name: undefined });
       const job: Job = {
         request,
         exchange: new Exchange(query, prelude, (error) => this.#explain(job, error)),
@@ -153,7 +170,7 @@ export class Connection {
 
       this.#job = job;
       this.uses++;
-      this.dirty ||= statement.marksSession;
+      this.dirty ||= statement.marksSession && !this.#shared;
       request.sentTo = this.#config;
       if (stream) request.interrupt = () => this.destroy(abandonedStream());
       if (options?.query_timeout) {
@@ -221,23 +238,6 @@ export function unreachable({ name }: DatabaseConfig, cause: Error & { code?: st
     `Could not connect to ${name}: ${cause.message || cause.code}. Check that the server is up, and the database's settings.`,
     { cause },
   );
-}
-
-function queryOf(
-  { text, values, options }: Request,
-  extended: boolean,
-  callback: (error: Error | undefined, result: QueryResult) => void,
-): Submittable {
-  // pg clones a config slowly, and takes a plain text as it is.
-  const query = new Query(options ? { ...options, text } : text, values, callback as never);
-  if (extended) Object.assign(query, { queryMode: 'extended' });
-  return query as unknown as Submittable;
-}
-
-// Streams and texts of several statements may use the simple protocol, which must not follow an
-// unfinished extended one.
-function takesPrelude(request: Request): boolean {
-  return !request.stream && !request.statement.several;
 }
 
 function abandonedStream(): ConnectsToError {

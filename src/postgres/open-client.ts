@@ -1,107 +1,38 @@
-import type { Socket } from 'node:net';
-import { DatabaseError, type Client } from 'pg';
+import type { Client } from 'pg';
 import type { DatabaseConfig } from '../config/database-config';
-import { ConfigurationError } from '../errors';
-import { findPassword } from './password';
-import { Sockets } from './sockets';
-import { startSession } from './start-session';
+import { HostSearch } from './host-search';
+import { logIn } from './login';
 import { startupOptions } from './startup-options';
-
-const WRONG_PASSWORD = '28P01';
-
-type Start = (socket: Socket) => Promise<Client>;
 
 /**
  * Connects as libpq would, within `connect_timeout`. `settings` win over the configured ones, and
- * all survive `DISCARD ALL`. Rejects with pg's or the socket's own error, or with a
- * `ConfigurationError` for bad certificate files, and then leaves no socket open.
+ * all survive `DISCARD ALL`; PgBouncer is sent none. Rejects with pg's or the socket's own error,
+ * or with a `ConfigurationError` for bad certificate files, and then leaves no socket open.
  */
 export async function openClient(
   config: DatabaseConfig,
   settings: Record<string, string> = {},
 ): Promise<Client> {
-  let password: Promise<string> | undefined;
-  const login = {
-    ...startupOptions(config, settings),
-    password: (): Promise<string> => (password ??= findPassword(config)),
-  };
+  const startup = startupOptions(config, settings);
+  const hasChoice = config.hasSeveralHosts || config.parameters.target !== 'any';
+  const search = hasChoice ? new HostSearch(config, startup) : undefined;
   const abort = new AbortController();
-  const sockets = new Sockets(config, abort.signal);
 
   let timer: NodeJS.Timeout | undefined;
   const deadline = new Promise<never>((_resolve, reject) => {
     const seconds = config.connectTimeout;
     if (seconds === 0) return;
     timer = setTimeout(() => {
+      if (search) return search.giveUp();
       const message = `No connection within the connect_timeout of ${seconds} s.`;
       reject(Object.assign(new Error(message), { code: 'ETIMEDOUT' }));
+      abort.abort();
     }, seconds * 1000);
   });
 
   try {
-    const start: Start = (socket) => startSession(socket, config, login);
-    return await Promise.race([connect(config, sockets, start), deadline]);
-  } catch (error) {
-    abort.abort();
-    sockets.destroy();
-    throw error;
+    return await Promise.race([search?.found ?? logIn(config, startup, abort.signal), deadline]);
   } finally {
     clearTimeout(timer);
   }
-}
-
-async function connect(config: DatabaseConfig, sockets: Sockets, start: Start): Promise<Client> {
-  const { sslmode, address, hosts } = config.parameters;
-  const socket = await sockets.open();
-  // libpq never encrypts a Unix socket, whatever the mode.
-  if (sslmode === 'disable' || (hosts[0]?.hostaddr ?? address.host).startsWith('/'))
-    return start(socket);
-  if (sslmode === 'allow') return plainThenTls(socket, sockets, start);
-
-  const offersTls = await sockets.offersTls(socket);
-  if (sslmode === 'prefer') return offersTls ? tlsThenPlain(socket, sockets, start) : start(socket);
-  if (!offersTls) throw new Error(`The server does not support TLS, and sslmode is ${sslmode}.`);
-  return start(await sockets.encrypt(socket));
-}
-
-async function plainThenTls(socket: Socket, sockets: Sockets, start: Start): Promise<Client> {
-  try {
-    return await start(socket);
-  } catch (first) {
-    if (!isLoginRefused(first)) throw first;
-    return tryAgain(first, sockets, async (next) => {
-      if (!(await sockets.offersTls(next))) throw first;
-      return start(await sockets.encrypt(next));
-    });
-  }
-}
-
-async function tlsThenPlain(socket: Socket, sockets: Sockets, start: Start): Promise<Client> {
-  let isEncrypted = false;
-  try {
-    const secure = await sockets.encrypt(socket);
-    isEncrypted = true;
-    return await start(secure);
-  } catch (first) {
-    if (isEncrypted ? !isLoginRefused(first) : first instanceof ConfigurationError) throw first;
-    return tryAgain(first, sockets, start);
-  }
-}
-
-async function tryAgain(first: unknown, sockets: Sockets, start: Start): Promise<Client> {
-  sockets.destroy();
-  try {
-    return await start(await sockets.open());
-  } catch (second) {
-    // That pg_hba.conf also bars the fallback says less than why the first choice failed.
-    throw isBarred(second) && !isBarred(first) ? first : second;
-  }
-}
-
-function isLoginRefused(error: unknown): error is DatabaseError {
-  return error instanceof DatabaseError && error.code?.startsWith('28') === true;
-}
-
-function isBarred(error: unknown): boolean {
-  return isLoginRefused(error) && error.code !== WRONG_PASSWORD;
 }

@@ -11,7 +11,21 @@ export function startupOptions(
   config: DatabaseConfig,
   settings: Readonly<Record<string, string>>,
 ): StartupOptions {
-  const { options, timezone, applicationName } = config.parameters;
+  const { values, applicationName } = serverSettings(config, settings);
+  if (config.pgbouncer) return { options: '', applicationName };
+  const switches = [...values].map(
+    ([key, value]) => `-c ${key}=${value.replace(/[\\ \t\n\v\f\r]/g, '\\$&')}`,
+  );
+  const options = [config.parameters.options, ...switches].filter(Boolean).join(' ');
+  return { options, applicationName };
+}
+
+/** The server settings that an entry asks for, by their names in lower case. */
+export function serverSettings(
+  config: DatabaseConfig,
+  settings: Readonly<Record<string, string>>,
+): { values: ReadonlyMap<string, string>; applicationName: string | undefined } {
+  const { timezone, applicationName } = config.parameters;
   const layers = [
     { timezone, search_path: config.schemaSearchPath, application_name: applicationName },
     config.variables,
@@ -29,8 +43,5 @@ export function startupOptions(
   // Poolers accept this one as its own start-up field, and most refuse `options`.
   const name = values.get('application_name');
   values.delete('application_name');
-  const switches = [...values].map(
-    ([key, value]) => `-c ${key}=${value.replace(/[\\ \t\n\v\f\r]/g, '\\$&')}`,
-  );
-  return { options: [options, ...switches].filter(Boolean).join(' '), applicationName: name };
+  return { values, applicationName: name };
 }

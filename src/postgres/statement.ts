@@ -3,6 +3,15 @@ import { ADVISORY_LOCK, HARMLESS, HARMLESS_IN_EXTENSIONS, SYNTAX, WRITING } from
 import { keyword, splitStatements, tokenize, type Token } from './lexer';
 import { parseControl, type Control } from './transaction-control';
 
+/** Something that is of use only to a client that keeps its session. */
+export type SessionNeed =
+  | 'A session setting'
+  | 'A session advisory lock'
+  | 'A temporary table'
+  | 'A cursor WITH HOLD'
+  | 'A statement prepared in SQL'
+  | 'This command';
+
 /** What the router needs to know of a piece of SQL. It holds none of the SQL's values. */
 export interface Statement {
   /** The verb that writes, such as `INSERT`, if the SQL plainly writes. */
@@ -14,6 +23,8 @@ export interface Statement {
   marksTransaction: boolean;
   /** It may leave something that outlasts the transaction: a setting, a lock, a temporary table. */
   marksSession: boolean;
+  /** What it plainly means to leave in the session, or to find there. */
+  needsSession: SessionNeed | undefined;
   tables: TableName[];
   /** The text holds several statements, so only the simple protocol can send it. */
   several: boolean;
@@ -28,6 +39,7 @@ const READS = new Set(['select', 'with', 'values', 'table', '(', 'show', 'fetch'
 const SESSION_COMMANDS = new Set(
   'set reset listen unlisten prepare deallocate discard load declare'.split(' '),
 );
+const TEMPORARY = /^create (or replace )?(global |local )?temp(orary)? /;
 
 const CACHE_CHARACTERS = 2_000_000;
 const LONGEST_CACHED = 50_000;
@@ -59,6 +71,7 @@ function analyze(sql: string): Statement {
     opaque: false,
     marksTransaction: false,
     marksSession: false,
+    needsSession: undefined,
     tables: [],
     several,
     leavesOpen:
@@ -69,7 +82,7 @@ function analyze(sql: string): Statement {
       several && controls.some(Boolean) ? parts.map((part) => part[0]?.start ?? 0) : undefined,
   };
   if (!statement.control) for (const part of parts) addEffects(statement, part);
-  statement.marksSession ||= statement.opaque;
+  statement.marksSession ||= statement.opaque || statement.needsSession !== undefined;
   return statement;
 }
 
@@ -82,6 +95,7 @@ function addEffects(statement: Statement, tokens: readonly Token[]): void {
 
   if (command === 'explain' && !has('analyze', 'analyse')) return;
 
+  statement.needsSession ??= sessionNeedOf(tokens);
   let write = change;
   if (command === 'set' && (second === 'local' || second === 'constraints')) {
     statement.marksTransaction = true;
@@ -116,12 +130,38 @@ function addEffects(statement: Statement, tokens: readonly Token[]): void {
       write ??= `${name}()`;
     } else if (ADVISORY_LOCK.test(name)) {
       statement.locks = true;
-      statement.marksSession ||= !name.includes('_xact_');
+      if (!name.includes('_xact_')) statement.needsSession ??= 'A session advisory lock';
     } else if (name === 'set_config') {
-      statement[endsInTrue ? 'marksTransaction' : 'marksSession'] = true;
+      if (endsInTrue) statement.marksTransaction = true;
+      else statement.needsSession ??= 'A session setting';
     } else if (!SYNTAX.has(name) && !HARMLESS.has(name) && !HARMLESS_IN_EXTENSIONS.has(name)) {
       statement.opaque = true;
     }
   }
   statement.write ??= write === change || write === command ? write?.toUpperCase() : write;
+}
+
+function sessionNeedOf(tokens: readonly Token[]): SessionNeed | undefined {
+  const command = keyword(tokens[0]);
+  if (!SESSION_COMMANDS.has(command) && command !== 'create' && command !== 'execute') {
+    return undefined;
+  }
+  const words = tokens.map(keyword).join(' ');
+  switch (command) {
+    case 'set':
+    case 'reset':
+      return /^set (local|constraints|transaction) /.test(words) ? undefined : 'A session setting';
+    case 'create':
+      return TEMPORARY.test(words) && !words.includes(' on commit drop')
+        ? 'A temporary table'
+        : undefined;
+    case 'declare':
+      return words.includes(' with hold for ') ? 'A cursor WITH HOLD' : undefined;
+    case 'prepare':
+    case 'execute':
+    case 'deallocate':
+      return 'A statement prepared in SQL';
+    default:
+      return 'This command';
+  }
 }

@@ -8,6 +8,7 @@ import { whilePreventingWrites } from '../context/connected-to';
 import { ConfigurationError, ReadOnlyError } from '../errors';
 import { unreachable } from '../postgres/connection';
 import { openClient } from '../postgres/open-client';
+import { checkDirect } from '../postgres/pgbouncer';
 import { loadModule } from './load-module';
 import { inBlockOf, reachesOf } from './reach';
 import { Task, withClient, type TaskOptions, type TaskReport, type TaskSource } from './task';
@@ -129,6 +130,7 @@ async function runOn(
   const inTurn = limitTo(1);
   const ask = <Row>(sql: string, values?: unknown[]): Promise<Row[]> =>
     inTurn(async () => {
+      checkDirect(config);
       opening ??= openClient(config).catch((error: Error) => {
         throw unreachable(config, error);
       });

@@ -11,6 +11,7 @@ import { runInFrame } from '../context/frame';
 import { ConfigurationError, listNames, quoteName } from '../errors';
 import { unreachable } from '../postgres/connection';
 import { openClient } from '../postgres/open-client';
+import { checkDirect } from '../postgres/pgbouncer';
 
 /** A handler, for tasks that also need its classes; else just the configuration. */
 export type TaskSource = ConnectionHandler | DatabaseConfigurations;
@@ -182,6 +183,7 @@ export async function withClient<T>(
   config: DatabaseConfig,
   work: (client: Client) => Promise<T>,
 ): Promise<T> {
+  checkDirect(config);
   const client = await openClient(config).catch((error: Error) => {
     throw unreachable(config, error);
   });

@@ -79,9 +79,14 @@ describe('settings', () => {
     [{ sslmode: 'no-verify' }, 'sslmode'],
     [{ sslmode: 'require', sslrootcert: 'system' }, 'sslmode'],
     [{ ssl: { rejectUnauthorized: true } }, 'ssl'],
-    [{ host: 'a,b' }, 'host'],
+    [{ host: 'a,b:1' }, 'host'],
+    [{ host: 'a,b,c', port: '1,2' }, 'port'],
+    [{ host: 'a,b', port: '1,x' }, 'port'],
+    [{ host: 'a,b', hostaddr: '127.0.0.1' }, 'hostaddr'],
+    [{ pgbouncer: true, options: '-c a=b' }, 'options'],
+    [{ pgbouncer: true, variables: { default_transaction_read_only: 'on' } }, 'variables'],
     [{ host: 'db:5432' }, 'host'],
-    [{ target_session_attrs: 'read-write' }, 'target_session_attrs'],
+    [{ target_session_attrs: 'writer' }, 'target_session_attrs'],
     [{ username: 'a\0options' }, 'username'],
     [{ variables: { 'a -c b': 1 } }, 'variables'],
     [{ variables: { a: [1] } }, 'variables.a'],
@@ -151,8 +156,25 @@ describe('URLs', () => {
     });
   });
 
-  it('refuses several hosts', () => {
-    expect(() => configOf('postgres://a:1,b:2/app')).toThrow('several hosts');
+  it.each<[Database, Vars]>([
+    ['postgres://a:1,[::1],c:3/app', {}],
+    ['postgres:///app?host=a,::1,c&port=1,,3', {}],
+    [{ host: ['a', '[::1]', 'c'], port: [1, 5432, 3] }, {}],
+    [{ database: 'app' }, { PGHOST: 'a, ::1, c', PGPORT: '1,,3' }],
+  ])('reads several hosts from %j %j', (database, vars) => {
+    const { address, hasSeveralHosts } = configOf(database, vars);
+
+    expect(hasSeveralHosts).toBe(true);
+    expect(`${address.host}:${address.port}`).toBe('read-write@a:1,[::1]:5432,c:3');
+  });
+
+  it('wants a writer among several hosts, unless it is a replica or says otherwise', () => {
+    const targetOf = (database: Database): string => configOf(database).parameters.target;
+
+    expect(targetOf({ host: 'a' })).toBe('any');
+    expect(targetOf({ host: 'a,b', port: 1 })).toBe('read-write');
+    expect(targetOf({ host: 'a,b', replica: true })).toBe('any');
+    expect(targetOf('postgres://a,b/app?target_session_attrs=standby')).toBe('standby');
   });
 });
 

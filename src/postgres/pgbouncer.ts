@@ -1,0 +1,68 @@
+import { escapeIdentifier, escapeLiteral } from 'pg';
+import type { DatabaseConfig } from '../config/database-config';
+import { ConfigurationError, UnsupportedQueryError } from '../errors';
+import { schemasOf } from './search-path';
+import { serverSettings } from './startup-options';
+import type { SessionNeed } from './statement';
+
+/** SQL that makes up for PgBouncer lending a server's session for one transaction at a time. */
+export interface PgBouncerSql {
+  /** The configured settings, to go ahead of a lone statement, where `SET LOCAL` would warn. */
+  readonly beforeStatement: readonly string[];
+  /** The same, to follow `BEGIN`, where a `SELECT` would fix the snapshot too early. */
+  readonly afterBegin: readonly string[];
+  /** Undoes what a function may have left in the session. */
+  readonly cleanUp: string;
+}
+
+/** `SET` takes each item of these as a literal of its own. */
+const LISTS_OF_NAMES = new Set(['search_path', 'temp_tablespaces']);
+
+const CURES: Readonly<Record<SessionNeed, string>> = {
+  'A session setting':
+    'Use SET LOCAL or set_config(…, true) in a transaction, or put it in variables',
+  'A session advisory lock': 'Use pg_advisory_xact_lock in a transaction',
+  'A temporary table': 'Create it ON COMMIT DROP in a transaction',
+  'A cursor WITH HOLD': 'Read it inside one transaction',
+  'A statement prepared in SQL': 'Send the query with parameters',
+  'This command': 'Leave it out',
+};
+
+export function pgBouncerSql(config: DatabaseConfig): PgBouncerSql {
+  const { values, applicationName } = serverSettings(config, {});
+  const calls = [...values].map(
+    ([name, value]) => `pg_catalog.set_config('${name}', ${escapeLiteral(value)}, true)`,
+  );
+  return {
+    beforeStatement: calls.length > 0 ? [`SELECT ${calls.join(', ')}`] : [],
+    afterBegin: [...values].map(([name, value]) => setLocal(name, value)),
+    cleanUp: [
+      'RESET ALL; RESET SESSION AUTHORIZATION; RESET ROLE; CLOSE ALL; UNLISTEN *; DISCARD TEMP',
+      // PgBouncer follows these two, and would take their reset as this client's lasting wish.
+      "SET client_encoding = 'UTF8'",
+      ...(applicationName ? [`SET application_name = ${escapeLiteral(applicationName)}`] : []),
+      'SELECT pg_catalog.pg_advisory_unlock_all()',
+    ].join('; '),
+  };
+}
+
+export function needsSessionError({ name }: DatabaseConfig, need: SessionNeed): Error {
+  return new UnsupportedQueryError(
+    `${need} needs a session of its own, and ${name} is behind PgBouncer, which shares them. ${CURES[need]}, or use an entry that connects directly.`,
+  );
+}
+
+/** For work that holds locks and settings from one transaction to the next. */
+export function checkDirect({ env, name, pgbouncer }: DatabaseConfig): void {
+  if (!pgbouncer) return;
+  throw new ConfigurationError(
+    "tasks need a direct connection, since PgBouncer keeps no lock or setting between transactions. Run this with the server's own host and port, and pgbouncer: false.",
+    { path: `${env}.${name}.pgbouncer` },
+  );
+}
+
+function setLocal(name: string, value: string): string {
+  const items = LISTS_OF_NAMES.has(name) ? schemasOf(value) : [value];
+  const literals = items.map(escapeLiteral).join(', ') || "''";
+  return `SET LOCAL ${name.split('.').map(escapeIdentifier).join('.')} = ${literals}`;
+}
