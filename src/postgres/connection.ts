@@ -1,9 +1,9 @@
 import type { Client, QueryResult } from 'pg';
 import type { DatabaseConfig } from '../config/database-config';
 import { ConnectsToError, DatabaseUnavailableError, ReadOnlyError } from '../errors';
-import { Exchange, queryOf, type Submittable } from './exchange';
+import { Exchange, type Submittable } from './exchange';
 import { openClient } from './open-client';
-import { Request } from './request';
+import { queryOf, Request } from './request';
 import { SharedSession } from './shared-session';
 
 /** Hears what the server sends unasked, and of a connection that is lost. */

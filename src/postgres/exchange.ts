@@ -1,5 +1,4 @@
-import { Query, type Connection as Wire, type QueryResult } from 'pg';
-import type { Request } from './request';
+import type { Connection as Wire } from 'pg';
 
 /** pg's protocol for anything that it can send: a query, a cursor, a stream, a copy. */
 export interface Submittable {
@@ -16,17 +15,6 @@ export interface Submittable {
   handleEmptyQuery(wire: Wire): void;
   handleCopyInResponse(wire: Wire): void;
   handleCopyData(message: unknown, wire: Wire): void;
-}
-
-export function queryOf(
-  { text, values, options }: Request,
-  extended: boolean,
-  callback: (error: Error | undefined, result: QueryResult) => void,
-): Submittable {
-  // pg clones a config slowly, and takes a plain text as it is.
-  const query = new Query(options ? { ...options, text } : text, values, callback as never);
-  if (extended) Object.assign(query, { queryMode: 'extended' });
-  return query as unknown as Submittable;
 }
 
 /**

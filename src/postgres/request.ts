@@ -1,4 +1,4 @@
-import type { QueryConfig } from 'pg';
+import { Query, type QueryConfig, type QueryResult } from 'pg';
 import type { DatabaseConfig } from '../config/database-config';
 import { UnsupportedQueryError } from '../errors';
 import type { Submittable } from './exchange';
@@ -53,4 +53,15 @@ export class Request {
     this.abandoned = true;
     this.interrupt?.();
   }
+}
+
+export function queryOf(
+  { text, values, options }: Request,
+  extended: boolean,
+  callback: (error: Error | undefined, result: QueryResult) => void,
+): Submittable {
+  // pg clones a config slowly, and takes a plain text as it is.
+  const query = new Query(options ? { ...options, text } : text, values, callback as never);
+  if (extended) Object.assign(query, { queryMode: 'extended' });
+  return query as unknown as Submittable;
 }
