@@ -6,7 +6,7 @@ import ts from 'typescript';
 const LAYERS = [
   ['cli'],
   ['tasks'],
-  ['testing'],
+  ['testing', 'telemetry'],
   ['nestjs'],
   ['http'],
   ['typeorm', 'prisma'],
