@@ -1,5 +1,5 @@
 import { spawnSync } from 'node:child_process';
-import { findPrograms, OWN_PREFIX } from '../test/cluster/programs';
+import { findPgBouncer, findPrograms, OWN_PREFIX } from '../test/cluster/programs';
 
 interface Installer {
   program: string;
@@ -30,18 +30,39 @@ function installPostgres(): string | undefined {
   if (findPrograms()) return undefined;
   if (process.env.POSTGRES_BIN) return 'Point POSTGRES_BIN at the folder of initdb, or unset it.';
 
-  const available = INSTALLERS.filter(
-    ({ program }) => spawnSync(`command -v ${program}`, { shell: true }).status === 0,
-  );
+  const available = INSTALLERS.filter(({ program }) => isOnPath(program));
   for (const { command } of available.filter(({ unattended }) => unattended)) {
-    console.log(`Installing PostgreSQL: ${command}`);
-    const env = { ...process.env, DEBIAN_FRONTEND: 'noninteractive' };
-    spawnSync(command, { shell: true, stdio: 'inherit', env });
+    install('PostgreSQL', command);
     if (findPrograms()) return undefined;
   }
   return available[0]
     ? `Install them with:\n\n  ${available[0].command}\n`
     : 'Install PostgreSQL, and put the folder of initdb on PATH or in POSTGRES_BIN.';
+}
+
+/** conda-forge has no build of it. Returns what the user has to do, if it is still missing. */
+function installPgBouncer(): string | undefined {
+  if (findPgBouncer()) return undefined;
+  if (!isOnPath('apt-get')) return 'Put it on PATH, as `brew install pgbouncer` does.';
+  const command = `${sudo}apt-get update && ${sudo}apt-get install -y --no-install-recommends pgbouncer`;
+  if (isRoot) install('PgBouncer', command);
+  return findPgBouncer() ? undefined : `Install it with:\n\n  ${command}\n`;
+}
+
+function isOnPath(program: string): boolean {
+  return spawnSync(`command -v ${program}`, { shell: true }).status === 0;
+}
+
+function install(what: string, command: string): void {
+  console.log(`Installing ${what}: ${command}`);
+  const env = { ...process.env, DEBIAN_FRONTEND: 'noninteractive' };
+  spawnSync(command, { shell: true, stdio: 'inherit', env });
+}
+
+// Only its own tests need it, so the others still run.
+const pgBouncerAdvice = process.argv.includes('--pgbouncer') && installPgBouncer();
+if (pgBouncerAdvice) {
+  console.error(`PgBouncer was not found, so its tests will fail. ${pgBouncerAdvice}`);
 }
 
 const advice = installPostgres();

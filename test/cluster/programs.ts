@@ -20,6 +20,13 @@ export function findPrograms(env: NodeJS.ProcessEnv = process.env): string | und
     .find((folder) => NEEDED.every((program) => existsSync(join(folder, program))));
 }
 
+/** PgBouncer's program, which Debian keeps off an ordinary user's PATH. */
+export function findPgBouncer(env: NodeJS.ProcessEnv = process.env): string | undefined {
+  return [...(env.PATH ?? '').split(delimiter).filter(Boolean), '/usr/sbin']
+    .map((folder) => join(folder, 'pgbouncer'))
+    .find((program) => existsSync(program));
+}
+
 function usualFolders(env: NodeJS.ProcessEnv): string[] {
   const prefixes = [
     ...newestFirst('/usr/lib/postgresql', /^\d/),
