@@ -22,8 +22,12 @@ export class ConfigurationError extends ConnectsToError {
 
 /** The chosen role or shard has no database, or the handler is closed. */
 export class ConnectionNotDefinedError extends ConnectsToError {
-  constructor(message: string) {
+  /** @internal Whether it is the shard or the key that is unknown, as a request's may be. */
+  readonly isUnknownShard: boolean;
+
+  constructor(message: string, options: { isUnknownShard?: boolean } = {}) {
     super('CONNECTION_NOT_DEFINED', message);
+    this.isUnknownShard = options.isUnknownShard ?? false;
   }
 }
 

@@ -21,8 +21,7 @@ export class PoolRegistry {
   }
 
   serverOf(config: DatabaseConfig): ServerHealth {
-    // A list of hosts leads to the writer for one entry, and to a standby for another.
-    const key = `${serverOf(config)} ${config.hasSeveralHosts && config.replica}`;
+    const key = serverOf(config);
     let server = this.#servers.get(key);
     if (!server) this.#servers.set(key, (server = new ServerHealth(config)));
     return server;

@@ -72,12 +72,14 @@ export class RoleManager {
       this.sharded
         ? `${this.name} has no shard ${quoteName(name)}. Its shards: ${listNames(this.#shards.keys())}.`
         : `${this.name} has no connection, since it was removed. Give it one with handler.establishConnection.`,
+      { isUnknownShard: this.sharded },
     );
   }
 
   /** @internal With no `reading` role, a shard is read from its writer. */
   replicaSet(shardName: string, shard: Shard, role: string): ReplicaSet {
-    const set = shard.get(role) ?? (role === 'reading' ? shard.get('writing') : undefined);
+    const set =
+      shard.get(role) ?? (role === 'reading' || role === 'auto' ? shard.get('writing') : undefined);
     if (set) return set;
     throw new ConnectionNotDefinedError(
       `${this.describe(shardName)} has no role ${quoteName(role)}. Its roles: ${listNames(shard.keys())}.`,

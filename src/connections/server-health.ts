@@ -1,7 +1,6 @@
 import { setTimeout as delay } from 'node:timers/promises';
 import type { DatabaseConfig } from '../config/database-config';
 import { runInFrame } from '../context/frame';
-import type { WalReading } from '../postgres/wal';
 import { channels, type StateEvent } from './events';
 import { WalSamples } from './lag';
 import { Probe, type Finding } from './probe';
@@ -37,7 +36,8 @@ export class ServerHealth {
   readonly pools = new Set<Patient>();
   /** Why it is down, if it is. */
   down: Error | undefined;
-  wal: WalReading | undefined;
+  /** Its cluster's identifier, once it has told it. */
+  system: bigint | undefined;
   lagSeconds: number | undefined;
   latencyMs = 0;
   readonly #samples = new WalSamples();
@@ -88,6 +88,13 @@ export class ServerHealth {
     return is;
   }
 
+  isSameAs(other: ServerHealth): boolean {
+    return (
+      serverOf(this.#config) === serverOf(other.#config) ||
+      (this.system !== undefined && this.system === other.system)
+    );
+  }
+
   took(ms: number): void {
     this.latencyMs += (ms - this.latencyMs) * LATENCY_WEIGHT;
   }
@@ -128,7 +135,7 @@ export class ServerHealth {
   /** Stops probing until it is next used, and forgets what would go stale. */
   async rest(): Promise<void> {
     clearInterval(this.#timer);
-    this.#timer = this.down = this.wal = this.lagSeconds = undefined;
+    this.#timer = this.down = this.lagSeconds = undefined;
     this.#failures = 0;
     this.#watchedAt = -Infinity;
     await this.#probe.close();
@@ -181,7 +188,7 @@ export class ServerHealth {
     this.#failures = 0;
     if (roundTripMs !== undefined) {
       this.took(roundTripMs);
-      this.wal = wal;
+      this.system = wal?.system;
       if (wal) this.#samples.add(wal, began);
       this.lagSeconds = wal && this.#writer ? this.#writer.#samples.lagOf(wal, began) : undefined;
     }
@@ -192,7 +199,6 @@ export class ServerHealth {
     const backoff = Math.min(FIRST_BACKOFF_MS * 2 ** this.#failures++, LONGEST_BACKOFF_MS);
     this.#trialAt = performance.now() + backoff * (0.5 + Math.random() / 2);
     this.down = cause;
-    this.wal = undefined;
     // A server that refuses new connections may still be finishing the work of its old ones.
     for (const pool of this.pools) pool.cutOff(cause, isFrozen);
     this.#publish('down');

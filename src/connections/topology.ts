@@ -25,6 +25,8 @@ export class Topology {
   readonly pools = new PoolRegistry();
   configurations: DatabaseConfigurations;
   closedAt = Infinity;
+  /** The greatest `max_lag` of any database that it has used. */
+  longestLag = 0;
   readonly #aliases: ReadonlyMap<string | undefined, string>;
   readonly #managers = new Map<object, RoleManager>();
   /** Classes whose connection was removed as a whole, so that they use their parent's. */
@@ -211,6 +213,8 @@ export class Topology {
     role: string,
     { source, configs }: Resolved,
   ): readonly Pool[] {
+    for (const { maxLag } of role === 'writing' ? [] : configs)
+      this.longestLag = Math.max(this.longestLag, maxLag);
     const pools = configs.map((config) => this.pools.retain(config));
     return manager.replace(
       shard,

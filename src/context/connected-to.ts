@@ -19,8 +19,10 @@ import {
 } from './frame';
 
 export interface ConnectedToOptions {
-  /** `writing`, `reading`, or a role of your own. */
+  /** `writing`, `reading`, `auto`, or a role of your own. */
   readonly role?: string;
+  /** The role that `auto` sends its reads to. By default `reading`. */
+  readonly readFrom?: string;
   readonly shard?: string;
   /** Refuse writes with `ReadOnlyError`. The role `reading` always does. */
   readonly preventWrites?: boolean;
@@ -36,7 +38,17 @@ export interface ConnectedToOptions {
   readonly classes?: Readonly<Record<string, { readonly shard?: string; readonly lock?: boolean }>>;
 }
 
-const OPTIONS = ['role', 'shard', 'preventWrites', 'lock', 'for', 'after', 'allowStale', 'classes'];
+const OPTIONS = [
+  'role',
+  'shard',
+  'preventWrites',
+  'lock',
+  'for',
+  'after',
+  'allowStale',
+  'classes',
+  'readFrom',
+];
 
 /** Runs `fn`, and all that it starts, on the chosen role and shard. It opens no connection. */
 export function connectedTo<T>(options: ConnectedToOptions, fn: () => T): Promise<Awaited<T>> {
@@ -68,7 +80,7 @@ export async function prohibitShardSwapping<T>(
 /** The frame that a block with these options gets, here and now. */
 export function frameFor(options: ConnectedToOptions, parent = currentFrame()): Frame {
   checkConnectedTo(options);
-  const { role, shard, preventWrites, lock, allowStale, after } = options;
+  const { role, shard, preventWrites, lock, allowStale, readFrom, after } = options;
   const classes = classesOf(options.for);
   if (shard !== undefined && parent) {
     for (const one of classes ?? [undefined, ...namedClasses(parent)])
@@ -80,6 +92,7 @@ export function frameFor(options: ConnectedToOptions, parent = currentFrame()): 
     shard,
     preventWrites,
     allowStale,
+    readFrom,
     locked: lock || undefined,
   });
   if (after !== undefined) frame.session.follow(after);
@@ -101,7 +114,8 @@ export function frameFor(options: ConnectedToOptions, parent = currentFrame()): 
 
 export function checkConnectedTo(options: ConnectedToOptions): void {
   checkOptions('connectedTo', options, OPTIONS);
-  checkRole('connectedTo', 'role', options.role);
+  checkName('connectedTo', 'role', options.role);
+  checkRole('connectedTo', 'readFrom', options.readFrom);
   checkName('connectedTo', 'shard', options.shard);
   checkFlag('connectedTo', 'preventWrites', options.preventWrites);
   checkFlag('connectedTo', 'lock', options.lock);

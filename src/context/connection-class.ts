@@ -2,6 +2,7 @@ import type { Database } from '../config/database-configurations';
 import { ConfigurationError, listNames, quoteName } from '../errors';
 import { checkName, checkOptions } from './arguments';
 import type { Balance } from './balance';
+import type { ShardBy } from './key';
 
 /** A class or an `EntitySchema` that carries `@ConnectsTo`, or inherits it. */
 export type ConnectionClass = object;
@@ -10,16 +11,28 @@ export type ConnectionClass = object;
 export type Roles = Readonly<Record<string, Database | readonly Database[]>>;
 
 export type ConnectsToOptions = (
-  | { readonly database: Roles; readonly shards?: undefined; readonly defaultShard?: undefined }
+  | {
+      readonly database: Roles;
+      readonly shards?: undefined;
+      readonly defaultShard?: undefined;
+      readonly shardBy?: undefined;
+      readonly shardKey?: undefined;
+    }
   | {
       readonly shards: Readonly<Record<string, Roles>>;
       /** Used when no block chooses a shard. */
       readonly defaultShard?: string;
+      /** Which shard holds a key. */
+      readonly shardBy?: ShardBy | ((key: never) => string | PromiseLike<string>);
+      /** The property or column that holds each row's key, in the entities or models that have it. */
+      readonly shardKey?: string;
       readonly database?: undefined;
     }
 ) & {
   /** Used when no block chooses a role. By default `writing`. */
   readonly defaultRole?: string;
+  /** The role that `auto` sends its reads to. By default `reading`. */
+  readonly readFrom?: string;
   /** How to choose among a role's databases. By default by weight, work outstanding and latency. */
   readonly balance?: Balance;
 };
@@ -126,11 +139,15 @@ function check(options: ConnectsToOptions): void {
     'shards',
     'defaultShard',
     'defaultRole',
+    'readFrom',
     'balance',
+    'shardBy',
+    'shardKey',
   ]);
   const { database, shards, defaultShard, defaultRole } = options;
   checkName('@ConnectsTo', 'defaultShard', defaultShard);
-  checkRole('@ConnectsTo', 'defaultRole', defaultRole);
+  checkName('@ConnectsTo', 'defaultRole', defaultRole);
+  checkRole('@ConnectsTo', 'readFrom', options.readFrom);
   const { balance = 'adaptive' } = options;
   if (typeof balance !== 'function' && balance !== 'adaptive' && balance !== 'round-robin') {
     throw new ConfigurationError(
@@ -143,6 +160,21 @@ function check(options: ConnectsToOptions): void {
   if (database !== undefined) checkRoles('database', database);
   else if (!isMap(shards)) throw new ConfigurationError('@ConnectsTo: shards must be a map.');
   else for (const [name, roles] of Object.entries(shards)) checkRoles(`shards.${name}`, roles);
+
+  const { shardKey } = options;
+  const shardBy = options.shardBy as ShardBy | undefined;
+  checkName('@ConnectsTo', 'shardKey', shardKey);
+  if ((shardBy ?? shardKey) !== undefined && (typeof shardBy !== 'function' || !shards)) {
+    throw new ConfigurationError(
+      '@ConnectsTo: keys need shards, and a shardBy such as byHash({ shards }).',
+    );
+  }
+  const stranger = shardBy?.shards?.find((name) => !Object.hasOwn(shards ?? {}, name));
+  if (stranger !== undefined) {
+    throw new ConfigurationError(
+      `@ConnectsTo: shardBy names the shard ${quoteName(stranger)}, which is not one of its shards: ${listNames(Object.keys(shards ?? {}))}.`,
+    );
+  }
 
   if (defaultShard !== undefined && !Object.hasOwn(shards ?? {}, defaultShard)) {
     throw new ConfigurationError(

@@ -1,4 +1,5 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
+import type { Key } from './key';
 import { Session } from './session';
 
 /** What one block chose. Frames never change, so work that outlives its block keeps its route. */
@@ -10,9 +11,20 @@ export interface Frame {
   readonly implicit: boolean | undefined;
   readonly role: string | undefined;
   readonly shard: string | undefined;
+  /** In place of `shard`. The frame keeps the key, and each class finds its own shard for it. */
+  readonly key: Key | undefined;
   readonly preventWrites: boolean | undefined;
   readonly locked: boolean | undefined;
   readonly allowStale: boolean | undefined;
+  readonly readFrom: string | undefined;
+  /** What an ORM is doing inside, where its statements do not show it. Every frame passes it on. */
+  readonly intent: 'read' | 'write' | undefined;
+  /** It is one shard's part of a query over several, whose filter may name the others' keys. Passed on. */
+  readonly fansOut: boolean | undefined;
+  /** Cancels the statements inside, on their servers too. Passed on. */
+  readonly signal: AbortSignal | undefined;
+  /** Its locks could not be checked on entry, and are checked on use. Passed on. */
+  readonly unchecked: boolean | undefined;
   /** The outermost block starts one, and every frame passes it on. */
   readonly session: Session;
   /** The transaction around the block. It is the router's, and every frame passes it on. */
@@ -20,14 +32,19 @@ export interface Frame {
 }
 
 /** What the frames say for one connection class, before its defaults. */
-export type Choice = Pick<Frame, 'role' | 'shard' | 'preventWrites' | 'locked' | 'allowStale'>;
+export type Choice = Pick<
+  Frame,
+  'role' | 'shard' | 'key' | 'preventWrites' | 'locked' | 'allowStale' | 'readFrom'
+>;
 
 const NO_CHOICE: Choice = {
   role: undefined,
   shard: undefined,
+  key: undefined,
   preventWrites: undefined,
   locked: undefined,
   allowStale: undefined,
+  readFrom: undefined,
 };
 
 const storage = new AsyncLocalStorage<Frame | undefined>();
@@ -43,9 +60,15 @@ export function childFrame(parent: Frame | undefined, own: Partial<Omit<Frame, '
     implicit: own.implicit,
     role: own.role,
     shard: own.shard,
+    key: own.key,
     preventWrites: own.preventWrites,
     locked: own.locked,
     allowStale: own.allowStale,
+    readFrom: own.readFrom,
+    intent: own.intent ?? parent?.intent,
+    fansOut: own.fansOut ?? parent?.fansOut,
+    signal: own.signal ?? parent?.signal,
+    unchecked: own.unchecked || own.key !== undefined || parent?.unchecked,
     session: own.session ?? parent?.session ?? new Session(),
     enclosure: own.enclosure ?? parent?.enclosure,
   };
@@ -73,16 +96,28 @@ export function awaitInFrame<T>(frame: Frame | undefined, fn: () => T): Promise<
 export function choiceFor(frame: Frame | undefined, connectionClass: object | undefined): Choice {
   if (!frame) return NO_CHOICE;
   if (!frame.parent && !frame.classes) return frame;
-  let { role, shard, preventWrites, locked, allowStale } = NO_CHOICE;
+  let { role, shard, key, preventWrites, locked, allowStale, readFrom } = NO_CHOICE;
   for (let at: Frame | undefined = frame; at; at = at.parent) {
     if (at.classes && !(connectionClass && at.classes.includes(connectionClass))) continue;
     role ??= at.role;
-    shard ??= at.shard;
+    if (shard === undefined && key === undefined) ({ shard, key } = at);
     preventWrites ??= at.preventWrites;
     locked ??= at.locked;
     allowStale ??= at.allowStale;
+    readFrom ??= at.readFrom;
   }
-  return { role, shard, preventWrites, locked, allowStale };
+  return { role, shard, key, preventWrites, locked, allowStale, readFrom };
+}
+
+/** What each lock that is in force for a class holds it to: a shard, a key, or neither. */
+export function locksOn(frame: Frame | undefined, connectionClass: object | undefined): Choice[] {
+  const locks: Choice[] = [];
+  for (let at = frame; at; at = at.parent) {
+    if (at.classes && !(connectionClass && at.classes.includes(connectionClass))) continue;
+    if (at.locked === false) break;
+    if (at.locked) locks.push(choiceFor(at, connectionClass));
+  }
+  return locks;
 }
 
 /** Every class that a frame names in its `for`. */

@@ -19,7 +19,7 @@ export interface TokenStore<Request = AnyRequest> {
 export interface DatabaseSelectorOptions<Request = AnyRequest> {
   /** Signs the token. Of a list, the first signs and all verify. Not needed with `store`. */
   readonly secret?: string | readonly string[] | undefined;
-  /** Seconds for which a client that wrote reads from the writer. By default 2. */
+  /** Seconds for which a client that wrote avoids replicas whose position is unknown. By default 2. */
   readonly delay?: number;
   /** Replaces the cookie and the header. */
   readonly store?: TokenStore<Request>;

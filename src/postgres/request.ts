@@ -18,6 +18,8 @@ export class Request {
   sentTo: DatabaseConfig | undefined;
   /** Why it went there, for those who watch. */
   reason: string | undefined;
+  /** Cancels it, on its server too. */
+  signal: AbortSignal | undefined;
   abandoned = false;
   /** Set by the connection while it runs a stream. */
   interrupt: (() => void) | undefined;

@@ -9,7 +9,9 @@ export function schemasOf(searchPath: string): string[] {
     const name = searchPath.slice(start, end).trim();
     if (name)
       schemas.push(
-        name.startsWith('"') ? name.slice(1, -1).replaceAll('""', '"') : name.toLowerCase(),
+        name.startsWith('"')
+          ? name.slice(1, -1).replaceAll('""', '"')
+          : name.replace(/[A-Z]+/g, (letters) => letters.toLowerCase()),
       );
     start = end + 1;
   }

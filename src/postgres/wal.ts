@@ -16,11 +16,15 @@ export interface WalReading extends WalPosition {
   readonly replayAge: number | undefined;
 }
 
+const PAGE = 8192n;
+/** The smallest that a segment can be. Each starts with a page that has a longer header. */
+const SEGMENT = 1024n * 1024n;
+
 // Any user may call all of these. The replay position is not null after a promotion or a crash, so
 // it cannot tell a standby by itself.
-const READING = `
+const readingOf = (onWriter: string): string => `
   SELECT standby, (SELECT system_identifier FROM pg_control_system())::text AS system,
-         (CASE WHEN standby THEN pg_last_wal_replay_lsn() ELSE pg_current_wal_flush_lsn() END - '0/0')::text AS lsn,
+         (CASE WHEN standby THEN pg_last_wal_replay_lsn() ELSE ${onWriter} END - '0/0')::text AS lsn,
          CASE WHEN standby
               THEN greatest((SELECT timeline_id FROM pg_control_checkpoint()),
                             (SELECT min_recovery_end_timeline FROM pg_control_recovery()))
@@ -28,10 +32,34 @@ const READING = `
          extract(epoch FROM clock_timestamp() - pg_last_xact_replay_timestamp())::text AS age
     FROM pg_is_in_recovery() AS standby`;
 
+const FLUSHED = readingOf('pg_current_wal_flush_lsn()');
+const INSERTED = readingOf('pg_current_wal_insert_lsn()');
+// Only the insert position covers an asynchronous commit. But it may stand behind another session's
+// unflushed record, which an idle replica takes many seconds to get.
+const COMMITTED = readingOf(`CASE current_setting('synchronous_commit')
+  WHEN 'off' THEN pg_current_wal_insert_lsn() ELSE pg_current_wal_flush_lsn() END`);
+
 /** Nothing where the server lacks the functions or refuses them, as some managed readers do. */
-export async function readWal(connection: Connection): Promise<WalReading | undefined> {
+export function readWal(connection: Connection): Promise<WalReading | undefined> {
+  return read(connection, FLUSHED);
+}
+
+/** A position on a writer that every commit so far lies before. */
+export async function readCommitted(
+  connection: Connection,
+  mayBeUnflushed: boolean,
+): Promise<WalReading | undefined> {
+  const reading = await read(connection, mayBeUnflushed ? INSERTED : COMMITTED);
+  // The next record would start after an empty page's header, and replay stops before it.
+  if (!reading) return undefined;
+  const { lsn } = reading;
+  const header = lsn % PAGE === 24n ? 24n : lsn % SEGMENT === 40n ? 40n : 0n;
+  return { ...reading, lsn: lsn - header };
+}
+
+async function read(connection: Connection, sql: string): Promise<WalReading | undefined> {
   try {
-    const [row] = (await connection.command(READING)).rows as Record<string, string | null>[];
+    const [row] = (await connection.command(sql)).rows as Record<string, string | null>[];
     if (!row?.lsn || !row.system) return undefined;
     return {
       standby: Boolean(row.standby),
@@ -41,7 +69,9 @@ export async function readWal(connection: Connection): Promise<WalReading | unde
       replayAge: row.standby && row.age ? Number(row.age) : undefined,
     };
   } catch (error) {
-    if (connection.lost) throw error;
-    return undefined;
+    // Not there, not allowed, not supported, or not in this state. Anything else may pass.
+    if (['42883', '42501', '0A000', '55000'].includes((error as { code: string }).code))
+      return undefined;
+    throw error;
   }
 }

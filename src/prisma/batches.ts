@@ -1,5 +1,5 @@
 import type { RoleManager } from '../connections/role-manager';
-import { choiceFor, currentFrame, type Frame } from '../context/frame';
+import { childFrame, choiceFor, currentFrame, runInFrame, type Frame } from '../context/frame';
 import { CrossDatabaseError, quoteName, UnsupportedQueryError } from '../errors';
 import { Enclosure } from '../routing/enclosure';
 import type { Scope } from '../routing/scope';
@@ -38,11 +38,26 @@ export function checkOneRoute([one, ...others]: (Frame | undefined)[], manager: 
 
 /** Equal for frames whose statements for this class go the same way, transactions aside. */
 function routeKey(frame: Frame | undefined, manager: RoleManager): string {
-  const { role, shard, preventWrites, allowStale } = choiceFor(frame, manager.connectionClass);
+  const { role, shard, preventWrites, allowStale, readFrom } = choiceFor(
+    frame,
+    manager.connectionClass,
+  );
   const where = manager.sharded ? shard : undefined;
-  const needsWriter = !allowStale && frame?.session.needsWriter === true;
-  return JSON.stringify([where, role ?? manager.defaultRole, preventWrites === true, needsWriter]);
+  const session = !allowStale && frame?.session.hasWrites ? frame.session.id : 0;
+  return JSON.stringify([
+    where,
+    role ?? manager.defaultRole,
+    preventWrites === true,
+    readFrom,
+    frame?.intent,
+    session,
+  ]);
 }
+
+const READS = /^(find|count$|aggregate$|groupBy$|queryRaw$)/;
+
+const intending = <T>(intent: Frame['intent'], fn: () => T): T =>
+  runInFrame(childFrame(currentFrame(), { intent }), fn);
 
 /**
  * Prisma merges one tick's calls into one statement, and runs all of a tick's batches in the first
@@ -65,6 +80,10 @@ export function batchByRoute(internals: Internals, managerOf: () => RoleManager)
       // Prisma would run an array of one with no transaction, and so ignore its isolation level.
       singleLoader: (request) => runArray([request]).then(([result]) => result),
     };
+    const forReads: LoaderOptions = {
+      ...stock,
+      batchLoader: (requests) => intending('read', () => stock.batchLoader(requests)),
+    };
     const loaders = new Map<unknown, Map<string, Loader>>();
 
     function loaderFor(group: unknown, key: string, options: LoaderOptions): Loader {
@@ -77,7 +96,11 @@ export function batchByRoute(internals: Internals, managerOf: () => RoleManager)
 
     return {
       request(request) {
-        if (!stock.batchBy(request)) return stock.singleLoader(request);
+        if (!stock.batchBy(request)) {
+          // An update or a delete may first read the rows that it will change.
+          if (READS.test(request.action ?? '')) return stock.singleLoader(request);
+          return intending('write', () => stock.singleLoader(request));
+        }
         const frame = currentFrame();
         const { transaction } = request;
         if (transaction?.kind === 'batch') {
@@ -86,7 +109,7 @@ export function batchByRoute(internals: Internals, managerOf: () => RoleManager)
         }
         // Only a transaction's calls can write, and each session must learn of its own writes.
         const key = routeKey(frame, managerOf()) + (transaction ? frame?.session.id : '');
-        return loaderFor(frame?.enclosure, key, stock).request(request);
+        return loaderFor(frame?.enclosure, key, transaction ? stock : forReads).request(request);
       },
     };
   });

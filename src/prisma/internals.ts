@@ -3,6 +3,7 @@ import { ConfigurationError, ConnectsToError } from '../errors';
 
 /** One call of the client's, on its way to the engine. */
 export interface EngineRequest {
+  readonly action?: string;
   readonly transaction?: { readonly kind: string; readonly id: unknown };
 }
 

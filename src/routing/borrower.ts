@@ -2,10 +2,13 @@ import type { QueryResult } from 'pg';
 import { channels } from '../connections/events';
 import type { Pool } from '../connections/pool';
 import type { ReplicaSet } from '../connections/replica-set';
+import type { Locate, Session } from '../context/session';
 import { DatabaseUnavailableError, ReadOnlyError } from '../errors';
 import type { Connection, Listener } from '../postgres/connection';
 import type { Request } from '../postgres/request';
+import { readCommitted } from '../postgres/wal';
 import { fieldsOf } from './events';
+import { hasWritesOf, settle, watchfulSession } from './own-writes';
 import type { Route } from './route';
 import { Search } from './search';
 
@@ -15,6 +18,8 @@ const RECOVERY_CONFLICTS = new Set<unknown>(['40001', '40P01']);
 export interface Loan {
   readonly pool: Pool;
   readonly connection: Connection;
+  /** The role's databases, of which the pool may only be the writer. */
+  readonly takenFor: ReplicaSet;
 }
 
 /**
@@ -30,6 +35,18 @@ export class Borrower {
   #last: Pool | undefined;
   #closed = false;
   #destroyed = false;
+
+  /** Asks a route's writer for its position, for a caller that has no borrower. */
+  static async locateAlone(route: Route, mayBeUnflushed: boolean): ReturnType<Locate> {
+    const borrower = new Borrower();
+    borrower.close();
+    return await borrower.#locate(route, mayBeUnflushed, true);
+  }
+
+  /** Whether one of its sessions has settings, locks or temporary tables. */
+  get hasState(): boolean {
+    return this.#kept.some(({ connection }) => connection.dirty);
+  }
 
   get holding(): boolean {
     return this.#inUse.size + this.#kept.length > 0;
@@ -69,13 +86,59 @@ export class Borrower {
 
   /** `holding` says that the caller's context has a connection that this borrower does not know. */
   take(search: Search, holding: boolean): Loan | Promise<Loan> {
-    const own = this.#kept.length > 0 ? this.#takeKept(search.databases) : undefined;
-    if (own) {
-      search.reason = 'sticky';
-      return this.#use(own);
+    const session = search.databases !== search.route.home && watchfulSession(search.route);
+    return session ? this.#takeFresh(session, search, holding) : this.#takeAny(search, holding);
+  }
+
+  /** Takes a replica only if it has replayed the session's writes. */
+  async #takeFresh(session: Session, search: Search, holding: boolean): Promise<Loan> {
+    const { route, databases } = search;
+    const locate: Locate = (mayBeUnflushed) => this.#locate(route, mayBeUnflushed, holding);
+    await settle(session, route, locate).catch(() =>
+      search.behind(databases.pools.filter((pool) => !route.home.pools.includes(pool))),
+    );
+    for (;;) {
+      const loan = await this.#takeAny(search, holding);
+      const { pool, connection } = loan;
+      if (route.home.pools.includes(pool)) return loan;
+      try {
+        if (await hasWritesOf(session, route, pool, connection)) return loan;
+        search.behind([pool]);
+      } catch (error) {
+        search.failed(pool, error as Error, connection.lost !== undefined);
+      }
+      this.give(loan);
     }
-    const pool = search.next(this.#last);
-    if (!pool) return search.lastResort().then(() => this.take(search, holding));
+  }
+
+  async #locate(route: Route, mayBeUnflushed: boolean, holding: boolean): ReturnType<Locate> {
+    const last = this.#last;
+    const loan = await this.#takeAny(new Search(route, route.home), holding);
+    try {
+      const reading = await readCommitted(
+        loan.connection,
+        mayBeUnflushed || loan.pool.config.pgbouncer,
+      );
+      if (reading?.standby)
+        throw new DatabaseUnavailableError(`${loan.pool.config.name} is no longer a writer.`);
+      route.home.first.server.system = reading?.system;
+      return reading;
+    } finally {
+      this.#last = last;
+      this.give(loan);
+    }
+  }
+
+  #takeAny(search: Search, holding: boolean): Loan | Promise<Loan> {
+    // The connection that has its state is the one to use, even if it is not the best.
+    const stateful = this.#kept.find(
+      ({ pool, connection, takenFor }) => connection.dirty && search.allows(pool, takenFor),
+    );
+    const pool = stateful?.pool ?? search.next(this.#last);
+    const own = this.#kept.length > 0 ? this.#takeKept(pool) : undefined;
+    if (stateful) search.reason = 'sticky';
+    if (own) return this.#use(own);
+    if (!pool) return search.lastResort().then(() => this.#takeAny(search, holding));
 
     const began = channels.checkout.hasSubscribers ? performance.now() : undefined;
     const publish = (error?: Error): void => {
@@ -86,7 +149,7 @@ export class Borrower {
     const got = (connection: Connection): Loan => {
       publish();
       this.#last = pool;
-      return this.#use({ pool, connection });
+      return this.#use({ pool, connection, takenFor: search.databases });
     };
     const acquired = pool.acquire(holding || this.holding);
     if (!(acquired instanceof Promise)) return got(acquired);
@@ -95,7 +158,7 @@ export class Borrower {
       publish(error);
       if (!(error instanceof DatabaseUnavailableError)) throw error;
       search.failed(pool, error, false);
-      return this.take(search, holding);
+      return this.#takeAny(search, holding);
     });
   }
 
@@ -121,9 +184,9 @@ export class Borrower {
 
   // A dead connection that had state is handed out all the same. Its error tells the caller that
   // the setting or the lock is gone.
-  #takeKept({ pools }: ReplicaSet): Loan | undefined {
+  #takeKept(wanted: Pool | undefined): Loan | undefined {
     const own = this.#kept.find(
-      ({ pool, connection }) => pools.includes(pool) && (connection.dirty || !connection.lost),
+      ({ pool, connection }) => pool === wanted && (connection.dirty || !connection.lost),
     );
     const others = this.#kept.filter((loan) => loan !== own);
     this.#kept = others.filter(({ connection }) => connection.dirty);

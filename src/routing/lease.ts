@@ -1,14 +1,16 @@
 import type { QueryResult } from 'pg';
 import { currentFrame, type Frame } from '../context/frame';
-import { ConnectsToError, quoteName, UnsupportedQueryError } from '../errors';
+import { ConnectsToError, quoteName, ReadOnlyError, UnsupportedQueryError } from '../errors';
 import type { Listener } from '../postgres/connection';
 import { Request } from '../postgres/request';
 import { describeStatement, type Statement } from '../postgres/statement';
 import type { Control } from '../postgres/transaction-control';
+import { isPlainRead, needsWriter } from './auto';
 import { Borrower } from './borrower';
+import { committing, mayWrite } from './commits';
 import { Enclosure } from './enclosure';
 import { commentOf, observed } from './events';
-import { committing, mayWrite, type Route } from './route';
+import { forReading, type Route } from './route';
 import type { Hints, Router, Situation } from './router';
 import { Scope } from './scope';
 import { Transaction } from './transaction';
@@ -106,10 +108,29 @@ export class Lease {
     // pg takes one text for each name.
     if (route.databases.first.config.sqlComments && !request.options?.name)
       request.text += commentOf(route);
+    request.signal = frame?.signal;
     const holding = Enclosure.of(frame)?.holding ?? false;
-    const result = (scope ?? this.#borrower).run(route, request, holding);
-    const commits = !scope && mayWrite(statement, route.readOnly !== undefined);
-    return observed(route, request, commits ? committing([route], result) : result);
+    if (scope) return observed(route, request, scope.run(route, request, holding));
+
+    const onWriter = (writes: boolean): Promise<QueryResult> => {
+      const changedSettings =
+        statement.marksSession || statement.marksTransaction || this.#borrower.hasState;
+      const result = this.#borrower.run(route, request, holding);
+      return writes ? committing([route], changedSettings, result) : result;
+    };
+    const splits =
+      route.reads &&
+      isPlainRead(statement) &&
+      frame?.intent !== 'write' &&
+      !this.#borrower.hasState;
+    const reading = splits && forReading(route);
+    if (!reading)
+      return observed(route, request, onWriter(mayWrite(statement, route.readOnly !== undefined)));
+    const result = this.#borrower.run(reading, request, holding).catch((error: unknown) => {
+      if (!needsWriter(request, error)) throw error;
+      return onWriter(error instanceof ReadOnlyError && !route.readOnly);
+    });
+    return observed(route, request, result);
   }
 
   // pg answers a text of several statements with a list of results.
@@ -152,6 +173,11 @@ export class Lease {
     const commitFrom = async (at: number): Promise<void> => {
       for (const entry of opened.slice(at).reverse()) await entry.scope.commit();
     };
+
+    const command = control.action.replace(' to', '').toUpperCase();
+    const answer = { command, rowCount: null, oid: 0, rows: [], fields: [] };
+    // Reads that an ORM wraps by itself need no transaction, and outside one they can go again.
+    if (frame?.intent === 'read') return answer;
 
     switch (control.action) {
       case 'begin':
@@ -198,8 +224,7 @@ export class Lease {
           'This transaction statement cannot be routed. Use BEGIN, COMMIT, ROLLBACK, savepoints and SET TRANSACTION, without AND CHAIN or PREPARE TRANSACTION.',
         );
     }
-    const command = control.action.replace(' to', '').toUpperCase();
-    return { command, rowCount: null, oid: 0, rows: [], fields: [] };
+    return answer;
   }
 
   #savepoint(name: string): number {

@@ -2,9 +2,10 @@ import type { QueryResult } from 'pg';
 import type { ReplicaSet } from '../connections/replica-set';
 import type { RoleManager, Shard } from '../connections/role-manager';
 import type { Topology } from '../connections/topology';
+import { declarationOf } from '../context/connection-class';
 import { choiceFor, type Choice, type Frame } from '../context/frame';
 import type { Session } from '../context/session';
-import { DatabaseUnavailableError, ReadOnlyError } from '../errors';
+import { ReadOnlyError } from '../errors';
 import type { Request } from '../postgres/request';
 import type { Statement } from '../postgres/statement';
 
@@ -23,6 +24,10 @@ export interface Route {
   readonly standIn: StandIn | undefined;
   /** Whose writes it must see, and who learns of its own. */
   readonly session: Session | undefined;
+  /** Whether its replicas must have the session's writes. */
+  readonly readsOwnWrites: boolean;
+  /** Under `auto`, where plain reads go. */
+  readonly reads: ReplicaSet | undefined;
 }
 
 /** A transaction's part on one database. */
@@ -58,8 +63,7 @@ export function routeTo(
 ): Route {
   const role = roleOf(topology, manager, choice);
   const writer = roles.get('writing');
-  const needsWriter = role === 'reading' && !choice.allowStale && session?.needsWriter;
-  const databases = (needsWriter && writer) || manager.replicaSet(shard, roles, role);
+  const databases = manager.replicaSet(shard, roles, role);
   const isCopy = role === 'reading' || databases.isReplica;
   const readOnly = guardOf(role, choice) ?? (databases.isReplica ? REPLICA : undefined);
   return {
@@ -72,7 +76,25 @@ export function routeTo(
     readOnly,
     standIn: standIns.get(topology)?.(session),
     session,
+    readsOwnWrites: (role === 'reading' || role === 'auto') && !choice.allowStale,
+    reads:
+      role === 'auto'
+        ? manager.replicaSet(shard, roles, readRoleOf(topology, manager, choice))
+        : undefined,
   };
+}
+
+/** The same route, on the replicas that `auto` reads from. */
+export function forReading(route: Route): Route | undefined {
+  const { reads, home, readOnly } = route;
+  return reads && reads !== home
+    ? { ...route, databases: reads, readOnly: readOnly ?? REPLICA }
+    : undefined;
+}
+
+function readRoleOf(topology: Topology, { connectionClass }: RoleManager, choice: Choice): string {
+  const declared = connectionClass && declarationOf(connectionClass)?.options?.readFrom;
+  return topology.role(choice.readFrom ?? declared ?? 'reading');
 }
 
 /** The writer of each of a class's shards, but those with `database_tasks: false`. */
@@ -90,24 +112,6 @@ export function guardIn(
 ): string | undefined {
   const choice = choiceFor(frame, manager.connectionClass);
   return guardOf(roleOf(topology, manager, choice), choice);
-}
-
-/** A function that the lexer does not know may write, unless the server would refuse that. */
-export function mayWrite({ write, opaque }: Statement, readOnly: boolean): boolean {
-  return !readOnly && (write !== undefined || opaque);
-}
-
-/** Tells sessions of a commit that has happened, or that may have. */
-export async function committing<T>(routes: Iterable<Route>, commit: Promise<T>): Promise<T> {
-  let committed = true;
-  try {
-    return await commit;
-  } catch (error) {
-    committed = error instanceof DatabaseUnavailableError && error.outcomeUnknown;
-    throw error;
-  } finally {
-    if (committed) for (const { session } of routes) session?.wrote();
-  }
 }
 
 export function isSameDatabase(one: Route, other: Route): boolean {

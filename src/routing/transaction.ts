@@ -6,16 +6,9 @@ import type { Request } from '../postgres/request';
 import { beginStatement, type TransactionModes } from '../postgres/transaction-control';
 import type { Borrower } from './borrower';
 import { ConnectionBranch } from './branch';
+import { committing, mayWrite } from './commits';
 import { Pins } from './pins';
-import {
-  committing,
-  describeRoute,
-  guardIn,
-  mayWrite,
-  refusal,
-  type Branch,
-  type Route,
-} from './route';
+import { describeRoute, guardIn, refusal, type Branch, type Route } from './route';
 import { Search } from './search';
 
 export const READ_ONLY_TRANSACTION =
@@ -36,6 +29,7 @@ export class Transaction {
   readonly #pins = new Map<Topology, Pins>();
   /** A route for each session and database that it may have written for. */
   readonly #written: Route[] = [];
+  #changedSettings = false;
   #owner: Branch | undefined;
   /** Once set, nothing is committed, even if the caller swallowed the error. */
   #doom: Error | undefined;
@@ -44,6 +38,7 @@ export class Transaction {
     this.borrower = borrower;
     this.#modes = { ...modes };
     this.#frame = frame;
+    this.#changedSettings = borrower.hasState;
   }
 
   get ownerRoute(): Route | undefined {
@@ -89,7 +84,10 @@ export class Transaction {
     const readOnly = this.#modes.readOnly || guardIn(this.#frame, route) || route.home.isReplica;
     if (statement.write && readOnly) throw refusal(statement, route, READ_ONLY_TRANSACTION);
     const claims = !readOnly && (statement.write !== undefined || statement.locks);
-    const key = readOnly && !this.#branches.has(home) ? `${route.role} ${home}` : home;
+    // With no snapshot to keep, a read-only one moves on to a copy that has the session's new writes.
+    const epoch =
+      this.#wantsSnapshot || route.databases === route.home ? 0 : (route.session?.writes ?? 0);
+    const key = readOnly && !this.#branches.has(home) ? `${route.role} ${epoch} ${home}` : home;
     this.lastRoute = route;
 
     let branch = this.#branches.get(key) ?? (claims ? undefined : this.#sibling(route));
@@ -123,6 +121,7 @@ export class Transaction {
       this.#written.push(route);
     if (statement.locks || statement.marksSession || statement.marksTransaction)
       branch.onlyRead = false;
+    this.#changedSettings ||= statement.marksSession || statement.marksTransaction;
     request.reason = 'transaction';
     return await branch.run(request, savepoints);
   }
@@ -143,7 +142,7 @@ export class Transaction {
     // The owner goes last, so that any failure still leaves nothing committed.
     const last = this.#owner ?? [...this.#branches.values()].at(-1);
     for (const branch of this.#branches.values()) if (branch !== last) await branch.commit();
-    if (last) await committing(this.#written, last.commit());
+    if (last) await committing(this.#written, this.#changedSettings, last.commit());
     this.#end();
   }
 

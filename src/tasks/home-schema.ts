@@ -1,12 +1,10 @@
 import { escapeIdentifier, type Client } from 'pg';
 import type { DatabaseConfig } from '../config/database-config';
+import { schemasOf } from '../postgres/search-path';
 
 /** The schemas of the configured search path, as the server reads their names. */
 export function searchedSchemas({ schemaSearchPath = '' }: DatabaseConfig): string[] {
-  return [...schemaSearchPath.matchAll(/"((?:[^"]|"")*)"|[^,\s]+/g)].map(
-    ([bare, quoted]) =>
-      quoted?.replaceAll('""', '"') ?? bare.replace(/[A-Z]+/g, (part) => part.toLowerCase()),
-  );
+  return schemasOf(schemaSearchPath);
 }
 
 /** The schema of a database's own tables, which may not exist yet. */

@@ -19,5 +19,5 @@ export {
 } from './migrate';
 export type { MigratorOptions } from './migrator';
 export { dumpSchema, loadSchema } from './schema-dump';
-export { query, runScript, seed } from './scripts';
-export type { DatabaseResult, TaskOptions, TaskReport } from './task';
+export { query, runScript, seed, type Script, type ScriptContext } from './scripts';
+export type { DatabaseResult, TaskOptions, TaskReport, TaskSource } from './task';

@@ -1,7 +1,7 @@
 import type { DatabaseConfig } from '../config/database-config';
 import { ConfigurationError, ConnectsToError, listNames, quoteName } from '../errors';
 import { Groups } from './groups';
-import { byVersion, type Migration, type MigrationState } from './history';
+import { type Migration, type MigrationState } from './history';
 import { withMigrationLock } from './migration-lock';
 import {
   allPending,
@@ -43,7 +43,9 @@ export async function migrate(
   return await run.each(
     (config) => (states) => {
       const target = targets?.get(config);
-      const isLater = (state: Migration): boolean => !target || byVersion(state, target) > 0;
+      // By position, since Prisma orders its folders as text.
+      const last = states.findIndex(({ name }) => name === target?.name);
+      const isLater = (state: Migration): boolean => states.indexOf(state as MigrationState) > last;
       const down = states.filter((state) => isApplied(state) && isLater(state)).reverse();
       if (down.length > 0) run.checkSelection(configs);
       return { down, up: allPending(states).up?.filter((state) => !isLater(state)) };

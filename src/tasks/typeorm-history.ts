@@ -7,6 +7,7 @@ import {
 } from 'typeorm';
 import type { DatabaseConfig } from '../config/database-config';
 import { ConfigurationError } from '../errors';
+import type { PostgresDriver } from '../typeorm/internals';
 import { describeServer, viewOf } from '../typeorm/view';
 import { byVersion, type History, type Migration, type MigrationState, type Run } from './history';
 import { MigrationRunner, type Unprotected } from './typeorm-runner';
@@ -144,7 +145,7 @@ export class TypeormHistory implements History {
     }
     const states = await this.states();
     const another = states.some(({ name, state }) => state === 'failed' && name !== wanted.name);
-    if (!another) await this.#client.query(`DROP TABLE IF EXISTS ${UNFINISHED}`);
+    if (!another) await this.#client.query(await this.#unmark());
   }
 
   async #execute(migrations: TypeormMigration[], mode: Mode, run: Run): Promise<void> {
@@ -187,7 +188,7 @@ export class TypeormHistory implements History {
     run: Run,
     work: (guarded: Guarded) => Promise<void>,
   ): Promise<void> {
-    const unmark = `DROP TABLE IF EXISTS ${UNFINISHED}`;
+    const unmark = await this.#unmark();
     await this.#client.query(
       `${unmark}; CREATE TABLE ${UNFINISHED} AS SELECT ${escapeLiteral(name)}::text AS name, '${direction}'::text AS direction`,
     );
@@ -205,6 +206,12 @@ export class TypeormHistory implements History {
       throw error;
     });
     await this.#client.query(unmark);
+  }
+
+  // Qualified, since a later schema on the search path may have a mark of its own.
+  async #unmark(): Promise<string> {
+    const { searchSchema = 'public' } = (await this.#dataSource()).driver as PostgresDriver;
+    return `DROP TABLE IF EXISTS ${escapeIdentifier(searchSchema)}.${UNFINISHED}`;
   }
 
   // As in TypeORM, a user who may not install one finds out from the migration that needs it.

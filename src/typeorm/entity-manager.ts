@@ -116,7 +116,9 @@ function atHome(name: string, operation: Operation): Operation {
         visit(entity, metadata);
       }),
     );
-    if (hasCopy && inserts) keepingIds.add((frame = childFrame(frame, {})));
+    // What it reads, it reads in order to write.
+    frame = childFrame(frame, { intent: 'write' });
+    if (hasCopy && inserts) keepingIds.add(frame);
     const result = await runInFrame(frame, () => operation.apply(this, args));
     if (!inserts) return result;
 

@@ -1,0 +1,65 @@
+import { ConfigurationError } from '../errors';
+
+/** A point in one cluster's write-ahead log. */
+export interface Position {
+  readonly timeline: number;
+  readonly lsn: bigint;
+}
+
+/** What a token says. Times are in milliseconds since 1970. */
+export interface Writes {
+  /** After this, no replica in the rotation can be behind. */
+  readonly until: number;
+  /** Until then, a replica whose position cannot be compared is not used. */
+  readonly delayUntil: number;
+  /**
+   * Whether there were writes with no position here. A reader then asks the writer where it stands:
+   * `once`, or `always` if a write with an unknown outcome may yet commit.
+   */
+  readonly ask: 'never' | 'once' | 'always';
+  /** By the cluster's system identifier. */
+  readonly positions: ReadonlyMap<bigint, Position>;
+}
+
+export const MOST_POSITIONS = 8;
+
+const ASKS = ['never', 'once', 'always'] as const;
+const FORMAT = new RegExp(
+  `^1\\.([0-9a-f]{1,12})\\.([0-9a-f]{1,12})\\.([012])((?:\\.[0-9a-f]{1,16}-[0-9a-f]{1,8}-[0-9a-f]{1,16}){0,${MOST_POSITIONS}})$`,
+);
+
+/** Format 1, in hexadecimal: `1.until.delayUntil.ask`, and then `.system-timeline-lsn` for each cluster. */
+export function encodeToken({ until, delayUntil, ask, positions }: Writes): string {
+  const hex = (value: number | bigint): string => value.toString(16);
+  const clusters = [...positions].map(([system, { timeline, lsn }]) =>
+    [system, timeline, lsn].map(hex).join('-'),
+  );
+  return [
+    '1',
+    hex(Math.ceil(until)),
+    hex(Math.ceil(delayUntil)),
+    ASKS.indexOf(ask),
+    ...clusters,
+  ].join('.');
+}
+
+export function decodeToken(token: unknown): Writes {
+  const [, until, delayUntil = '', ask, clusters = ''] =
+    (typeof token === 'string' && FORMAT.exec(token)) || [];
+  if (!until) throw new ConfigurationError('after must be a token from writeToken(), unchanged.');
+  const positions = clusters
+    .split('.')
+    .slice(1)
+    .map((cluster): [bigint, Position] => {
+      const [system = 0n, timeline = 0n, lsn = 0n] = cluster
+        .split('-')
+        .map((part) => BigInt(`0x${part}`));
+      return [system, { timeline: Number(timeline), lsn }];
+    });
+  return {
+    until: parseInt(until, 16),
+    delayUntil: parseInt(delayUntil, 16),
+    ask: ASKS[Number(ask)] ?? 'always',
+    positions: new Map(positions),
+  };
+}

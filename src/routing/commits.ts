@@ -1,0 +1,41 @@
+import { DatabaseUnavailableError } from '../errors';
+import type { Statement } from '../postgres/statement';
+import { Borrower } from './borrower';
+import type { Route } from './route';
+
+/** A replica that has passed `max_lag` is found within this time. */
+const DETECTION_SECONDS = 10;
+
+/** A function that the lexer does not know may write, unless the server would refuse that. */
+export function mayWrite({ write, opaque }: Statement, readOnly: boolean): boolean {
+  return !readOnly && (write !== undefined || opaque);
+}
+
+/**
+ * Tells sessions of a commit that has happened, or that may have. `changedSettings` says that
+ * `synchronous_commit` may not be the database's usual one.
+ */
+export async function committing<T>(
+  routes: readonly Route[],
+  changedSettings: boolean,
+  commit: Promise<T>,
+): Promise<T> {
+  const tell = (isUncertain: boolean): void => {
+    for (const route of routes) {
+      route.session?.wrote(route.home.first.server, {
+        locate: (mayBeUnflushed) => Borrower.locateAlone(route, mayBeUnflushed),
+        seconds: route.topology.longestLag + DETECTION_SECONDS,
+        mayBeUnflushed: changedSettings,
+        isUncertain,
+      });
+    }
+  };
+  try {
+    const result = await commit;
+    tell(false);
+    return result;
+  } catch (error) {
+    if (error instanceof DatabaseUnavailableError && error.outcomeUnknown) tell(true);
+    throw error;
+  }
+}
