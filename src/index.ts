@@ -40,3 +40,8 @@ export {
   Transactional,
   type TransactionOptions,
 } from './routing/ambient';
+export { byHash, type ByHashOptions } from './sharding/by-hash';
+export { byList } from './sharding/by-list';
+export { byRange, type KeyRange } from './sharding/by-range';
+export { byRing, type ByRingOptions } from './sharding/by-ring';
+export type { Strategy } from './sharding/strategy';
