@@ -20,7 +20,15 @@ export {
   type ConnectsToOptions,
   type Roles,
 } from './context/connection-class';
-export { currentRole, currentShard, isConnectedTo, isPreventingWrites } from './context/current';
+export type { Key } from './context/key';
+export { ShardKey } from './context/shard-key';
+export {
+  currentKey,
+  currentRole,
+  currentShard,
+  isConnectedTo,
+  isPreventingWrites,
+} from './context/current';
 export {
   ConfigurationError,
   ConnectionNotDefinedError,

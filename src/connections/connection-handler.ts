@@ -1,5 +1,5 @@
 import { DatabaseConfigurations, type Database } from '../config/database-configurations';
-import { checkName, checkOptions } from '../context/arguments';
+import { checkFunction, checkName, checkOptions } from '../context/arguments';
 import {
   checkClass,
   checkDatabases,
@@ -7,7 +7,10 @@ import {
   type ConnectionClass,
 } from '../context/connection-class';
 import { choiceFor, currentFrame } from '../context/frame';
+import type { Key } from '../context/key';
+import { resolving, shardOfChoice, shardOfKey } from '../context/placement';
 import { ConfigurationError, ConnectionNotDefinedError } from '../errors';
+import { checkFanOut, FanOut, type FanOutOptions } from './fan-out';
 import { checkHealth, type Health } from './health-report';
 import type { PoolInfo } from './pool';
 import type { RoleManager } from './role-manager';
@@ -81,7 +84,7 @@ export class ConnectionHandler {
     const manager = this.#manager(target);
     const choice = choiceFor(currentFrame(), manager.connectionClass);
     const role = this.#topology.role(options.role ?? choice.role ?? manager.defaultRole);
-    const name = manager.shardName(options.shard ?? choice.shard);
+    const name = manager.shardName(options.shard ?? shardOfChoice(choice, manager.connectionClass));
     try {
       return manager.replicaSet(name, manager.shard(name), role).pools.map((pool) => pool.info);
     } catch (error) {
@@ -114,6 +117,27 @@ export class ConnectionHandler {
   async shardNames(target: ConnectionClass): Promise<string[]> {
     checkClass('shardNames', target);
     return this.#manager(target).shardNames;
+  }
+
+  /** The shard of a class that holds a key. */
+  async shardFor(target: ConnectionClass, key: Key): Promise<string> {
+    checkClass('shardFor', target);
+    const manager = this.#manager(target);
+    const name = await resolving(() => shardOfKey(manager.connectionClass ?? target, key, true));
+    manager.shard(name);
+    return name;
+  }
+
+  /** Runs `fn` on each of a class's shards, some at a time, and gives the results in their order. */
+  async connectedToAllShards<T>(
+    target: ConnectionClass,
+    fn: (shard: string) => T,
+    options: FanOutOptions = {},
+  ): Promise<{ shard: string; value: Awaited<T> }[]> {
+    checkClass('connectedToAllShards', target);
+    checkFunction('connectedToAllShards', fn);
+    checkFanOut('connectedToAllShards', options);
+    return await new FanOut(this.#manager(target), options, false).each(fn);
   }
 
   /** Asks every server now. A writer that is `down` is the cue for a read-only mode. */

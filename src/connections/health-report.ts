@@ -15,7 +15,7 @@ export async function checkHealth(topology: Topology): Promise<Health[]> {
     for (const roles of manager.shards.values()) {
       const writer = roles.get('writing');
       for (const [role, set] of roles)
-        if (writer && (role === 'reading' || set.isReplica)) set.watch(writer);
+        if (writer && (role === 'reading' || set.isReplica)) void set.watch(writer);
     }
   }
   const configured = topology.configurations
@@ -34,8 +34,11 @@ export async function checkHealth(topology: Topology): Promise<Health[]> {
         return server.down ? server.trial(true) : server.check();
       }),
     );
+  // A probe never keeps the process alive, and here someone is waiting for it.
+  const awake = setInterval(() => {}, 1000);
   await probe(configs.filter(({ replica }) => !replica));
   await probe(configs.filter(({ replica }) => replica));
+  clearInterval(awake);
 
   return configs.map((config) => {
     const server = topology.pools.serverOf(config);

@@ -5,6 +5,7 @@ const LONGEST_RECORD = 4n * PAGE;
 const MOST_SAMPLES = 2000;
 /** A replica that is behind a sample younger than this is merely still receiving it. */
 const SETTLE_SECONDS = 0.4;
+const USUAL_GAP_MS = 2000;
 
 /**
  * Timed samples of a writer's position. A replica that is cut off looks idle to itself, so only
@@ -38,9 +39,10 @@ export class WalSamples {
     const missed = this.#samples[at];
     if (!missed) return 0;
     const atLeast = Math.max(0, now - missed.first) / 1000;
-    if (atLeast < SETTLE_SECONDS) return atLeast;
-    // It may have fallen behind long before that sample was taken.
     const reached = this.#samples[at - 1];
+    if (atLeast < SETTLE_SECONDS && reached && missed.first - reached.last < USUAL_GAP_MS)
+      return atLeast;
+    // It may have fallen behind long before that sample was taken.
     const atMost = Math.min(
       reached ? (now - reached.last) / 1000 : Infinity,
       replica.replayAge ?? Infinity,

@@ -28,13 +28,17 @@ export class ReplicaSet {
     this.#balance = balance;
   }
 
-  /** Keeps the probes going that measure its members against their writer. */
-  watch({ first: writer }: ReplicaSet): void {
+  /** Keeps the probes going that measure its members against their writer. It resolves once they have. */
+  watch({ first: writer }: ReplicaSet): Promise<unknown> | undefined {
+    let measuring: Promise<unknown> | undefined;
     for (const { server, config } of this.pools) {
       if (server === writer.server) continue;
       server.watch(config, writer.server);
       writer.server.watch(writer.config);
+      const own = server.measured();
+      if (own) measuring = Promise.all([measuring, own]);
     }
+    return measuring;
   }
 
   /** One of some of its members. Those of weight 0 are used only when no other is left. */

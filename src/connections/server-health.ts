@@ -45,6 +45,10 @@ export class ServerHealth {
   /** The values of `max_lag` that it has passed, and not yet come well back under. */
   readonly #lagging = new Map<number, boolean>();
   #config: DatabaseConfig;
+  /** The entry that last let the probe in. */
+  #trusted: DatabaseConfig | undefined;
+  #measuring: Promise<void> | undefined;
+  #isMeasured = false;
   #writer: ServerHealth | undefined;
   #touched = false;
   #watched = false;
@@ -88,6 +92,7 @@ export class ServerHealth {
     return is;
   }
 
+  /** Whether the two are known to be one cluster. */
   isSameAs(other: ServerHealth): boolean {
     return (
       serverOf(this.#config) === serverOf(other.#config) ||
@@ -106,12 +111,31 @@ export class ServerHealth {
     else if (performance.now() - this.#askedAt > FIRST_BACKOFF_MS) void this.check();
   }
 
+  /** A replica that is new in use may be far behind. Its first reads wait a moment to find out. */
+  measured(): Promise<void> | undefined {
+    const writer = this.#writer;
+    if (this.#isMeasured || !writer || this.down) return undefined;
+    return (this.#measuring ??= (async () => {
+      const patience = new AbortController();
+      const both = writer.check().then(() => this.check());
+      await Promise.race([
+        both,
+        delay(TRIAL_WAIT_MS, undefined, { signal: patience.signal }).catch(() => {}),
+      ]);
+      patience.abort();
+      this.#isMeasured = true;
+    })());
+  }
+
   /** Probes it now, or joins the probe that is under way. */
   check(): Promise<void> {
     if (this.#closed) return Promise.resolve();
     return (this.#asking ??= runInFrame(undefined, async () => {
       const began = (this.#askedAt = performance.now());
-      this.#learn(await this.#probe.ask(this.#config), began);
+      const config = this.#trusted ?? this.#config;
+      const finding = await this.#probe.ask(config);
+      this.#trusted = 'roundTripMs' in finding ? config : undefined;
+      this.#learn(finding, began);
       this.#asking = undefined;
     }));
   }
@@ -135,8 +159,9 @@ export class ServerHealth {
   /** Stops probing until it is next used, and forgets what would go stale. */
   async rest(): Promise<void> {
     clearInterval(this.#timer);
-    this.#timer = this.down = this.lagSeconds = undefined;
+    this.#timer = this.#measuring = this.down = this.lagSeconds = undefined;
     this.#failures = 0;
+    this.#isMeasured = false;
     this.#watchedAt = -Infinity;
     await this.#probe.close();
   }

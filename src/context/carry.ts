@@ -2,10 +2,14 @@ import { checkFunction, checkOptions } from './arguments';
 import type { ConnectedToOptions } from './connected-to';
 import { nameOf } from './connection-class';
 import { awaitInFrame, childFrame, choiceFor, currentFrame, namedClasses } from './frame';
+import { canonicalKey } from './key';
 import { Session } from './session';
 
 /** What a job needs to go on where its caller was. It is plain JSON, and `connectedTo` takes it. */
-export type CapturedContext = Pick<ConnectedToOptions, 'shard' | 'lock' | 'after' | 'classes'>;
+export type CapturedContext = Pick<
+  ConnectedToOptions,
+  'shard' | 'key' | 'lock' | 'after' | 'classes'
+>;
 
 /** Runs `fn` in a fresh session, which knows of no write but its own and those in `after`. */
 export async function withSession<T>(
@@ -24,17 +28,26 @@ export async function writeToken(): Promise<string | undefined> {
   return await currentFrame()?.session.token();
 }
 
-/** The shard, its lock and the write token. The role is left out: a job chooses its own. */
+/** The shard or key, its lock and the write token. The role is left out: a job chooses its own. */
 export async function captureContext(): Promise<CapturedContext> {
   const frame = currentFrame();
-  const captured = (target: object | undefined): Pick<ConnectedToOptions, 'shard' | 'lock'> => {
-    const { shard, locked } = choiceFor(frame, target);
-    return { ...(shard !== undefined && { shard }), ...(locked && { lock: true }) };
+  const captured = (target: object | undefined): CapturedContext => {
+    const { shard, key, locked } = choiceFor(frame, target);
+    // JSON has no bigint and no date.
+    const plain = key === undefined || typeof key === 'number' ? key : canonicalKey(key);
+    return {
+      ...(shard !== undefined && { shard }),
+      ...(plain !== undefined && { key: plain }),
+      ...(locked && { lock: true }),
+    };
   };
   const forAll = captured(undefined);
   const classes = namedClasses(frame)
     .map((target) => [nameOf(target), captured(target)] as const)
-    .filter(([, { shard, lock }]) => shard !== forAll.shard || lock !== forAll.lock);
+    .filter(
+      ([, { shard, key, lock }]) =>
+        shard !== forAll.shard || key !== forAll.key || lock !== forAll.lock,
+    );
   const after = await writeToken();
   return {
     ...forAll,

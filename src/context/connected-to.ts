@@ -1,22 +1,16 @@
-import { ConfigurationError, quoteName, ShardSwapProhibitedError } from '../errors';
+import { ConfigurationError } from '../errors';
 import { checkFlag, checkFunction, checkName, checkOptions } from './arguments';
 import {
   checkClass,
   checkRole,
   classesNamed,
   connectionClassOf,
-  declarationOf,
   nameOf,
   type ConnectionClass,
 } from './connection-class';
-import {
-  awaitInFrame,
-  childFrame,
-  choiceFor,
-  currentFrame,
-  namedClasses,
-  type Frame,
-} from './frame';
+import { awaitInFrame, childFrame, currentFrame, namedClasses, type Frame } from './frame';
+import { canonicalKey, type Key } from './key';
+import { checkLock, Unresolved } from './placement';
 
 export interface ConnectedToOptions {
   /** `writing`, `reading`, `auto`, or a role of your own. */
@@ -24,6 +18,8 @@ export interface ConnectedToOptions {
   /** The role that `auto` sends its reads to. By default `reading`. */
   readonly readFrom?: string;
   readonly shard?: string;
+  /** In place of `shard`: each class's `shardBy` finds the shard that holds it. */
+  readonly key?: Key;
   /** Refuse writes with `ReadOnlyError`. The role `reading` always does. */
   readonly preventWrites?: boolean;
   /** Refuse any other shard inside the block. `false` does not undo an outer lock. */
@@ -35,12 +31,13 @@ export interface ConnectedToOptions {
   /** Let `reading` use a replica that may not have this session's writes. */
   readonly allowStale?: boolean;
   /** How `captureContext()` writes down blocks that had a `for`: by the name of the class. */
-  readonly classes?: Readonly<Record<string, { readonly shard?: string; readonly lock?: boolean }>>;
+  readonly classes?: Readonly<Record<string, Pick<ConnectedToOptions, 'shard' | 'key' | 'lock'>>>;
 }
 
 const OPTIONS = [
   'role',
   'shard',
+  'key',
   'preventWrites',
   'lock',
   'for',
@@ -80,36 +77,56 @@ export async function prohibitShardSwapping<T>(
 /** The frame that a block with these options gets, here and now. */
 export function frameFor(options: ConnectedToOptions, parent = currentFrame()): Frame {
   checkConnectedTo(options);
-  const { role, shard, preventWrites, lock, allowStale, readFrom, after } = options;
-  const classes = classesOf(options.for);
-  if (shard !== undefined && parent) {
-    for (const one of classes ?? [undefined, ...namedClasses(parent)])
-      checkLock(parent, one, shard);
+  let frame = childFrame(parent, checkedAgainst(parent, options));
+  if (options.after !== undefined) frame.session.follow(options.after);
+  for (const name in options.classes) {
+    const { shard, key, lock } = options.classes[name] ?? {};
+    const own = { shard, key, lock, for: classesNamed(name) };
+    checkConnectedTo(own);
+    // It is checked against the locks around the block, and not against the one beside it.
+    frame = childFrame(frame, checkedAgainst(parent, own));
   }
-  let frame = childFrame(parent, {
+  return frame;
+}
+
+/** What `using` binds to. */
+export type BoundRoute = Pick<
+  ConnectedToOptions,
+  'role' | 'shard' | 'key' | 'preventWrites' | 'allowStale'
+>;
+
+/** Gives a frame for each call of something that is bound. Its locks are checked when it queries. */
+export function boundFrames(route: BoundRoute): () => Frame {
+  checkOptions('using', route, ['role', 'shard', 'key', 'preventWrites', 'allowStale']);
+  checkConnectedTo(route);
+  const own = { ...route, unchecked: true };
+  return () => childFrame(currentFrame(), own);
+}
+
+function checkedAgainst(parent: Frame | undefined, options: ConnectedToOptions): Partial<Frame> {
+  const { role, shard, key, preventWrites, lock, allowStale, readFrom } = options;
+  const classes = classesOf(options.for);
+  const wanted = key === undefined ? shard : { key };
+  if (wanted !== undefined && parent) {
+    for (const one of classes ?? [undefined, ...namedClasses(parent)]) {
+      try {
+        checkLock(parent, one, wanted);
+      } catch (error) {
+        // A frame with a key is checked again when it is used.
+        if (!(error instanceof Unresolved)) throw error;
+      }
+    }
+  }
+  return {
     classes,
     role,
     shard,
+    key,
     preventWrites,
     allowStale,
     readFrom,
     locked: lock || undefined,
-  });
-  if (after !== undefined) frame.session.follow(after);
-  for (const name in options.classes) {
-    const own = options.classes[name];
-    // It is checked against the locks around the block, and not against the one beside it.
-    const scoped = frameFor(
-      { shard: own?.shard, lock: own?.lock, for: classesNamed(name) },
-      parent ?? childFrame(undefined, {}),
-    );
-    frame = childFrame(frame, {
-      classes: scoped.classes,
-      shard: scoped.shard,
-      locked: scoped.locked,
-    });
-  }
-  return frame;
+  };
 }
 
 export function checkConnectedTo(options: ConnectedToOptions): void {
@@ -117,6 +134,11 @@ export function checkConnectedTo(options: ConnectedToOptions): void {
   checkName('connectedTo', 'role', options.role);
   checkRole('connectedTo', 'readFrom', options.readFrom);
   checkName('connectedTo', 'shard', options.shard);
+  if (options.key !== undefined) {
+    canonicalKey(options.key);
+    if (options.shard !== undefined)
+      throw new ConfigurationError('connectedTo takes a shard or a key, and not both.');
+  }
   checkFlag('connectedTo', 'preventWrites', options.preventWrites);
   checkFlag('connectedTo', 'lock', options.lock);
   checkFlag('connectedTo', 'allowStale', options.allowStale);
@@ -125,22 +147,6 @@ export function checkConnectedTo(options: ConnectedToOptions): void {
       'connectedTo: the role reading always prevents writes. To write, choose the role writing.',
     );
   }
-}
-
-/** Raises if a lock keeps the class, or with none every class, from this shard. */
-export function checkLock(
-  frame: Frame | undefined,
-  connectionClass: object | undefined,
-  shard: string,
-): void {
-  const choice = choiceFor(frame, connectionClass);
-  const current = choice.shard ?? (connectionClass && declarationOf(connectionClass)?.defaultShard);
-  if (!choice.locked || current === shard) return;
-  const subject = connectionClass ? `The shard of ${nameOf(connectionClass)}` : 'The shard';
-  const state = current === undefined ? 'with none chosen' : `to ${quoteName(current)}`;
-  throw new ShardSwapProhibitedError(
-    `${subject} is locked ${state}, so ${quoteName(shard)} cannot be chosen. If this code may cross shards, run it in prohibitShardSwapping(fn, { enabled: false }).`,
-  );
 }
 
 export function classesOf(option: ConnectedToOptions['for']): object[] | undefined {

@@ -2,6 +2,8 @@ import { checkOptions } from './arguments';
 import type { ConnectedToOptions } from './connected-to';
 import { connectionClassOf, declarationOf, type ConnectionClass } from './connection-class';
 import { choiceFor, currentFrame } from './frame';
+import { canonicalKey, type Key } from './key';
+import { chosenIn } from './placement';
 
 /** The role in force for a class. With no class, the role of the blocks that apply to all. */
 export function currentRole(target?: ConnectionClass): string {
@@ -13,10 +15,15 @@ export function currentRole(target?: ConnectionClass): string {
 /** The shard in force for a class. It is `undefined` with none chosen, and for an unsharded class. */
 export function currentShard(target?: ConnectionClass): string | undefined {
   const owner = connectionClassOf(target);
-  const { shard } = choiceFor(currentFrame(), owner);
+  const shard = chosenIn(currentFrame(), owner);
   if (!target) return shard;
   const declaration = owner && declarationOf(owner);
   return declaration?.sharded ? (shard ?? declaration.defaultShard) : undefined;
+}
+
+/** The key of the innermost block, unless one inside it has chosen a shard. */
+export function currentKey(): Key | undefined {
+  return choiceFor(currentFrame(), undefined).key;
 }
 
 /** Whether the blocks around this call refuse writes, for a class or for all. */
@@ -27,15 +34,21 @@ export function isPreventingWrites(target?: ConnectionClass): boolean {
 
 /** Whether each given value is in force, for each class in `for`. */
 export function isConnectedTo(
-  options: Pick<ConnectedToOptions, 'role' | 'shard' | 'preventWrites' | 'for'>,
+  options: Pick<ConnectedToOptions, 'role' | 'shard' | 'key' | 'preventWrites' | 'for'>,
 ): boolean {
-  checkOptions('isConnectedTo', options, ['role', 'shard', 'preventWrites', 'for']);
-  const { role, shard, preventWrites } = options;
+  checkOptions('isConnectedTo', options, ['role', 'shard', 'key', 'preventWrites', 'for']);
+  const { role, shard, key, preventWrites } = options;
   const targets: (object | undefined)[] = [options.for].flat();
   return targets.every(
     (target) =>
       (role === undefined || role === currentRole(target)) &&
       (shard === undefined || shard === currentShard(target)) &&
+      (key === undefined || isKeyOf(target, key)) &&
       (preventWrites === undefined || preventWrites === isPreventingWrites(target)),
   );
+}
+
+function isKeyOf(target: object | undefined, wanted: Key): boolean {
+  const { key } = choiceFor(currentFrame(), connectionClassOf(target));
+  return key !== undefined && canonicalKey(key) === canonicalKey(wanted);
 }

@@ -39,9 +39,18 @@ export function keepInFrame(frame: Frame | undefined, result: unknown): unknown 
     const source = result as Observable;
     return source.lift({ call: (subscriber) => subscribeInFrame(frame, source, subscriber) });
   }
-  // A stream is read by its own machinery, which no wrapper reaches.
-  const isStream = has(result, 'pipe') || has(result, 'pipeTo');
-  if (isStream || !has(result, Symbol.asyncIterator)) return result;
+  // Nest's StreamableFile holds a stream.
+  const stream = has(result, 'getStream')
+    ? (result as { getStream(): unknown }).getStream()
+    : result;
+  if (has(stream, '_read')) {
+    const readable = stream as { _read(size: number): void };
+    const read = readable._read.bind(readable);
+    readable._read = (size): void => runInFrame(frame, () => read(size));
+    return result;
+  }
+  // A web stream is read by its own machinery, which no wrapper reaches.
+  if (has(result, 'pipeTo') || !has(result, Symbol.asyncIterator)) return result;
   return iterateInFrame(frame, result as object);
 }
 

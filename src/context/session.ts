@@ -15,6 +15,8 @@ export type Locate = (
 
 /** A commit on one writer, whose position has not been asked for yet. */
 export interface Write {
+  /** The entry that it went through. Another may have another `synchronous_commit`. */
+  readonly via: unknown;
   readonly locate: Locate;
   /** How long a replica in the rotation could be behind it. */
   readonly seconds: number;
@@ -25,6 +27,7 @@ export interface Write {
 }
 
 interface Pending {
+  readonly via?: unknown;
   readonly locate: Locate;
   readonly mayBeUnflushed: boolean;
   readonly uncertainUntil: number;
@@ -43,6 +46,8 @@ export class Session {
   delaySeconds = DEFAULT_DELAY_SECONDS;
   /** Counts its own writes, and not those that a token told it of. */
   writes = 0;
+  /** Changes whenever it learns of a write. */
+  revision = 0;
   #until = 0;
   #delayUntil = 0;
   /** Until when every writer must be asked, for writes that a token could not list. */
@@ -74,13 +79,18 @@ export class Session {
     return this.#positions?.get(system);
   }
 
-  wrote(writer: object, { locate, seconds, mayBeUnflushed, isUncertain }: Write): void {
+  wrote(writer: object, { via, locate, seconds, mayBeUnflushed, isUncertain }: Write): void {
     const until = this.#extend(seconds);
     const before = this.#pending?.get(writer);
     this.writes++;
+    this.revision++;
     (this.#pending ??= new Map()).set(writer, {
       locate,
-      mayBeUnflushed: mayBeUnflushed || isUncertain || before?.mayBeUnflushed === true,
+      via,
+      mayBeUnflushed:
+        mayBeUnflushed ||
+        isUncertain ||
+        (before !== undefined && (before.mayBeUnflushed || before.via !== via)),
       uncertainUntil: isUncertain ? until : (before?.uncertainUntil ?? 0),
     });
   }
@@ -95,6 +105,7 @@ export class Session {
   /** Takes on the writes that a token stands for. */
   follow(token: unknown): void {
     const { until, delayUntil, ask, positions } = decodeToken(token);
+    this.revision++;
     this.#until = Math.max(this.#until, until);
     this.#delayUntil = Math.max(this.#delayUntil, delayUntil);
     for (const [system, position] of positions) this.#reach(system, position);
@@ -105,19 +116,20 @@ export class Session {
 
   /**
    * Learns the position that a replica of this writer must have reached. `locate` stands in for the
-   * write's own, so that a client can use the connection that it holds.
+   * write's own if it goes `via` the same entry, so that a client can use the connection that it holds.
    */
-  settle(writer: object, locate?: Locate): Promise<void> | undefined {
+  settle(writer: object, via?: unknown, locate?: Locate): Promise<void> | undefined {
     const now = Date.now();
     const isOwed =
       now < this.#askUntil.always || (now < this.#askUntil.once && !this.#asked?.has(writer));
     let pending = this.#pending?.get(writer);
     if (isOwed && locate) {
       (this.#asked ??= new Set()).add(writer);
-      pending = { locate, mayBeUnflushed: true, uncertainUntil: pending?.uncertainUntil ?? 0 };
+      pending = { via, locate, mayBeUnflushed: true, uncertainUntil: pending?.uncertainUntil ?? 0 };
       (this.#pending ??= new Map()).set(writer, pending);
     }
     if (!pending) return undefined;
+    if (pending.via !== via) locate = undefined;
     // An answer that is under way may be older than an uncertain write's commit.
     if (now < pending.uncertainUntil) return this.#ask(writer, pending, locate);
     return (pending.asking ??= this.#ask(writer, pending, locate));

@@ -66,7 +66,7 @@ export function databaseSelector<Request extends AnyRequest = AnyRequest>(
       const token = await session.token();
       if (token === undefined) return undefined;
       await store?.set(request, token, Math.ceil(session.tokenSeconds));
-      return () => carrier?.write(rawOf(request), response, token, session.tokenSeconds);
+      return () => carrier?.write(request, response, token, session.tokenSeconds);
     };
     const sendIfNew = (): ReturnType<typeof send> | undefined =>
       session.writes > sent ? send().catch(warn) : undefined;

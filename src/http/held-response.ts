@@ -2,6 +2,7 @@ import type { OutgoingHttpHeaders, ServerResponse } from 'node:http';
 
 type Method = (this: ServerResponse, ...args: unknown[]) => unknown;
 
+const SETTERS = ['setHeader', 'appendHeader', 'removeHeader'] as const;
 const METHODS = ['writeHead', 'flushHeaders', 'write', 'end'] as const;
 
 /**
@@ -36,6 +37,22 @@ export function beforeHeaders(
     if (isPaused && !response.writableEnded) response.emit('drain');
   }
 
+  // A second answer must fail as it would without us, and not change the first.
+  const refuse = (): never => {
+    throw Object.assign(new Error('Cannot change headers after they are sent to the client'), {
+      code: 'ERR_HTTP_HEADERS_SENT',
+    });
+  };
+  function hold(): void {
+    pretend('headersSent');
+    for (const name of SETTERS) {
+      const set = Reflect.get(response, name) as Method;
+      Reflect.set(response, name, (...args: unknown[]) =>
+        state === 'holding' ? refuse() : set.apply(response, args),
+      );
+    }
+  }
+
   for (const name of METHODS) {
     const original = Reflect.get(response, name) as Method;
     const replacement: Method = function (...args) {
@@ -43,11 +60,12 @@ export function beforeHeaders(
         const { statusCode } = response;
         const prepared = prepare();
         state = prepared ? 'holding' : 'released';
-        if (prepared) pretend('headersSent');
+        if (prepared) hold();
         void prepared?.then((addHeaders) => release(statusCode, addHeaders));
       }
       if (state === 'released') return original.apply(this, args);
-      held.push({ name, original, args });
+      if (name === 'writeHead' && held.length > 0) refuse();
+      if (held.at(-1)?.name !== 'end') held.push({ name, original, args });
       if (name === 'end') pretend('writableEnded');
       return name === 'write' ? false : this;
     };

@@ -1,3 +1,5 @@
+export { answerTo } from './answer';
+export { restoreContext } from './request-frame';
 export {
   databaseSelector,
   type DatabaseSelectorOptions,

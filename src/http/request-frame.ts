@@ -38,6 +38,14 @@ export function frameOf(request: object, response: object): Frame {
   return frame;
 }
 
+/**
+ * Goes after middleware that calls back from a shared connection or emitter, and so in the context of
+ * whichever request came first.
+ */
+export function restoreContext(): Middleware<object> {
+  return (request, response, next) => runInFrame(frameOf(request, response), next);
+}
+
 /** Runs the rest of a request under more options. */
 export function enterRequest<T>(
   request: object,

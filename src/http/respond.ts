@@ -1,4 +1,5 @@
-import { STATUS_CODES, type ServerResponse } from 'node:http';
+import type { ServerResponse } from 'node:http';
+import { bodyOf } from './answer';
 import { rawOf } from './request-frame';
 
 interface FastifyReply {
@@ -6,7 +7,7 @@ interface FastifyReply {
 }
 
 export function respond(response: object, statusCode: number, message: string): void {
-  const body = { statusCode, error: STATUS_CODES[statusCode], message };
+  const body = bodyOf(statusCode, message);
   const reply = response as FastifyReply;
   if (reply.code) {
     reply.code(statusCode).send(body);

@@ -2,11 +2,13 @@ import { ConnectionHandler } from '../connections/connection-handler';
 import type { RoleManager } from '../connections/role-manager';
 import { checkFlag, checkOptions } from '../context/arguments';
 import { classesOf, type ConnectedToOptions } from '../context/connected-to';
-import { ConfigurationError } from '../errors';
+import { canonicalKey, type Key } from '../context/key';
+import { strategyOf } from '../context/placement';
+import { ConfigurationError, ConnectionNotDefinedError } from '../errors';
 import type { AnyRequest } from './request-frame';
 
-/** A shard's name; nothing if the request names no tenant; `false` if there is no such tenant. */
-export type Resolved = string | false | null | undefined;
+/** A shard's name or a key; nothing if the request names no tenant; `false` if there is no such tenant. */
+export type Resolved = string | { readonly key: Key | null | undefined } | false | null | undefined;
 
 export interface ShardSelectorOptions<Request = AnyRequest> {
   /** A list is what Node gives for a repeated header, and names no shard. */
@@ -53,10 +55,35 @@ export function shardChooser<Request>(
     );
   }
 
+  async function isPlaced(key: Key): Promise<boolean> {
+    const keyed = sharded().flatMap(({ connectionClass }) =>
+      strategyOf(connectionClass) ? [connectionClass as object] : [],
+    );
+    if (keyed.length === 0)
+      throw new ConfigurationError('shardSelector resolved a key, and no class has a shardBy.');
+    try {
+      canonicalKey(key);
+    } catch {
+      return false;
+    }
+    const found = await Promise.allSettled(keyed.map((target) => handler.shardFor(target, key)));
+    if (found.some(({ status }) => status === 'fulfilled')) return true;
+    for (const { reason } of found as PromiseRejectedResult[]) {
+      if (!(reason instanceof ConnectionNotDefinedError && reason.isUnknownShard)) throw reason;
+    }
+    return false;
+  }
+
   return async (request) => {
     if (options.skip?.(request)) return {};
     const shard = await options.resolve(request);
-    if (shard === undefined || shard === null || shard === '') return new Refusal(400);
+    const isKeyed = typeof shard === 'object' && shard !== null && 'key' in shard;
+    const named = isKeyed ? shard.key : shard;
+    if (named === undefined || named === null || named === '') return new Refusal(400);
+    if (isKeyed)
+      return (await isPlaced(named as Key))
+        ? { key: named as Key, lock, for: classes }
+        : new Refusal(404);
     const isKnown = typeof shard === 'string' && sharded().some(({ shards }) => shards.has(shard));
     return isKnown ? { shard, lock, for: classes } : new Refusal(404);
   };

@@ -62,12 +62,13 @@ export class TokenCarrier {
     return tokens;
   }
 
-  write(request: IncomingMessage, response: ServerResponse, token: string, seconds: number): void {
+  write(request: object, response: ServerResponse, token: string, seconds: number): void {
     const signed = sign(VERSION + token, this.#secrets[0]);
     if (this.#header) response.setHeader(this.#header, signed);
     if (!this.#cookie) return;
-    // Express knows of a proxy that ended TLS.
-    const secure = (request as { secure?: boolean }).secure ?? 'encrypted' in request.socket;
+    // Express and Fastify know of a proxy that ended TLS.
+    const { protocol, socket } = request as IncomingMessage & { protocol?: string };
+    const secure = protocol ? protocol === 'https' : 'encrypted' in socket;
     const options = { secure, ...this.#cookie, httpOnly: true, maxAge: Math.ceil(seconds) };
     const others = [response.getHeader('set-cookie') ?? []].flat().map(String);
     response.setHeader('set-cookie', [...others, serialize(this.#cookie.name, signed, options)]);

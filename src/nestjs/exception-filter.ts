@@ -11,12 +11,8 @@ import { BaseExceptionFilter, type HttpAdapterHost } from '@nestjs/core';
 import { throwError, type Observable } from 'rxjs';
 import { ConnectsToError } from '../errors';
 import { rawOf } from '../http/request-frame';
-import {
-  isUnknownShard,
-  mayRetry,
-  TenantRefusedException,
-  toHttpException,
-} from './http-exception';
+import { isUnknownShard, mayRetry } from '../http/answer';
+import { TenantRefusedException, toHttpException } from './http-exception';
 import { requestOf } from './request';
 import { selectionOf } from './selection';
 

@@ -6,6 +6,9 @@ import { tlsOptions } from './tls';
 
 const SSL_REQUEST = Buffer.from([0, 0, 0, 8, 4, 210, 22, 47]);
 
+/** Lets whoever connects with a config see its sockets, before the login has ended. */
+export const socketWatchers = new WeakMap<DatabaseConfig, (socket: Socket) => void>();
+
 /** The sockets of one attempt to connect, so that a failure at any step can close them all. */
 export class Sockets {
   private readonly sockets: Socket[] = [];
@@ -24,6 +27,7 @@ export class Sockets {
         ? connect({ path: `${host}/.s.PGSQL.${address.port}` })
         : connect({ host, port: address.port }),
     );
+    socketWatchers.get(this.config)?.(socket);
     await once(socket, 'connect', { signal: this.signal });
     return socket.setNoDelay(true).setKeepAlive(keepAlive, keepAliveIdle * 1000);
   }

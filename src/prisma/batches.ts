@@ -1,13 +1,16 @@
 import type { RoleManager } from '../connections/role-manager';
 import { childFrame, choiceFor, currentFrame, runInFrame, type Frame } from '../context/frame';
+import { checkChoice, chosenIn, resolving } from '../context/placement';
 import { CrossDatabaseError, quoteName, UnsupportedQueryError } from '../errors';
 import { Enclosure } from '../routing/enclosure';
+import { frameForKeys, type Keys } from '../routing/keys';
 import type { Scope } from '../routing/scope';
 import type { EngineRequest, Internals, Loader, LoaderOptions } from './internals';
+import { keyFieldOf, keysOfCall, type Models } from './keys';
 
 export function shardIn(frame: Frame | undefined, manager: RoleManager): string | undefined {
   if (!manager.sharded) return undefined;
-  return choiceFor(frame, manager.connectionClass).shard ?? manager.defaultShard;
+  return chosenIn(frame, manager.connectionClass) ?? manager.defaultShard;
 }
 
 export function ambientIn(frame: Frame | undefined): Scope | undefined {
@@ -38,11 +41,8 @@ export function checkOneRoute([one, ...others]: (Frame | undefined)[], manager: 
 
 /** Equal for frames whose statements for this class go the same way, transactions aside. */
 function routeKey(frame: Frame | undefined, manager: RoleManager): string {
-  const { role, shard, preventWrites, allowStale, readFrom } = choiceFor(
-    frame,
-    manager.connectionClass,
-  );
-  const where = manager.sharded ? shard : undefined;
+  const { role, preventWrites, allowStale, readFrom } = choiceFor(frame, manager.connectionClass);
+  const where = manager.sharded ? chosenIn(frame, manager.connectionClass) : undefined;
   const session = !allowStale && frame?.session.hasWrites ? frame.session.id : 0;
   return JSON.stringify([
     where,
@@ -63,16 +63,46 @@ const intending = <T>(intent: Frame['intent'], fn: () => T): T =>
  * Prisma merges one tick's calls into one statement, and runs all of a tick's batches in the first
  * caller's context. So each route, in each transaction, gets a loader of its own for the tick.
  */
-export function batchByRoute(internals: Internals, managerOf: () => RoleManager): void {
+export function batchByRoute(
+  internals: Internals,
+  managerOf: () => RoleManager,
+  models: Models,
+): void {
+  function keysOf({ modelName, action = '', args }: EngineRequest): Keys {
+    const field = keyFieldOf(managerOf());
+    return field && modelName ? keysOfCall(field, models, modelName, action, args) : undefined;
+  }
+
+  // A batch runs in its first caller's frame, so each caller's locks are checked before it joins.
+  async function place(
+    frame: Frame | undefined,
+    keys: Keys,
+    writes: boolean,
+  ): Promise<Frame | undefined> {
+    const { connectionClass, sharded } = managerOf();
+    await resolving(() => {
+      if (!connectionClass || !sharded) return;
+      chosenIn(frame, connectionClass);
+      checkChoice(frame, connectionClass, choiceFor(frame, connectionClass));
+    });
+    return await frameForKeys(frame, managerOf(), keys, writes);
+  }
+
   internals.replaceLoader((stock, newLoader) => {
     // A query extension may have moved the calls of one array into different blocks.
     const frames = new WeakMap<EngineRequest, Frame | undefined>();
     const runArray = async (requests: EngineRequest[]): Promise<unknown[]> => {
-      checkOneRoute(
-        requests.map((request) => frames.get(request)),
+      const own = requests.map((request) => frames.get(request));
+      for (const frame of own) if (frame?.unchecked) await place(frame, undefined, true);
+      checkOneRoute(own, managerOf());
+      const named = requests.map(keysOf).filter((keys) => keys !== undefined);
+      const frame = await frameForKeys(
+        own[0],
         managerOf(),
+        named.length > 0 ? named.flat() : undefined,
+        true,
       );
-      return await stock.batchLoader(requests);
+      return await runInFrame(frame, () => stock.batchLoader(requests));
     };
     const forArrays: LoaderOptions = {
       ...stock,
@@ -94,22 +124,30 @@ export function batchByRoute(internals: Internals, managerOf: () => RoleManager)
       return loader;
     }
 
+    function send(request: EngineRequest): Promise<unknown> {
+      if (!stock.batchBy(request)) {
+        // An update or a delete may first read the rows that it will change.
+        if (READS.test(request.action ?? '')) return stock.singleLoader(request);
+        return intending('write', () => stock.singleLoader(request));
+      }
+      const frame = currentFrame();
+      const { transaction } = request;
+      // Only a transaction's calls can write, and each session must learn of its own writes.
+      const key = routeKey(frame, managerOf()) + (transaction ? frame?.session.id : '');
+      return loaderFor(frame?.enclosure, key, transaction ? stock : forReads).request(request);
+    }
+
     return {
       request(request) {
-        if (!stock.batchBy(request)) {
-          // An update or a delete may first read the rows that it will change.
-          if (READS.test(request.action ?? '')) return stock.singleLoader(request);
-          return intending('write', () => stock.singleLoader(request));
-        }
         const frame = currentFrame();
-        const { transaction } = request;
-        if (transaction?.kind === 'batch') {
+        if (request.transaction?.kind === 'batch') {
           frames.set(request, frame);
-          return loaderFor(transaction.id, '', forArrays).request(request);
+          return loaderFor(request.transaction.id, '', forArrays).request(request);
         }
-        // Only a transaction's calls can write, and each session must learn of its own writes.
-        const key = routeKey(frame, managerOf()) + (transaction ? frame?.session.id : '');
-        return loaderFor(frame?.enclosure, key, transaction ? stock : forReads).request(request);
+        const keys = keysOf(request);
+        if (!keys && !frame?.unchecked) return send(request);
+        const placed = place(frame, keys, !READS.test(request.action ?? ''));
+        return placed.then((own) => runInFrame(own, () => send(request)));
       },
     };
   });

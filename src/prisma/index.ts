@@ -1,12 +1,20 @@
 import { ConnectionHandler } from '../connections/connection-handler';
 import type { RoleManager } from '../connections/role-manager';
 import { checkClass, type ConnectionClass } from '../context/connection-class';
+import { boundFrames, type BoundRoute } from '../context/connected-to';
+import { runInFrame, type Frame } from '../context/frame';
 import { ConfigurationError } from '../errors';
 import { Router } from '../routing/router';
+import type { AcrossShardsOptions } from '../sharding/merge';
+import { across, type ClientAcrossShards } from './across';
 import { routedAdapter, withoutSchema, withSchemaOf } from './adapter';
 import { batchByRoute } from './batches';
-import { routedClient } from './client';
+import { bindingOf, routedClient } from './client';
 import { Internals } from './internals';
+import { keyFieldOf } from './keys';
+
+export type { AcrossShardsOptions, Page } from '../sharding/merge';
+export type { ClientAcrossShards } from './across';
 
 type LogLevel = 'query' | 'info' | 'warn' | 'error';
 
@@ -45,9 +53,33 @@ export function createPrismaClient<Client extends object, const Options extends 
   const adapter = routedAdapter(router);
   const client = new PrismaClient({ ...options, adapter } as never);
   const internals = new Internals(client, adapter);
-  batchByRoute(internals, managerOf);
+  const models = internals.modelsWith(keyFieldOf(managerOf()));
+  batchByRoute(internals, managerOf, models);
   internals.passOurErrors();
   internals.editLoggedQueries(withoutSchema);
   for (const { schema, name } of internals.tables) router.addTable(schema, name, connectionClass);
-  return routedClient(client, managerOf);
+  return routedClient(client, { managerOf, models });
+}
+
+/** The same client, bound to a shard, key or role. Locks still hold. */
+export function using<Client extends object>(prisma: Client, route: BoundRoute): Client {
+  const binding = bindingOf(prisma);
+  if (!binding) throw new ConfigurationError('using takes a client from createPrismaClient.');
+  const [outer, inner] = [binding.routing.frameNow, boundFrames(route)];
+  const frameNow = outer ? (): Frame => runInFrame(outer(), inner) : inner;
+  return routedClient(binding.client as Client, { ...binding.routing, frameNow });
+}
+
+/** Reads every shard that a filter allows, and answers as one database with all the rows would. */
+export function acrossShards<Client extends object>(
+  prisma: Client,
+  options?: AcrossShardsOptions,
+): ClientAcrossShards<Client> {
+  const binding = bindingOf(prisma);
+  if (!binding || binding.routing.frameNow) {
+    throw new ConfigurationError(
+      'acrossShards takes a client from createPrismaClient, and not from using. For a role, pass { role }.',
+    );
+  }
+  return across(binding.client as Client, binding.manager, options);
 }

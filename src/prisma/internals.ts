@@ -1,9 +1,13 @@
 import type { EventEmitter } from 'node:events';
 import { ConfigurationError, ConnectsToError } from '../errors';
+import { installTap, type AdapterFactory } from './across-tap';
+import type { Models } from './keys';
 
 /** One call of the client's, on its way to the engine. */
 export interface EngineRequest {
   readonly action?: string;
+  readonly modelName?: string;
+  readonly args?: unknown;
   readonly transaction?: { readonly kind: string; readonly id: unknown };
 }
 
@@ -19,17 +23,25 @@ export interface Loader {
 
 /** All that the adapter touches of a client and that Prisma does not promise to keep. */
 interface Client {
+  readonly _originalClient?: { readonly _appliedParent?: object };
   readonly _requestHandler: {
     dataloader: Loader & {
       readonly options: LoaderOptions;
       readonly constructor: new (options: LoaderOptions) => Loader;
     };
     request(request: EngineRequest): Promise<unknown>;
-    handleRequestError(failure: { error: unknown }): never;
+    handleRequestError(failure: { error: unknown; modelName?: string }): never;
   };
   readonly _engineConfig: { readonly logEmitter: EventEmitter; readonly adapter?: object };
   readonly _runtimeDataModel: {
-    readonly models: Record<string, { dbName?: string | null; schema?: string | null }>;
+    readonly models: Record<
+      string,
+      {
+        dbName?: string | null;
+        schema?: string | null;
+        fields: { name: string; kind: string; type: string }[];
+      }
+    >;
   };
 }
 
@@ -61,6 +73,7 @@ export class Internals {
         'This PrismaClient does not use the adapter that createPrismaClient gave it, so nothing would be routed. A subclass must pass its options to super().',
       );
     }
+    installTap(adapter as AdapterFactory);
   }
 
   get tables(): { schema: string | undefined; name: string }[] {
@@ -68,6 +81,21 @@ export class Internals {
       ([model, { dbName, schema }]) => ({
         schema: schema ?? undefined,
         name: dbName ?? model,
+      }),
+    );
+  }
+
+  /** Each model's relations, and whether it has this field. */
+  modelsWith(key: string | undefined): Models {
+    return new Map(
+      Object.entries(this.#client._runtimeDataModel.models).map(([model, { fields }]) => {
+        const relations = fields
+          .filter(({ kind }) => kind === 'object')
+          .map(({ name, type }) => [name, type] as const);
+        return [
+          model,
+          { hasKey: fields.some(({ name }) => name === key), relations: new Map(relations) },
+        ];
       }),
     );
   }
@@ -102,6 +130,25 @@ export class Internals {
     this.#client._engineConfig.logEmitter.prependListener('query', (event: { query: string }) => {
       event.query = edit(event.query);
     });
+  }
+}
+
+/** A client's models by their names, and the client that it extends, or else itself. */
+export function modelsOf(client: object): { names: string[]; original: object } {
+  const { _originalClient, _runtimeDataModel } = client as Client;
+  const original = _originalClient?._appliedParent;
+  if (!original) throw unknownPrisma('has no _originalClient._appliedParent');
+  return { names: Object.keys(_runtimeDataModel.models), original };
+}
+
+/** The error that Prisma raises when no record is found, of the very class that this client uses. */
+export function notFoundError(client: object, modelName: string): Error {
+  const message = 'No record was found for a query on any shard.';
+  const error = Object.assign(new Error(message), { code: 'P2025', meta: { modelName } });
+  try {
+    return (client as Client)._requestHandler.handleRequestError({ error, modelName });
+  } catch (converted) {
+    return converted as Error;
   }
 }
 

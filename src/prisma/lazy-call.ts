@@ -1,8 +1,8 @@
 import type { RoleManager } from '../connections/role-manager';
-import { checkLock } from '../context/connected-to';
-import { currentFrame, runInFrame, type Frame } from '../context/frame';
+import { choiceFor, currentFrame, runInFrame, type Frame } from '../context/frame';
+import { checkChoice, resolving, Unresolved } from '../context/placement';
 import { UnsupportedQueryError } from '../errors';
-import { ambientIn, checkOneRoute, shardIn } from './batches';
+import { ambientIn, checkOneRoute } from './batches';
 
 type Method = (...args: unknown[]) => unknown;
 
@@ -42,8 +42,10 @@ class LazyCall implements ProxyHandler<Promise<unknown>> {
   /** Raises if the code that uses it now may not do what it would do. */
   checkUseIn(frame: Frame | undefined): void {
     if (frame === this.frame) return;
-    const shard = shardIn(this.frame, this.#manager);
-    if (shard !== undefined) checkLock(frame, this.#manager.connectionClass, shard);
+    const { connectionClass, sharded } = this.#manager;
+    if (connectionClass && sharded && choiceFor(frame, connectionClass).locked) {
+      checkChoice(frame, connectionClass, choiceFor(this.frame, connectionClass));
+    }
     const around = ambientIn(frame);
     if (this.#started || !around || ambientIn(this.frame)?.isWithin(around)) return;
     throw new UnsupportedQueryError(
@@ -55,6 +57,7 @@ class LazyCall implements ProxyHandler<Promise<unknown>> {
     try {
       this.checkUseIn(currentFrame());
     } catch (error) {
+      if (error instanceof Unresolved) return error.answered.then(() => this.#start());
       return Promise.reject(error as Error);
     }
     return (this.#started ??= runInFrame(this.frame, () => this.promise.then()));
@@ -83,8 +86,11 @@ export async function runTogether(
   const calls = items.map(callOf);
   // A query extension's `query(args)` is not bound, and runs in the frame of the call that it serves.
   const frames = calls.map((call) => (call ? call.frame : here));
-  checkOneRoute(frames, manager);
-  for (const call of calls) call?.checkUseIn(here);
+  const check = (): void => {
+    checkOneRoute(frames, manager);
+    for (const call of calls) call?.checkUseIn(here);
+  };
+  await resolving(check);
   return await runInFrame(frames[0], () =>
     run(items.map((item, at) => calls[at]?.promise ?? item)),
   );

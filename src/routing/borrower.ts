@@ -32,6 +32,8 @@ export class Borrower {
   listener: Listener | undefined;
   #kept: Loan[] = [];
   readonly #inUse = new Set<Loan>();
+  /** Those that surely have state, and not only perhaps, through a function. */
+  readonly #withSettings = new Set<Connection>();
   #last: Pool | undefined;
   #closed = false;
   #destroyed = false;
@@ -55,7 +57,7 @@ export class Borrower {
   /** Runs a statement outside any transaction. */
   async run(route: Route, request: Request, holding: boolean): Promise<QueryResult> {
     if (route.standIn) return await route.standIn.run(route, request);
-    const { write, marksSession } = request.statement;
+    const { write, marksSession, opaque } = request.statement;
     const search = new Search(route, route.databases);
     for (;;) {
       const taken = this.take(search, holding);
@@ -64,6 +66,7 @@ export class Borrower {
       const hadState = connection.dirty;
       const began = performance.now();
       if (marksSession) this.session = route;
+      if (marksSession && !opaque) this.#withSettings.add(connection);
       request.reason = search.reason;
       request.sentTo = undefined;
       try {
@@ -86,28 +89,39 @@ export class Borrower {
 
   /** `holding` says that the caller's context has a connection that this borrower does not know. */
   take(search: Search, holding: boolean): Loan | Promise<Loan> {
-    const session = search.databases !== search.route.home && watchfulSession(search.route);
-    return session ? this.#takeFresh(session, search, holding) : this.#takeAny(search, holding);
+    const { databases, route } = search;
+    if (databases === route.home) return this.#takeAny(search, holding);
+    const take = (): Loan | Promise<Loan> => {
+      const session = watchfulSession(route);
+      return session ? this.#takeFresh(session, search, holding) : this.#takeAny(search, holding);
+    };
+    return databases.watch(route.home)?.then(take) ?? take();
   }
 
   /** Takes a replica only if it has replayed the session's writes. */
   async #takeFresh(session: Session, search: Search, holding: boolean): Promise<Loan> {
     const { route, databases } = search;
+    const replicas = databases.pools.filter((pool) => !route.home.pools.includes(pool));
+    const pass = (pools: Pool[]): void => {
+      const stateful = this.#kept.find(
+        ({ pool, connection }) => pools.includes(pool) && this.#withSettings.has(connection),
+      );
+      if (stateful) throw leavesState(stateful.pool);
+      search.behind(pools);
+    };
     const locate: Locate = (mayBeUnflushed) => this.#locate(route, mayBeUnflushed, holding);
-    await settle(session, route, locate).catch(() =>
-      search.behind(databases.pools.filter((pool) => !route.home.pools.includes(pool))),
-    );
+    await settle(session, route, locate).catch(() => pass(replicas));
     for (;;) {
       const loan = await this.#takeAny(search, holding);
       const { pool, connection } = loan;
-      if (route.home.pools.includes(pool)) return loan;
-      try {
-        if (await hasWritesOf(session, route, pool, connection)) return loan;
-        search.behind([pool]);
-      } catch (error) {
-        search.failed(pool, error as Error, connection.lost !== undefined);
-      }
+      if (!replicas.includes(pool)) return loan;
+      const fresh = await hasWritesOf(session, route, pool, connection).catch(
+        (error: Error) => error,
+      );
+      if (fresh === true) return loan;
       this.give(loan);
+      if (fresh === false) pass([pool]);
+      else search.failed(pool, fresh, connection.lost !== undefined);
     }
   }
 
@@ -215,5 +229,11 @@ function mayGoAgain(route: Route, request: Request, pool: Pool, error: unknown):
   return (
     isLost ||
     (route.databases !== route.home && RECOVERY_CONFLICTS.has((error as { code?: unknown }).code))
+  );
+}
+
+function leavesState({ config }: Pool): DatabaseUnavailableError {
+  return new DatabaseUnavailableError(
+    `This client has session state on ${config.name}, which may lack the session's writes, and the writer lacks that state. Make a new client, or read with allowStale: true.`,
   );
 }

@@ -13,16 +13,18 @@ export function mayWrite({ write, opaque }: Statement, readOnly: boolean): boole
 
 /**
  * Tells sessions of a commit that has happened, or that may have. `changedSettings` says that
- * `synchronous_commit` may not be the database's usual one.
+ * `synchronous_commit` may not be the database's usual one. A procedure `commitsByItself`, and may fail afterwards.
  */
 export async function committing<T>(
   routes: readonly Route[],
   changedSettings: boolean,
   commit: Promise<T>,
+  commitsByItself = false,
 ): Promise<T> {
   const tell = (isUncertain: boolean): void => {
     for (const route of routes) {
       route.session?.wrote(route.home.first.server, {
+        via: route.home,
         locate: (mayBeUnflushed) => Borrower.locateAlone(route, mayBeUnflushed),
         seconds: route.topology.longestLag + DETECTION_SECONDS,
         mayBeUnflushed: changedSettings,
@@ -36,6 +38,7 @@ export async function committing<T>(
     return result;
   } catch (error) {
     if (error instanceof DatabaseUnavailableError && error.outcomeUnknown) tell(true);
+    else if (commitsByItself) tell(false);
     throw error;
   }
 }

@@ -1,5 +1,6 @@
 import type { QueryResult } from 'pg';
 import { currentFrame, type Frame } from '../context/frame';
+import { Unresolved } from '../context/placement';
 import { ConnectsToError, quoteName, ReadOnlyError, UnsupportedQueryError } from '../errors';
 import type { Listener } from '../postgres/connection';
 import { Request } from '../postgres/request';
@@ -103,7 +104,13 @@ export class Lease {
     const { statement } = request;
     if (statement.control) return this.#steer(statement.control, scope, frame);
     scope?.checkOpen();
-    const route = this.routeOf(statement, hints, this.#situationIn(frame, scope));
+    let route: Route;
+    try {
+      route = this.routeOf(statement, hints, this.#situationIn(frame, scope));
+    } catch (error) {
+      if (!(error instanceof Unresolved)) throw error;
+      return error.answered.then(() => this.#run(request, hints));
+    }
     if (this.#router.render) request.text = this.#router.render(route, request.text);
     // pg takes one text for each name.
     if (route.databases.first.config.sqlComments && !request.options?.name)
@@ -116,7 +123,14 @@ export class Lease {
       const changedSettings =
         statement.marksSession || statement.marksTransaction || this.#borrower.hasState;
       const result = this.#borrower.run(route, request, holding);
-      return writes ? committing([route], changedSettings, result) : result;
+      return writes
+        ? committing(
+            [route],
+            changedSettings,
+            result,
+            statement.opaque && statement.write !== undefined,
+          )
+        : result;
     };
     const splits =
       route.reads &&

@@ -16,11 +16,13 @@ export function watchfulSession({ session, readsOwnWrites }: Route): Session | u
 /** Fetches what positions a read on this route needs. It throws if a writer cannot say. */
 export async function settle(session: Session, { home }: Route, locate: Locate): Promise<void> {
   const { server } = home.first;
-  await session.settle(server, locate);
-  // Another entry, or another handler, may lead to the same cluster.
+  await session.settle(server, home, locate);
+  // Another entry, or another handler, may lead to the same cluster. Only asking it can tell.
   for (const other of session.unlocated) {
-    if (other !== server && other instanceof ServerHealth && other.isSameAs(server))
-      await session.settle(other);
+    if (other === server || !(other instanceof ServerHealth)) continue;
+    if (other.isSameAs(server)) await session.settle(other);
+    else if (other.system === undefined || server.system === undefined)
+      await session.settle(other)?.catch(() => {});
   }
 }
 

@@ -1,8 +1,8 @@
 import type { RoleManager } from '../connections/role-manager';
 import type { Topology } from '../connections/topology';
-import { checkLock } from '../context/connected-to';
 import { connectionClassOf } from '../context/connection-class';
 import { choiceFor, type Frame } from '../context/frame';
+import { checkChoice, checkLock, shardOfChoice, strategyOf } from '../context/placement';
 import {
   ConnectionNotDefinedError,
   CrossDatabaseError,
@@ -113,10 +113,18 @@ export class Router {
   }
 
   /** The shard that a class would use, before its default. */
-  chosenShard(manager: RoleManager, { frame, origin }: Situation): string | undefined {
-    const { shard } = choiceFor(frame, manager.connectionClass);
-    if (!origin || origin === frame || !manager.sharded) return shard;
-    const own = choiceFor(origin, manager.connectionClass).shard;
+  chosenShard(
+    manager: RoleManager,
+    { frame, origin }: Situation,
+    fresh = false,
+  ): string | undefined {
+    const { connectionClass, sharded } = manager;
+    if (!sharded || !connectionClass) return undefined;
+    const choice = choiceFor(frame, connectionClass);
+    const shard = shardOfChoice(choice, connectionClass, fresh);
+    if (frame?.unchecked && choice.locked) checkChoice(frame, connectionClass, choice);
+    if (!origin || origin === frame) return shard;
+    const own = shardOfChoice(choiceFor(origin, connectionClass), connectionClass, fresh);
     if (own === undefined || own === shard) return shard;
     if (shard !== undefined) {
       throw new WrongShardError(
@@ -136,7 +144,7 @@ export class Router {
   }
 
   #routeOfManager(manager: RoleManager, situation: Situation, otherwise?: string): Route {
-    const name = manager.shardName(this.chosenShard(manager, situation) ?? otherwise);
+    const name = manager.shardName(this.chosenShard(manager, situation, true) ?? otherwise);
     const find = (): ReturnType<RoleManager['shard']> => {
       this.topology.checkOpen(situation.transaction?.openedAt);
       return manager.shard(name);
@@ -191,7 +199,10 @@ export class Router {
     if (!situation.frame && !situation.origin) return undefined;
     const isShared = this.tables === this.#allTables;
     const known = isShared ? this.topology.managers : this.#ownManagers();
-    const sharded = known.filter((manager) => manager.sharded);
+    const { shard, key } = choiceFor(situation.frame, undefined);
+    let sharded = known.filter((manager) => manager.sharded);
+    const keyed = sharded.filter(({ connectionClass }) => strategyOf(connectionClass));
+    if (key !== undefined && keyed.length > 0) sharded = keyed;
     const chosen = sharded.filter((manager) => this.chosenShard(manager, situation) !== undefined);
     const having = chosen.filter((manager) =>
       manager.shards.has(this.chosenShard(manager, situation) as string),
@@ -199,10 +210,9 @@ export class Router {
     if (having.length > 0) return this.#only(having, situation, 'SQL that names no known table');
     if (chosen[0]) return this.#routeOfManager(chosen[0], situation);
 
-    const { shard } = choiceFor(situation.frame, undefined);
-    if (!isShared || shard === undefined) return undefined;
+    if (!isShared || (shard ?? key) === undefined) return undefined;
     throw new ConnectionNotDefinedError(
-      `Shard ${quoteName(shard)} is chosen, but this handler has met no sharded class. Name the class: createPool(handler, Class).`,
+      'A shard or key is chosen, but this handler has met no sharded class. Name the class: createPool(handler, Class).',
     );
   }
 

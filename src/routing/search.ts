@@ -23,7 +23,6 @@ export class Search {
   constructor(route: Route, databases: ReplicaSet) {
     this.route = route;
     this.databases = databases;
-    if (databases !== route.home) databases.watch(route.home);
   }
 
   /** `sticky` is the borrower's last pool. It stays there, so that its reads never go back in time. */

@@ -7,6 +7,7 @@ import { beginStatement, type TransactionModes } from '../postgres/transaction-c
 import type { Borrower } from './borrower';
 import { ConnectionBranch } from './branch';
 import { committing, mayWrite } from './commits';
+import { watchfulSession } from './own-writes';
 import { Pins } from './pins';
 import { describeRoute, guardIn, refusal, type Branch, type Route } from './route';
 import { Search } from './search';
@@ -85,8 +86,9 @@ export class Transaction {
     if (statement.write && readOnly) throw refusal(statement, route, READ_ONLY_TRANSACTION);
     const claims = !readOnly && (statement.write !== undefined || statement.locks);
     // With no snapshot to keep, a read-only one moves on to a copy that has the session's new writes.
-    const epoch =
-      this.#wantsSnapshot || route.databases === route.home ? 0 : (route.session?.writes ?? 0);
+    const session =
+      this.#wantsSnapshot || route.databases === route.home ? undefined : watchfulSession(route);
+    const epoch = session ? `${session.id}.${session.revision}` : '';
     const key = readOnly && !this.#branches.has(home) ? `${route.role} ${epoch} ${home}` : home;
     this.lastRoute = route;
 

@@ -40,6 +40,7 @@ export async function migrate(
   if (options.to === undefined) return await run.each(() => allPending);
   const targets = String(options.to) === '0' ? undefined : await run.having(options.to);
   const configs = targets ? [...targets.keys()] : run.task.selected;
+  if (!targets) run.checkUndo(configs);
   return await run.each(
     (config) => (states) => {
       const target = targets?.get(config);
@@ -47,7 +48,7 @@ export async function migrate(
       const last = states.findIndex(({ name }) => name === target?.name);
       const isLater = (state: Migration): boolean => states.indexOf(state as MigrationState) > last;
       const down = states.filter((state) => isApplied(state) && isLater(state)).reverse();
-      if (down.length > 0) run.checkSelection(configs);
+      if (down.length > 0) run.checkUndo(configs);
       return { down, up: allPending(states).up?.filter((state) => !isLater(state)) };
     },
     configs,
@@ -171,7 +172,7 @@ async function undo(
   checkCount(name, 'step', options.step, 1);
   const targets = options.version === undefined ? undefined : await run.having(options.version);
   const configs = targets ? [...targets.keys()] : run.task.selected;
-  run.checkSelection(configs);
+  run.checkUndo(configs);
   return await run.each(
     (config) => (states) => {
       const applied = states.filter(isApplied);
@@ -243,6 +244,11 @@ class Migrations {
     throw new ConfigurationError(
       `No migration has the version or name ${quoteName(wanted)}. The versions: ${listNames(known)}.`,
     );
+  }
+
+  checkUndo(configs: readonly DatabaseConfig[]): void {
+    this.checkSelection(configs);
+    if (!this.#options.dryRun) this.task.checkDestructive();
   }
 
   /** Undoing the last migration of every database is rarely what is meant. */

@@ -1,6 +1,10 @@
 import { randomBytes } from 'node:crypto';
 import { InstanceChecker, type DataSource, type EntityMetadata, type EntitySchema } from 'typeorm';
+import type { ColumnMetadata } from 'typeorm/metadata/ColumnMetadata';
 import type { RoleManager } from '../connections/role-manager';
+import { declarationOf } from '../context/connection-class';
+import { strategyOf } from '../context/placement';
+import { keyPropertyOf } from '../context/shard-key';
 import { ConfigurationError } from '../errors';
 import type { Hints, Router } from '../routing/router';
 import type { Target } from '../routing/table-catalog';
@@ -18,6 +22,7 @@ export class Entities {
   #targets = new Map<EntityMetadata, Target>();
   /** Entities whose table has the name of another entity's. Only their SQL needs a mark. */
   #shared: EntityMetadata[] = [];
+  readonly #keyColumns = new Map<EntityMetadata, ColumnMetadata>();
 
   constructor(router: Router) {
     this.router = router;
@@ -47,7 +52,7 @@ export class Entities {
     for (const [{ schema, tableName }, target] of this.#targets) {
       this.router.addTable(schema, tableName, target);
     }
-    for (const metadata of all) this.managerOf(metadata);
+    for (const metadata of all) this.#learnKey(metadata);
     this.#shared = all.filter(
       ({ schema, tableName }) => this.router.tables.find({ schema, name: tableName }).length > 1,
     );
@@ -67,12 +72,20 @@ export class Entities {
     return this.#shared.some(isTable) && !this.#shared.some(({ name }) => name === text);
   }
 
+  keyColumnOf(metadata: EntityMetadata): ColumnMetadata | undefined {
+    return this.#keyColumns.get(metadata);
+  }
+
   targetOf(metadata: EntityMetadata): Target | undefined {
     return this.#targets.get(metadata);
   }
 
   managerOf(metadata: EntityMetadata): RoleManager {
     return this.router.managerOf(this.#targets.get(metadata));
+  }
+
+  get hasKeys(): boolean {
+    return this.#keyColumns.size > 0;
   }
 
   get hasSharedNames(): boolean {
@@ -83,6 +96,22 @@ export class Entities {
   markOf(metadata: EntityMetadata): string {
     const index = this.#shared.indexOf(metadata);
     return index < 0 ? '' : `${MARK}${index}*/`;
+  }
+
+  #learnKey(metadata: EntityMetadata): void {
+    const { connectionClass } = this.managerOf(metadata);
+    const marked =
+      typeof metadata.target === 'function' ? keyPropertyOf(metadata.target) : undefined;
+    const name = marked ?? (connectionClass && declarationOf(connectionClass)?.options?.shardKey);
+    const column = metadata.columns.find(
+      ({ propertyPath, databaseName }) => name === propertyPath || name === databaseName,
+    );
+    if (marked !== undefined && (!column || !strategyOf(connectionClass))) {
+      throw new ConfigurationError(
+        `@ShardKey on ${metadata.name}.${marked} needs a column there, and a connection class with a shardBy.`,
+      );
+    }
+    if (column && !metadata.tableType.endsWith('junction')) this.#keyColumns.set(metadata, column);
   }
 
   /** Takes the marks out of SQL. */

@@ -7,13 +7,19 @@ import {
   type ObjectLiteral,
   type QueryRunner,
 } from 'typeorm';
-import { childFrame, currentFrame, runInFrame, type Frame } from '../context/frame';
+import type { RoleManager } from '../connections/role-manager';
+import { childFrame, choiceFor, currentFrame, runInFrame, type Frame } from '../context/frame';
+import type { Key } from '../context/key';
+import { resolving } from '../context/placement';
 import { Enclosure } from '../routing/enclosure';
+import { frameForKeys } from '../routing/keys';
+import { acrossShards } from './across';
 import { Entities } from './entities';
 import { PlainObjectToNewEntityTransformer, wrapMethod } from './internals';
+import { shardsInWhere } from './keys';
 import { Origin } from './origin';
 import { RoutedQueryRunner } from './query-runner';
-import { homeFrame, markOrigin, unguarded, walk, type Visit } from './shard-guard';
+import { homeFrame, keyOf, markOrigin, unguarded, walk, type Visit } from './shard-guard';
 
 type Work = (manager: EntityManager) => Promise<unknown>;
 type Operation = (this: EntityManager, ...args: unknown[]) => Promise<unknown>;
@@ -79,7 +85,9 @@ for (const name of ['hasId', 'getId']) {
   });
 }
 
-for (const name of ['save', 'remove', 'softRemove', 'recover']) {
+const PERSISTING = ['save', 'remove', 'softRemove', 'recover', 'preload'];
+
+for (const name of PERSISTING) {
   wrapMethod(methods, name, (persist: Operation) =>
     atHome(name, function (...args) {
       return Enclosure.follow(() => persist.apply(this, args));
@@ -87,10 +95,50 @@ for (const name of ['save', 'remove', 'softRemove', 'recover']) {
   );
 }
 
-for (const name of 'insert upsert update delete softDelete restore increment decrement preload'.split(
+for (const name of 'insert upsert update delete softDelete restore increment decrement'.split(
   ' ',
 )) {
   wrapMethod(methods, name, (operation: Operation) => atHome(name, operation));
+}
+
+/** Each read, and where its filter stands among its arguments. */
+const READS = [
+  ...['find', 'findOne', 'findAndCount', 'count', 'exists'].flatMap((name) => [
+    {
+      name,
+      whereOf: (args: unknown[]): unknown => (args[0] as { where?: unknown } | undefined)?.where,
+    },
+    { name: `${name}By`, whereOf: (args: unknown[]): unknown => args[0] },
+  ]),
+  ...['sum', 'average', 'minimum', 'maximum'].map((name) => ({
+    name,
+    whereOf: (args: unknown[]): unknown => args[1],
+  })),
+];
+
+// A read whose keys live on several shards goes to just those.
+for (const { name, whereOf } of READS) {
+  wrapMethod(methods, name, (read: Operation): Operation => {
+    return function (...args) {
+      const [target, ...rest] = args as [EntityTarget<ObjectLiteral>, ...unknown[]];
+      const entities = entitiesOf(this);
+      const metadata =
+        entities.hasKeys &&
+        this.connection.hasMetadata(target) &&
+        this.connection.getMetadata(target);
+      if (!metadata || !entities.keyColumnOf(metadata)) return read.apply(this, args);
+      const { shard, key } = choiceFor(
+        currentFrame(),
+        entities.managerOf(metadata).connectionClass,
+      );
+      if ((shard ?? key) !== undefined) return read.apply(this, args);
+      return shardsInWhere(entities, metadata, whereOf(rest)).then((shards = []) => {
+        if (shards.length < 2) return read.apply(this, args);
+        const across = acrossShards(this.getRepository(target));
+        return (Reflect.get(across, name) as Operation).apply(across as never, rest);
+      });
+    };
+  });
 }
 
 const keepingIds = new WeakSet<Frame>();
@@ -110,12 +158,21 @@ function atHome(name: string, operation: Operation): Operation {
     const entities = entitiesOf(this);
     const each = visitorOf(this.connection, args);
     let hasCopy = false;
-    let frame = homeFrame(entities, this.queryRunner, (visit) =>
+    const keys = new Map<RoleManager, Key[]>();
+    const visitAll = (visit: Visit): void =>
       each((entity, metadata) => {
         hasCopy ||= Origin.isCopy(entity);
         visit(entity, metadata);
-      }),
-    );
+        const key = PERSISTING.includes(name) ? keyOf(entities, metadata, entity) : undefined;
+        if (key === undefined) return;
+        const manager = entities.managerOf(metadata);
+        if (!keys.get(manager)?.push(key)) keys.set(manager, [key]);
+      });
+    const atOrigin = (): Frame | undefined =>
+      homeFrame(entities, this.queryRunner, visitAll, false);
+    let frame = currentFrame()?.unchecked ? await resolving(atOrigin) : atOrigin();
+    // These look rows up by id before they write, and a builder would see no key in that.
+    for (const [manager, own] of keys) frame = await frameForKeys(frame, manager, own, true);
     // What it reads, it reads in order to write.
     frame = childFrame(frame, { intent: 'write' });
     if (hasCopy && inserts) keepingIds.add(frame);

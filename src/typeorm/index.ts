@@ -11,7 +11,10 @@ import { Router } from '../routing/router';
 import { RoutedDataSource } from './data-source';
 import { installPatches } from './patches';
 
+export type { AcrossShardsOptions, Page } from '../sharding/merge';
+export { acrossShards, type RepositoryAcrossShards } from './across';
 export { copyOf } from './origin';
+export { using } from './using';
 
 /** TypeORM's options that describe a connection, which the handler's configuration does instead. */
 const CONNECTION_OPTIONS = [

@@ -15,6 +15,7 @@ import { checkStandsAlone } from '../routing/lease';
 import { Entities } from './entities';
 import { isSavingCopy } from './entity-manager';
 import { checkInternals, wrapMethod } from './internals';
+import { routeBuildersByKey } from './keyed-builders';
 import type { RoutedQueryRunner } from './query-runner';
 import { mendIdQuery } from './relation-ids';
 import { checkOrigin, homeFrame } from './shard-guard';
@@ -31,6 +32,7 @@ export function installPatches(): void {
   checkInternals();
   if (installed) return;
   installed = true;
+  routeBuildersByKey();
 
   // Raw SQL on a repository belongs to the repository's class.
   type Query = [sql: string, parameters?: unknown[]];

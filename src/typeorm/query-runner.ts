@@ -1,5 +1,6 @@
 import { QueryFailedError, QueryRunnerAlreadyReleasedError, type ReplicationMode } from 'typeorm';
 import type { ReadStream } from 'typeorm/platform/PlatformTools';
+import { resolving } from '../context/placement';
 import { ConnectionNotDefinedError, ConnectsToError } from '../errors';
 import { RoutedClient, sendStream } from '../pg/routed-client';
 import type { Request } from '../postgres/request';
@@ -75,7 +76,7 @@ export class RoutedQueryRunner extends PostgresQueryRunner {
     if (this.isReleased) throw new QueryRunnerAlreadyReleasedError();
     const [query, hints] = this.#entities.unmark(marked);
     // Refused here, the caller gets a rejection, and not a stream that fails when it is read.
-    this.lease.routeOf(describeStatement(query), hints);
+    await resolving(() => this.lease.routeOf(describeStatement(query), hints));
     const QueryStream = this.driver.loadStreamDependency() as new (
       ...args: unknown[]
     ) => ReadStream;

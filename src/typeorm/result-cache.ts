@@ -2,6 +2,7 @@ import type { DataSource, QueryRunner } from 'typeorm';
 import type { QueryResultCache } from 'typeorm/cache/QueryResultCache';
 import type { QueryResultCacheOptions } from 'typeorm/cache/QueryResultCacheOptions';
 import { choiceFor, currentFrame, runInFrame } from '../context/frame';
+import { resolving, shardOfChoice } from '../context/placement';
 import { describeStatement } from '../postgres/statement';
 import { Lease } from '../routing/lease';
 import { routeTo, type Route } from '../routing/route';
@@ -84,7 +85,7 @@ export class RoutedResultCache implements QueryResultCache {
     if (lease.scope) return undefined;
     const [query, hints] = this.#entities.unmark(options.query ?? '');
     const sql = query.slice(0, Math.max(0, query.lastIndexOf(' -- PARAMETERS: '))) || query;
-    const route = lease.routeOf(describeStatement(sql), hints);
+    const route = await resolving(() => lease.routeOf(describeStatement(sql), hints));
     const prefix = prefixOf(route);
     const identifier = options.identifier && prefix + options.identifier;
     return await this.#on(route, (runner) =>
@@ -115,7 +116,8 @@ export class RoutedResultCache implements QueryResultCache {
     for (const manager of new Set(managers)) {
       const choice = choiceFor(currentFrame(), manager.connectionClass);
       for (const [shard, roles] of manager.shards) {
-        if (manager.sharded && choice.shard !== undefined && choice.shard !== shard) continue;
+        if (manager.sharded && (shardOfChoice(choice, manager.connectionClass) ?? shard) !== shard)
+          continue;
         for (const role of roles.keys()) {
           const route = routeTo(router.topology, manager, shard, roles, { ...choice, role });
           byWriter.set(route.home.first, [route, ...(byWriter.get(route.home.first) ?? [])]);

@@ -1,9 +1,11 @@
 import type { ColumnMetadata } from 'typeorm/metadata/ColumnMetadata';
 import type { EntityMetadata, QueryRunner } from 'typeorm';
 import type { RoleManager } from '../connections/role-manager';
-import { checkLock } from '../context/connected-to';
 import { childFrame, currentFrame, type Frame } from '../context/frame';
+import type { Key } from '../context/key';
+import { checkLock, shardOfKey } from '../context/placement';
 import { quoteName, WrongShardError } from '../errors';
+import { isKey } from '../routing/keys';
 import type { Situation } from '../routing/router';
 import type { Entities } from './entities';
 import { wrapMethod } from './internals';
@@ -92,12 +94,14 @@ export function homeFrame(
   entities: Entities,
   runner: QueryRunner | undefined,
   each: (visit: Visit) => void,
+  byKey = true,
 ): Frame | undefined {
   const situation = situationOf(runner);
   const homes = new Map<RoleManager, string>();
   let { frame } = situation;
   each((entity, metadata) => {
-    const origin = Origin.of(entity);
+    const origin =
+      Origin.of(entity) ?? (byKey ? shardByKey(entities, metadata, entity) : undefined);
     if (origin === undefined) return;
     const manager = entities.managerOf(metadata);
     const { connectionClass, sharded } = manager;
@@ -135,6 +139,28 @@ export function walk(
       pending.push([relation.getEntityValue(next), relation.inverseEntityMetadata]);
     }
   }
+}
+
+/** The key that an entity holds, if its class has one. */
+export function keyOf(
+  entities: Entities,
+  metadata: EntityMetadata,
+  entity: object,
+): Key | undefined {
+  const column = entities.keyColumnOf(metadata);
+  const value = column && unguarded((): unknown => column.getEntityValue(entity));
+  return isKey(value) ? value : undefined;
+}
+
+function shardByKey(
+  entities: Entities,
+  metadata: EntityMetadata,
+  entity: object,
+): string | undefined {
+  const key = keyOf(entities, metadata, entity);
+  return key === undefined
+    ? undefined
+    : shardOfKey(entities.managerOf(metadata).connectionClass as object, key);
 }
 
 function situationOf(runner: QueryRunner | undefined): Situation {

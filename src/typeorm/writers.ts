@@ -1,6 +1,6 @@
 import type { DataSource, EntityMetadata } from 'typeorm';
-import { checkLock } from '../context/connected-to';
 import { choiceFor, currentFrame } from '../context/frame';
+import { checkLock } from '../context/placement';
 import { ReadOnlyError } from '../errors';
 import { RoutedClient } from '../pg/routed-client';
 import { Lease } from '../routing/lease';

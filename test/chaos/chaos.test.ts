@@ -2,7 +2,7 @@ import { expect, it } from '@jest/globals';
 import { auditWrites } from './audit';
 import { FAULT_NAMES } from './faults';
 import type { Write } from './history';
-import { runChaos } from './run';
+import { LATE_READ_MS, runChaos } from './run';
 import { Tally } from './tally';
 
 it('fails no read, repeats no write and leaks no connection through every fault', async () => {
@@ -10,7 +10,7 @@ it('fails no read, repeats no write and leaks no connection through every fault'
     seed: 1,
     length: FAULT_NAMES.length,
     faults: FAULT_NAMES,
-    lateReadMs: 500,
+    lateReadMs: LATE_READ_MS,
   });
 
   expect(tally.causes).toEqual([]);

@@ -185,6 +185,23 @@ describe('lag', () => {
     expect(await until(async () => (await read()) === 'a')).toBe(true);
   });
 
+  it('is known to a new handler before its first read', async () => {
+    await servers.primary.query('INSERT INTO users VALUES (1)');
+    await servers.primary.caughtUp();
+    await cluster.break('a', 'pauseReplay');
+    await servers.primary.query('INSERT INTO users VALUES (2)');
+    await until(
+      async () =>
+        (await servers.a.query("SELECT WHERE now() - pg_last_xact_replay_timestamp() > '0.6 s'"))
+          .length,
+    );
+    const { handler, read } = connect({ ...firstOnly, all: { max_lag: 0.5 } });
+
+    await handler.health();
+
+    expect(await read()).toBe('b');
+  });
+
   it('shows on a replica that is cut off, which serves again once it is all that is left', async () => {
     const { read, states } = connect(
       { all: { max_lag: 0.5 } },
@@ -252,6 +269,18 @@ describe('with the writer', () => {
     );
     expect((await servers.primary.query('SELECT FROM users')).length).toBeLessThanOrEqual(1);
   });
+});
+
+it('never holds one bad entry against its server', async () => {
+  const { handler, states } = connect({
+    a: { port: servers.primary.port, sslmode: 'require' },
+    b: { port: servers.primary.port, username: 'nobody' },
+  });
+  const changes = cluster.listen('state');
+
+  await handler.warm();
+
+  expect([await states(), changes]).toEqual(['up up up', []]);
 });
 
 it('reloads under load with no failed query, and keeps the pools that did not change', async () => {

@@ -1,4 +1,5 @@
 import 'reflect-metadata';
+import { Readable } from 'node:stream';
 import { describe, expect, it } from '@jest/globals';
 import {
   ConfigurationError,
@@ -168,6 +169,14 @@ describe('@ConnectedTo', () => {
       return `${currentRole()} ${currentShard()}${suffix}`;
     }
 
+    download() {
+      return Readable.from(
+        (function* () {
+          yield currentShard() ?? 'none';
+        })(),
+      );
+    }
+
     async *stream() {
       yield currentShard();
       yield currentShard();
@@ -183,6 +192,7 @@ describe('@ConnectedTo', () => {
     expect(service.inherited()).toBe('one');
     expect(new Base().inherited()).toBeUndefined();
     expect(streamed).toEqual(['one', 'one']);
+    expect(await service.download().toArray()).toEqual(['one']);
   });
 
   it("keeps a method's name and metadata", () => {

@@ -215,6 +215,22 @@ describe('a response that waits for its token', () => {
     await response.body?.cancel();
   });
 
+  it('keeps its first answer when a handler sends a second', async () => {
+    let second: unknown;
+    const response = await answer((own) => {
+      own.json('ok');
+      try {
+        own.status(400).json({ error: 'much longer than the first' });
+      } catch (error) {
+        second = error;
+      }
+      own.end();
+    });
+
+    expect([response.status, await response.json()]).toEqual([200, 'ok']);
+    expect(second).toMatchObject({ code: 'ERR_HTTP_HEADERS_SENT' });
+  });
+
   it('is never answered twice', async () => {
     let sent = false;
     await answer((own) => {

@@ -1,10 +1,13 @@
+import { AsyncResource } from 'node:async_hooks';
 import { once } from 'node:events';
 import { Agent, request as send } from 'node:http';
 import { text } from 'node:stream/consumers';
 import { describe, expect, it, jest } from '@jest/globals';
-import { connectedTo, currentRole, currentShard } from 'connects-to';
+import { byList, connectedTo, ConnectsTo, currentRole, currentShard } from 'connects-to';
 import {
+  answerTo,
   databaseSelector,
+  restoreContext,
   fromCookie,
   fromHeader,
   fromPath,
@@ -120,6 +123,49 @@ it("keeps the context in the request's and the response's events", async () => {
   await closed.opened;
 
   expect(seen).toEqual(['two', 'two']);
+});
+
+it("restores a request's context after middleware that calls back in another's", async () => {
+  let inFirst: ((next: () => void) => void) | undefined;
+  const shared = (_request: unknown, _response: unknown, next: () => void) =>
+    (inFirst ??= AsyncResource.bind((go: () => void) => go()))(next);
+  const url = await listen(
+    express().use(
+      byHeader(),
+      shared,
+      restoreContext(),
+      async (_request, response) => void response.json(await place()),
+    ),
+  );
+  const get = async (tenant: string) => (await fetch(url, as(tenant))).json();
+
+  expect([await get('one'), await get('two')]).toEqual(['shard_one', 'shard_two']);
+});
+
+it('answers for our errors without naming a shard', async () => {
+  expect(answerTo(await place().catch((error) => error))).toEqual({
+    status: 400,
+    headers: {},
+    body: { statusCode: 400, error: 'Bad Request', message: 'The request names no tenant.' },
+  });
+  expect(answerTo(new Error('theirs'))).toBeUndefined();
+});
+
+it('takes a key, and refuses one that no shard holds', async () => {
+  const shards = { one: { writing: 'shard_one' }, two: { writing: 'shard_two' } };
+  const Keyed = ConnectsTo({ shards, shardBy: byList({ acme: 'two' }) })(class {});
+  const own = shop.newHandler();
+  const pool = createPool(own, Keyed);
+  const selector = shardSelector(own, {
+    resolve: (request) => ({ key: fromHeader('x-tenant')(request) }),
+  });
+  const url = await SERVERS[0]![1](
+    [selector],
+    async () => (await pool.query(`SELECT ${PLACE}`)).rows,
+  );
+
+  expect(await (await fetch(url, as('acme'))).json()).toEqual([{ place: 'shard_two' }]);
+  expect([(await fetch(url, as('other'))).status, (await fetch(url)).status]).toEqual([404, 400]);
 });
 
 it('keeps the context through an upload', async () => {

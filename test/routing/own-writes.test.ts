@@ -10,6 +10,7 @@ import {
 import { createPool } from 'connects-to/pg';
 import { Session } from '../../src/context/session';
 import { startServer } from '../cluster';
+import { startProxy } from '../cluster/proxy';
 import { useReplicated } from '../support/replicated';
 import { until } from '../support/until';
 
@@ -123,7 +124,7 @@ it('holds on a client with session state, and in a read-only transaction', async
       );
       expect(await rows(app)).toBe(1);
     });
-    expect((await client.query('SELECT FROM users')).rowCount).toBe(1);
+    await expect(client.query('SELECT FROM users')).rejects.toThrow('has session state');
     client.release();
   });
 });
@@ -214,6 +215,56 @@ it('knows a writer under another name', async () => {
   expect(await withSession(() => other.query(WRITE).then(() => rows(app)))).toBe(1);
 });
 
+it('knows a writer at another address, with its own synchronous_commit', async () => {
+  const proxy = await startProxy(servers.primary);
+  cluster.later(() => proxy.close());
+  const entry = (port: number) => ({
+    host: '127.0.0.1',
+    port,
+    username: 'app',
+    database: 'postgres',
+    variables: { synchronous_commit: 'off' },
+  });
+  const app = connect(
+    {},
+    {
+      database: {
+        writing: 'primary',
+        reading: 'a',
+        near: entry(servers.primary.port),
+        far: entry(proxy.port),
+      },
+    },
+  );
+
+  for (let count = 1; count <= 20; count++) {
+    const write = () =>
+      connectedTo({ role: count % 2 ? 'near' : 'far' }, () => app.pool.query(WRITE));
+    expect(await withSession(() => write().then(() => rows(app)))).toBe(count);
+  }
+});
+
+it('counts a block that commits and then fails', async () => {
+  const app = connect();
+  await pauseBoth();
+  const half = () =>
+    app.pool.query(`DO $$ BEGIN ${WRITE}; COMMIT; RAISE 'late'; END $$`).catch(() => {});
+
+  expect(await withSession(() => half().then(() => rows(app)))).toBe(1);
+});
+
+it('follows a token that arrives inside a read-only transaction', async () => {
+  const app = connect();
+  await pauseBoth();
+  const after = await withSession(() => app.pool.query(WRITE).then(writeToken));
+
+  expect(
+    await connectedTo({ role: 'reading' }, () =>
+      transaction(async () => [await rows(app), await rows(app, { after })]),
+    ),
+  ).toEqual([0, 1]);
+});
+
 it('keeps its token small after 1,000 writers, and still safe', async () => {
   const app = connect();
   await pauseBoth();
@@ -221,7 +272,10 @@ it('keeps its token small after 1,000 writers, and still safe', async () => {
   const session = new Session();
   for (let n = 0n; n < 1000n; n++) {
     const locate = async () => ({ system: 2n ** 63n + n, timeline: 1, lsn: 2n ** 50n });
-    session.wrote({}, { locate, seconds: 60, mayBeUnflushed: false, isUncertain: false });
+    session.wrote(
+      {},
+      { via: undefined, locate, seconds: 60, mayBeUnflushed: false, isUncertain: false },
+    );
     if (n < 20n) await session.token();
   }
 

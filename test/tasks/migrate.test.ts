@@ -126,6 +126,16 @@ it('goes to a version, up and down, one by one, and again', async () => {
   expect(await app.tables('shard_2')).toEqual(['migrations']);
 });
 
+it('undoes nothing in production without force', async () => {
+  const production = app.configurations({}, {}, 'production');
+  await migrate(production, at());
+
+  await expect(rollback(production, onFirst())).rejects.toThrow('--force');
+  await expect(migrate(production, onFirst({ to: 0 }))).rejects.toThrow('--force');
+  expect((await migrate(production, onFirst({ to: versionOf(1) }))).ok).toBe(false);
+  expect(await statesOf('shard_1')).toEqual(['applied', 'applied']);
+});
+
 it('undoes nothing on several databases unless they are named', async () => {
   await migrate(app.configurations(), at());
 

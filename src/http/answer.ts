@@ -1,0 +1,56 @@
+import { STATUS_CODES } from 'node:http';
+import {
+  ConnectionNotDefinedError,
+  ConnectionTimeoutError,
+  ConnectsToError,
+  DatabaseUnavailableError,
+  NoShardSelectedError,
+} from '../errors';
+import { Refusal } from './shard-choice';
+
+/** A response that names no shard, database or host. */
+export interface Answer {
+  readonly status: number;
+  readonly headers: Readonly<Record<string, string>>;
+  readonly body: {
+    readonly statusCode: number;
+    readonly error: string | undefined;
+    readonly message: string;
+  };
+}
+
+/** What a client may be told of one of this library's errors. Nothing for any other error. */
+export function answerTo(error: unknown): Answer | undefined {
+  if (!(error instanceof ConnectsToError)) return undefined;
+  const { status, message } = publicly(error);
+  return {
+    status,
+    headers: mayRetry(error) ? { 'retry-after': '1' } : {},
+    body: bodyOf(status, message),
+  };
+}
+
+export function bodyOf(statusCode: number, message: string): Answer['body'] {
+  return { statusCode, error: STATUS_CODES[statusCode], message };
+}
+
+/** Whether the same request is likely to succeed later, and can do no harm. */
+export function mayRetry(error: unknown): boolean {
+  if (error instanceof DatabaseUnavailableError) return !error.outcomeUnknown;
+  return error instanceof ConnectionTimeoutError;
+}
+
+/** A missing role or a closed handler raises the same class, and is no fault of the client. */
+export function isUnknownShard(error: unknown): boolean {
+  return error instanceof ConnectionNotDefinedError && error.isUnknownShard;
+}
+
+function publicly(error: ConnectsToError): { status: number; message: string } {
+  if (error instanceof NoShardSelectedError) return new Refusal(400);
+  if (isUnknownShard(error)) return new Refusal(404);
+  if (mayRetry(error)) return { status: 503, message: 'The database is unavailable. Try again.' };
+  if (error instanceof DatabaseUnavailableError) {
+    return { status: 503, message: 'The database was lost. The request may have taken effect.' };
+  }
+  return { status: 500, message: 'Internal server error' };
+}

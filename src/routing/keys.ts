@@ -1,0 +1,99 @@
+import { isDate } from 'node:util/types';
+import type { RoleManager } from '../connections/role-manager';
+import { childFrame, locksOn, type Frame } from '../context/frame';
+import { canonicalKey, type Key } from '../context/key';
+import { checkLock, chosenIn, resolving, shardOfKey } from '../context/placement';
+import {
+  CrossDatabaseError,
+  listNames,
+  NoShardSelectedError,
+  quoteName,
+  WrongShardError,
+} from '../errors';
+
+/** The keys that a filter's rows can have. Nothing if it allows any. */
+export type Keys = readonly Key[] | undefined;
+
+export function isKey(value: unknown): value is Key {
+  return ['string', 'number', 'bigint'].includes(typeof value) || isDate(value);
+}
+
+export function keysOfValues(values: unknown): Keys {
+  return Array.isArray(values) && values.every(isKey) ? values : undefined;
+}
+
+/** Any one term of an AND bounds it. */
+export function allOf(terms: readonly Keys[]): Keys {
+  return terms.reduce<Keys>(
+    (least, term) => (term && term.length < (least?.length ?? Infinity) ? term : least),
+    undefined,
+  );
+}
+
+/** Every term of an OR must be bounded. */
+export function anyOf(terms: readonly Keys[]): Keys {
+  return terms.length > 0 && terms.every(Boolean) ? (terms as Key[][]).flat() : undefined;
+}
+
+export async function shardsOfKeys(
+  { connectionClass, shards }: RoleManager,
+  keys: Keys,
+): Promise<string[] | undefined> {
+  if (!keys || !connectionClass) return undefined;
+  const distinct = new Map(keys.map((key) => [canonicalKey(key), key]));
+  const found = new Set(
+    await Promise.all(
+      [...distinct.values()].map((key) => resolving(() => shardOfKey(connectionClass, key, true))),
+    ),
+  );
+  // A filter that fits no row gets the same answer from any shard.
+  return found.size > 0 ? [...found] : [...shards.keys()].slice(0, 1);
+}
+
+/** The frame in which an operation on these keys runs: on their shard, which must be the chosen one. */
+export async function frameForKeys(
+  frame: Frame | undefined,
+  manager: RoleManager,
+  keys: Keys,
+  writes: boolean,
+): Promise<Frame | undefined> {
+  const { connectionClass, name } = manager;
+  if (!keys || !connectionClass || (frame?.fansOut && !writes)) return frame;
+  for (const { key: locked } of locksOn(frame, connectionClass)) {
+    const stranger =
+      locked === undefined
+        ? undefined
+        : keys.find((key) => canonicalKey(key) !== canonicalKey(locked));
+    if (stranger === undefined) continue;
+    throw new WrongShardError(
+      `An operation on ${name} names the key ${quoteName(canonicalKey(stranger))}, and its block is locked to ${quoteName(canonicalKey(locked))}.`,
+    );
+  }
+
+  const chosen = await resolving(() => chosenIn(frame, connectionClass));
+  if (chosen !== undefined && keys.length === 0) return frame;
+  const shards = (await shardsOfKeys(manager, keys)) ?? [];
+  const [shard] = shards.filter((one) => one !== chosen);
+  if (shard === undefined) return frame;
+  if (chosen !== undefined) {
+    throw new WrongShardError(
+      `An operation on ${name} names a key that lives on shard ${quoteName(shard)}, while shard ${quoteName(chosen)} is chosen. Run it outside the block, or in one for its key.`,
+    );
+  }
+  if (shards.length > 1) {
+    const spans = `An operation on ${name} names keys on several shards: ${listNames(shards)}.`;
+    if (writes) throw new CrossDatabaseError(`${spans} Write each shard's rows by themselves.`);
+    throw new NoShardSelectedError(`${spans} Read them with a find, or through acrossShards.`);
+  }
+  checkLock(frame, connectionClass, shard);
+  return childFrame(frame, { classes: [connectionClass], shard, implicit: true });
+}
+
+/** An update may only repeat the key that its filter already holds it to. */
+export function checkKeyStays(entity: string, value: unknown, filter: Keys): void {
+  if (value === undefined) return;
+  if (isKey(value) && filter?.every((key) => canonicalKey(key) === canonicalKey(value))) return;
+  throw new WrongShardError(
+    `An update of ${entity} sets its shard key, and a row's key cannot change. Leave the key out, or also filter by that value. To move a row, insert it anew and delete the old one.`,
+  );
+}
