@@ -19,6 +19,7 @@ import { RoutedEntityManager } from './entity-manager';
 import { PostgresDriver } from './internals';
 import { routeLazyRelations } from './lazy-relations';
 import { notConnected, RoutedQueryRunner } from './query-runner';
+import { routeRemoteRelations } from './remote-relations';
 import { RoutedResultCache } from './result-cache';
 import { guardEntity } from './shard-guard';
 import { checkMayChange, dataSourceOn, writersOf, type Writer } from './writers';
@@ -36,6 +37,7 @@ export class RoutedDataSource extends DataSource {
     entities.serve(this);
     routeDriver(this.driver as PostgresDriver, entities, () => this.#onlyView('A schema builder'));
     routeLazyRelations(this, entities);
+    routeRemoteRelations(this);
     this.setOptions({});
   }
 

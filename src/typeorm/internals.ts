@@ -1,6 +1,7 @@
 import {
   BaseEntity,
   DataSource,
+  FindOptionsUtils,
   InsertQueryBuilder,
   QueryBuilder,
   Repository,
@@ -12,10 +13,16 @@ import { ColumnMetadata } from 'typeorm/metadata/ColumnMetadata';
 import { EntityMetadata } from 'typeorm/metadata/EntityMetadata';
 import { RelationLoader } from 'typeorm/query-builder/RelationLoader';
 import { PlainObjectToNewEntityTransformer } from 'typeorm/query-builder/transformer/PlainObjectToNewEntityTransformer';
+import { RawSqlResultsToEntityTransformer } from 'typeorm/query-builder/transformer/RawSqlResultsToEntityTransformer';
 import { ConfigurationError } from '../errors';
 
 export { importClassesFromDirectories } from 'typeorm/util/DirectoryExportedClassesLoader';
-export { PlainObjectToNewEntityTransformer, PostgresDriver, PostgresQueryRunner };
+export {
+  PlainObjectToNewEntityTransformer,
+  PostgresDriver,
+  PostgresQueryRunner,
+  RawSqlResultsToEntityTransformer,
+};
 
 /** Every method that the adapter replaces or wraps, and that TypeORM does not promise to keep. */
 const SEAMS: readonly (readonly [{ name: string; prototype: object }, ...string[]])[] = [
@@ -23,14 +30,23 @@ const SEAMS: readonly (readonly [{ name: string; prototype: object }, ...string[
   [ColumnMetadata, 'getEntityValue', 'getEntityValueMap'],
   [DataSource, 'buildMetadatas', 'findMetadata', 'createEntityManager'],
   [EntityMetadata, 'create'],
+  [{ name: 'FindOptionsUtils', prototype: FindOptionsUtils }, 'joinEagerRelations'],
   [InsertQueryBuilder, 'getInsertedColumns'],
   [PlainObjectToNewEntityTransformer, 'groupAndTransform'],
   [PostgresDriver, 'connect', 'afterConnect', 'createQueryRunner', 'obtainMasterConnection'],
   [PostgresQueryRunner, 'connect', 'query', 'stream', 'release'],
   [QueryBuilder, 'getTableName'],
+  [RawSqlResultsToEntityTransformer, 'transformColumns'],
   [RelationLoader, 'enableLazyLoad', 'load'],
   [Repository, 'query'],
   [SelectQueryBuilder, 'buildWhere', 'loadRelationIdAndMap'],
+  [
+    SelectQueryBuilder,
+    'buildRelations',
+    'buildEagerRelations',
+    'buildOrder',
+    'concatRelationMetadata',
+  ],
 ];
 
 /** A TypeORM without one of these would send queries past the router. */

@@ -1,6 +1,7 @@
 import type { DataSource, QueryRunner } from 'typeorm';
 import type { RelationMetadata } from 'typeorm/metadata/RelationMetadata';
 import { runInFrame } from '../context/frame';
+import { Unresolved } from '../context/placement';
 import type { Entities } from './entities';
 import { wrapMethod } from './internals';
 import { homeFrame, shardInUse } from './shard-guard';
@@ -67,9 +68,12 @@ export function routeLazyRelations(dataSource: DataSource, entities: Entities): 
             );
             return runInFrame(frame, () => read(this, runner));
           } catch (error) {
-            const refusal = Promise.reject(error as Error);
-            refusal.catch(() => {});
-            return refusal;
+            const outcome =
+              error instanceof Unresolved
+                ? error.answered.then(() => Reflect.get(this, name))
+                : Promise.reject(error as Error);
+            outcome.catch(() => {});
+            return outcome;
           }
         },
         set(this: Row, value: unknown): void {

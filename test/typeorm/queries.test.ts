@@ -218,8 +218,8 @@ describe('two entities with one table name', () => {
 
 describe('two databases', () => {
   it.each<[string, () => Promise<unknown>]>([
-    ['a relation', () => posts.find({ relations: { author: true } })],
-    ['a page', () => posts.find({ relations: { author: true }, take: 1 })],
+    ['a builder', () => posts.createQueryBuilder('p').leftJoinAndSelect('p.author', 'a').getMany()],
+    ['a page', () => posts.createQueryBuilder('p').leftJoin('p.author', 'a').take(1).getMany()],
     [
       'a hand-written subquery',
       () => posts.createQueryBuilder('p').where('p.id IN (SELECT id FROM author)').getMany(),
