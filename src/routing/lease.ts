@@ -1,20 +1,19 @@
 import type { QueryResult } from 'pg';
 import { currentFrame, type Frame } from '../context/frame';
 import { Unresolved } from '../context/placement';
-import { ConnectsToError, quoteName, ReadOnlyError, UnsupportedQueryError } from '../errors';
+import { ConnectsToError, ReadOnlyError, UnsupportedQueryError } from '../errors';
 import type { Listener } from '../postgres/connection';
 import { Request } from '../postgres/request';
 import { describeStatement, type Statement } from '../postgres/statement';
-import type { Control } from '../postgres/transaction-control';
 import { isPlainRead, needsWriter } from './auto';
 import { Borrower } from './borrower';
 import { committing, mayWrite } from './commits';
 import { Enclosure } from './enclosure';
 import { commentOf, observed } from './events';
+import { OwnScopes } from './own-scopes';
 import { forReading, type Route } from './route';
 import type { Hints, Router, Situation } from './router';
-import { Scope } from './scope';
-import { Transaction } from './transaction';
+import type { Scope } from './scope';
 
 /**
  * What an adapter hands out in place of a connection. It routes each statement by itself, borrows
@@ -25,8 +24,7 @@ export class Lease {
   readonly #origin: Frame | undefined;
   readonly #route: Route | undefined;
   readonly #borrower = new Borrower();
-  /** What its own `BEGIN` and `SAVEPOINT` statements opened, outermost first. */
-  readonly #opened: { scope: Scope; name?: string }[] = [];
+  readonly #own = new OwnScopes(this.#borrower);
   /** Present while a statement has the floor. */
   #backlog: (() => void)[] | undefined;
   #streams: Request[] | undefined;
@@ -87,14 +85,14 @@ export class Lease {
     this.#released = true;
     if (discard) this.#borrower.destroy();
     for (const request of this.#streams ?? []) request.abandon();
-    if (this.#backlog || this.#opened.length > 0) return this.#finish();
+    if (this.#backlog || this.#own.innermost) return this.#finish();
     this.#borrower.close();
     return undefined;
   }
 
   async #finish(): Promise<void> {
     await this.#takeFloor();
-    await this.#opened.splice(0)[0]?.scope.rollback();
+    await this.#own.rollback();
     this.#borrower.close();
   }
 
@@ -102,7 +100,7 @@ export class Lease {
     const frame = currentFrame();
     const scope = this.#scopeIn(frame);
     const { statement } = request;
-    if (statement.control) return this.#steer(statement.control, scope, frame);
+    if (statement.control) return this.#own.steer(statement.control, scope, frame);
     scope?.checkOpen();
     let route: Route;
     try {
@@ -117,34 +115,39 @@ export class Lease {
       request.text += commentOf(route);
     request.signal = frame?.signal;
     const holding = Enclosure.of(frame)?.holding ?? false;
-    if (scope) return observed(route, request, scope.run(route, request, holding));
+    const result = scope
+      ? scope.run(route, request, holding)
+      : this.#runAlone(route, request, holding, frame);
+    return observed(route, request, result);
+  }
 
-    const onWriter = (writes: boolean): Promise<QueryResult> => {
-      const changedSettings =
-        statement.marksSession || statement.marksTransaction || this.#borrower.hasState;
-      const result = this.#borrower.run(route, request, holding);
-      return writes
-        ? committing(
-            [route],
-            changedSettings,
-            result,
-            statement.opaque && statement.write !== undefined,
-          )
-        : result;
-    };
+  /** Outside a transaction, the role `auto` tries a replica first, and a write commits at once. */
+  #runAlone(route: Route, request: Request, holding: boolean, frame?: Frame): Promise<QueryResult> {
+    const { statement } = request;
     const splits =
       route.reads &&
       isPlainRead(statement) &&
       frame?.intent !== 'write' &&
       !this.#borrower.hasState;
     const reading = splits && forReading(route);
-    if (!reading)
-      return observed(route, request, onWriter(mayWrite(statement, route.readOnly !== undefined)));
-    const result = this.#borrower.run(reading, request, holding).catch((error: unknown) => {
+    if (!reading) {
+      return mayWrite(statement, route.readOnly !== undefined)
+        ? this.#write(route, request, holding)
+        : this.#borrower.run(route, request, holding);
+    }
+    return this.#borrower.run(reading, request, holding).catch((error: unknown) => {
       if (!needsWriter(request, error)) throw error;
-      return onWriter(error instanceof ReadOnlyError && !route.readOnly);
+      return error instanceof ReadOnlyError && !route.readOnly
+        ? this.#write(route, request, holding)
+        : this.#borrower.run(route, request, holding);
     });
-    return observed(route, request, result);
+  }
+
+  #write(route: Route, request: Request, holding: boolean): Promise<QueryResult> {
+    const { marksSession, marksTransaction, opaque, write } = request.statement;
+    const changedSettings = marksSession || marksTransaction || this.#borrower.hasState;
+    const result = this.#borrower.run(route, request, holding);
+    return committing([route], changedSettings, result, opaque && write !== undefined);
   }
 
   // pg answers a text of several statements with a list of results.
@@ -167,7 +170,7 @@ export class Lease {
       for (const [index, start] of starts.entries()) {
         const part = text.slice(start, starts[index + 1]);
         if (describeStatement(part).control?.action === 'begin') implicit = false;
-        else if (this.#opened.length === 0) implicit = Boolean(await send('BEGIN'));
+        else if (!this.#own.innermost) implicit = Boolean(await send('BEGIN'));
         results.push(await send(part));
       }
       if (implicit) await send('COMMIT');
@@ -178,77 +181,8 @@ export class Lease {
     return results as unknown as QueryResult;
   }
 
-  async #steer(control: Control, scope: Scope | undefined, frame?: Frame): Promise<QueryResult> {
-    const opened = this.#opened;
-    const open = (inner: Scope, name?: string): void => {
-      opened.push({ scope: inner, name });
-      Enclosure.of(frame)?.opened(inner);
-    };
-    const commitFrom = async (at: number): Promise<void> => {
-      for (const entry of opened.slice(at).reverse()) await entry.scope.commit();
-    };
-
-    const command = control.action.replace(' to', '').toUpperCase();
-    const answer = { command, rowCount: null, oid: 0, rows: [], fields: [] };
-    // Reads that an ORM wraps by itself need no transaction, and outside one they can go again.
-    if (frame?.intent === 'read') return answer;
-
-    switch (control.action) {
-      case 'begin':
-        // As on a server, a second BEGIN changes nothing.
-        if (opened.length > 0) break;
-        open(
-          scope?.nest(control.modes) ??
-            new Scope(new Transaction(this.#borrower, control.modes, frame)),
-        );
-        break;
-      case 'set':
-        await scope?.setOnServer(control.modes);
-        break;
-      case 'savepoint':
-        if (!scope)
-          throw new UnsupportedQueryError('SAVEPOINT needs a transaction. Send BEGIN first.');
-        open(scope.nest({}), control.name);
-        break;
-      case 'release': {
-        const at = this.#savepoint(control.name);
-        await commitFrom(at);
-        opened.length = at;
-        break;
-      }
-      case 'rollback to': {
-        const undone = opened.splice(this.#savepoint(control.name))[0]?.scope as Scope;
-        await undone.rollback();
-        // The savepoint stays. It is made again only if something more is sent.
-        opened.push({ scope: new Scope(undone.parent as Scope), name: control.name });
-        break;
-      }
-      case 'commit':
-        try {
-          await commitFrom(0);
-        } finally {
-          await opened.splice(0)[0]?.scope.rollback();
-        }
-        break;
-      case 'rollback':
-        await opened.splice(0)[0]?.scope.rollback();
-        break;
-      case 'unsupported':
-        throw new UnsupportedQueryError(
-          'This transaction statement cannot be routed. Use BEGIN, COMMIT, ROLLBACK, savepoints and SET TRANSACTION, without AND CHAIN or PREPARE TRANSACTION.',
-        );
-    }
-    return answer;
-  }
-
-  #savepoint(name: string): number {
-    const at = this.#opened.findLastIndex((entry) => entry.name === name);
-    if (at >= 0) return at;
-    throw new UnsupportedQueryError(`This client has no savepoint ${quoteName(name)}.`);
-  }
-
   #scopeIn(frame: Frame | undefined): Scope | undefined {
-    const own = this.#opened.at(-1)?.scope;
+    const own = this.#own.innermost;
     const enclosure = Enclosure.of(frame);
     return enclosure ? enclosure.scopeFor(own) : own;
   }
