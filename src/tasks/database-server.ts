@@ -2,12 +2,13 @@ import { escapeIdentifier, type Client } from 'pg';
 import type { DatabaseConfig } from '../config/database-config';
 import { ConfigurationError } from '../errors';
 import { firstSchemaOf } from '../postgres/search-path';
+import { ensureSchema } from './home-schema';
 import { withClient } from './task';
 
 const LONGEST_NAME = 63;
 const NO_SUCH_DATABASE = '3D000';
-/** Someone else made it first. Which of the two a server says depends on the timing. */
-const ALREADY_THERE = new Set<unknown>(['42P04', '23505']);
+/** Someone else made it first. Which of these a server says depends on the timing. */
+const ALREADY_THERE = new Set<unknown>(['42P04', '42P06', '23505']);
 
 /** Says whether it was missing. One that exists needs no access to any other. */
 export async function createDatabase(config: DatabaseConfig): Promise<boolean> {
@@ -50,14 +51,9 @@ export async function createSchema(
 ): Promise<void> {
   const schema = schemaSearchPath && firstSchemaOf(schemaSearchPath);
   if (!schema) return;
-  // IF NOT EXISTS would ask for the right to create even when it exists.
-  if ((await client.query('SELECT FROM pg_namespace WHERE nspname = $1', [schema])).rowCount)
-    return;
-  await client
-    .query(`CREATE SCHEMA IF NOT EXISTS ${escapeIdentifier(schema)}`)
-    .catch((error: { code?: unknown }) => {
-      if (!ALREADY_THERE.has(error.code)) throw error as Error;
-    });
+  await ensureSchema(client, schema).catch((error: { code?: unknown }) => {
+    if (!ALREADY_THERE.has(error.code)) throw error as Error;
+  });
 }
 
 async function onServer<T>(
