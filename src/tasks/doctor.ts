@@ -7,6 +7,7 @@ import type { Check, Examine, Survey, Verdict } from './checks/check';
 import { driftCheck } from './checks/drift';
 import { lagCheck } from './checks/lag';
 import { migrationsCheck } from './checks/migrations';
+import { placementCheck } from './checks/placement';
 import { poolsCheck } from './checks/pools';
 import { replicaCheck } from './checks/replica';
 import { shardsOf } from './checks/writers';
@@ -14,7 +15,14 @@ import { Groups } from './groups';
 import { Task, withClient, type TaskOptions, type TaskReport, type TaskSource } from './task';
 
 /** In the order reported. A new check is a file in `checks/`, and a name here. */
-const CHECKS: readonly Check[] = [replicaCheck, lagCheck, migrationsCheck, driftCheck, poolsCheck];
+const CHECKS: readonly Check[] = [
+  replicaCheck,
+  lagCheck,
+  migrationsCheck,
+  driftCheck,
+  placementCheck,
+  poolsCheck,
+];
 
 const NO_RIGHT = '42501';
 

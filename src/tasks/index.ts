@@ -7,6 +7,7 @@ export {
 } from './databases';
 export { doctor } from './doctor';
 export type { MigrationState } from './history';
+export { interleaveSequences, type InterleaveOptions } from './interleave';
 export {
   checkPendingMigrations,
   migrate,

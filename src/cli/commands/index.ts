@@ -3,11 +3,12 @@ import { DATABASE_COMMANDS } from './databases';
 import { GENERATOR_COMMANDS } from './generators';
 import { INSPECTION_COMMANDS } from './inspection';
 import { MIGRATION_COMMANDS } from './migrations';
+import { SEQUENCE_COMMANDS } from './sequences';
 
 /** By their headings in `--help`. */
 export const SECTIONS: Readonly<Record<string, readonly Command[]>> = {
   Files: GENERATOR_COMMANDS,
-  Databases: DATABASE_COMMANDS,
+  Databases: [...DATABASE_COMMANDS, ...SEQUENCE_COMMANDS],
   Migrations: MIGRATION_COMMANDS,
   Inspection: INSPECTION_COMMANDS,
 };

@@ -66,7 +66,7 @@ export const INSPECTION_COMMANDS: readonly Command[] = [
   },
   {
     name: 'doctor',
-    summary: 'check connections, replicas, migrations, drift and pool sizes',
+    summary: 'check connections, replicas, migrations, drift, keys and pool sizes',
     examples: ['doctor', 'doctor --env production --json'],
     run: (call) =>
       call.perform<DoctorDetails>({

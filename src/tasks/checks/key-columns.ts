@@ -1,0 +1,45 @@
+import type { DataSource, DataSourceOptions, EntityMetadata, EntitySchema } from 'typeorm';
+import { connectionClassOf, declarationOf } from '../../context/connection-class';
+import { keyPropertyOf } from '../../context/shard-key';
+
+/** An entity's table, and its key if it has one. */
+export interface EntityTable {
+  readonly connectionClass: object | undefined;
+  readonly schema: string | undefined;
+  readonly table: string;
+  readonly key:
+    { readonly column: string; hydrate(this: void, value: unknown): unknown } | undefined;
+}
+
+export async function tablesOfEntities(entities: readonly unknown[]): Promise<EntityTable[]> {
+  if (entities.length === 0) return [];
+  // Only now, since an app with Prisma has no TypeORM.
+  const typeorm = require('typeorm') as typeof import('typeorm');
+  const options = { type: 'postgres', entities: [...entities] } as DataSourceOptions;
+  const dataSource = new typeorm.DataSource(options);
+  await (dataSource as unknown as { buildMetadatas(): Promise<void> }).buildMetadatas();
+  const schemas = entities.filter((one) => typeorm.InstanceChecker.isEntitySchema(one));
+  return dataSource.entityMetadatas
+    .filter(({ tableType }) => tableType === 'regular' || tableType === 'closure')
+    .map((metadata) => tableOf(dataSource, metadata, schemas));
+}
+
+function tableOf(
+  { driver }: DataSource,
+  { target, schema, tableName, columns }: EntityMetadata,
+  schemas: readonly EntitySchema[],
+): EntityTable {
+  const declared =
+    schemas.find(({ options }) => (options.target ?? options.name) === target) ??
+    (typeof target === 'function' ? target : undefined);
+  const connectionClass = connectionClassOf(declared);
+  const name =
+    keyPropertyOf(declared) ??
+    (connectionClass && declarationOf(connectionClass)?.options?.shardKey);
+  const column = columns.find((one) => name === one.propertyName || name === one.databaseName);
+  const key = column && {
+    column: column.databaseName,
+    hydrate: (value: unknown): unknown => driver.prepareHydratedValue(value, column),
+  };
+  return { connectionClass, schema, table: tableName, key };
+}

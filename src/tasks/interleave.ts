@@ -1,0 +1,171 @@
+import type { Client } from 'pg';
+import type { DatabaseConfig } from '../config/database-config';
+import { ConfigurationError, ConnectsToError, listNames } from '../errors';
+import { Groups } from './groups';
+import { advance, readSequences, type Sequence } from './sequences';
+import { areSettled, assignSlots, checkRoom, highestOf, type Copies } from './slots';
+import {
+  checkCount,
+  Task,
+  withClient,
+  type DatabaseResult,
+  type TaskOptions,
+  type TaskReport,
+  type TaskSource,
+} from './task';
+
+export interface InterleaveOptions extends TaskOptions {
+  /** The step between one database's ids, and so the most databases in a group. By default 64. */
+  readonly stride?: number | undefined;
+  /** Sequences to leave alone, by name. */
+  readonly skip?: string | readonly string[] | undefined;
+}
+
+export interface Interleaved {
+  sequences: {
+    name: string;
+    /** The remainder that this database's ids leave when divided by the stride. */
+    slot: number;
+    /** How many more it can give out. */
+    idsLeft: number;
+    changed: boolean;
+  }[];
+}
+
+type Survey = Map<DatabaseConfig, Sequence[]>;
+
+const DEFAULT_STRIDE = 64;
+const ONE_RUN = "SELECT pg_try_advisory_lock(hashtext('connects-to interleave')) AS taken";
+
+/**
+ * Makes the sequences of each group give out ids that no other of its databases has or will give.
+ * Choosing a database chooses its whole group. A group of one is left alone unless it is chosen.
+ */
+export async function interleaveSequences(
+  source: TaskSource,
+  options: InterleaveOptions = {},
+): Promise<TaskReport<Interleaved>> {
+  const task = new Task('db:sequences:interleave', source, options, ['stride', 'skip']);
+  checkCount(task.name, 'stride', options.stride, 2);
+  const groups = await new Groups(task).loadSelected();
+  const all = new Set(await Promise.all(task.selected.map((config) => groups.of(config))));
+  const chosen = [...all].filter(({ members }) => members.length > 1 || options.database);
+  const total = chosen.reduce((sum, { members }) => sum + members.length, 0);
+  const databases: DatabaseResult<Interleaved>[] = [];
+  for (const { members } of chosen) {
+    for (const result of await new Interleaving(task, members, options).run()) {
+      databases.push(result);
+      options.onProgress?.(result, databases.length, total);
+    }
+  }
+  return { ok: databases.every(({ ok }) => ok), databases };
+}
+
+/**
+ * One group's run. No moment freezes all its databases, so there are two passes. After the first,
+ * new ids differ from each other, and the old ones are all known. The second passes the old ones.
+ */
+class Interleaving {
+  readonly #task: Task;
+  readonly #members: readonly DatabaseConfig[];
+  readonly #options: InterleaveOptions;
+  readonly #stride: bigint;
+  readonly #failures = new Map<string, DatabaseResult>();
+
+  constructor(task: Task, members: readonly DatabaseConfig[], options: InterleaveOptions) {
+    this.#task = task;
+    this.#members = members;
+    this.#options = options;
+    this.#stride = BigInt(options.stride ?? DEFAULT_STRIDE);
+  }
+
+  async run(): Promise<DatabaseResult<Interleaved>[]> {
+    try {
+      return await withClient(this.#members[0] as DatabaseConfig, async (client) => {
+        const { rows } = await client.query<{ taken: boolean }>(ONE_RUN);
+        if (rows[0]?.taken) return await this.#interleave();
+        throw new ConfigurationError('Another run is interleaving this group. Let it finish.');
+      });
+    } catch (thrown) {
+      const { message: error, code } = thrown as Error & { code?: string };
+      return this.#members.map(
+        ({ name }) => this.#failures.get(name) ?? { name, ok: false, error, code },
+      );
+    }
+  }
+
+  async #interleave(): Promise<DatabaseResult<Interleaved>[]> {
+    const stride = this.#stride;
+    const before = await this.#survey();
+    const slots = new Map<string, bigint>();
+    const changed = new Set<string>();
+    for (const [name, copies] of copiesByName(before)) {
+      if (!areSettled(copies, stride)) {
+        checkRoom(copies, stride, this.#options.stride !== undefined);
+        changed.add(name);
+      }
+      for (const [identity, slot] of assignSlots(copies, stride)) slots.set(identity, slot);
+    }
+
+    const pass = (highest?: ReadonlyMap<string, Copies>): Promise<void> =>
+      this.#onEach(async (client, config) => {
+        for (const sequence of before.get(config) ?? []) {
+          if (!changed.has(sequence.name)) continue;
+          const slot = slots.get(sequence.identity) as bigint;
+          const above = highest && highestOf(highest.get(sequence.name) ?? []);
+          await advance(client, sequence, { stride, slot, above });
+        }
+      });
+    let after = before;
+    if (changed.size > 0) {
+      await pass();
+      await pass(copiesByName(await this.#survey()));
+      after = await this.#survey();
+    }
+
+    return this.#members.map((config) => ({
+      name: config.name,
+      ok: true,
+      sequences: (after.get(config) ?? [])
+        .filter(({ identity }) => slots.has(identity))
+        .map(({ name, identity, most, last }) => ({
+          name,
+          slot: Number(slots.get(identity)),
+          idsLeft: Number((most - last) / stride),
+          changed: changed.has(name),
+        })),
+    }));
+  }
+
+  async #survey(): Promise<Survey> {
+    const skipped = [this.#options.skip ?? []].flat();
+    const survey: Survey = new Map(this.#members.map((config) => [config, []]));
+    await this.#onEach(async (client, config) => {
+      const isWanted = ({ name }: Sequence): boolean =>
+        !skipped.includes(name) && !skipped.includes(name.replaceAll('"', ''));
+      survey.set(config, (await readSequences(client, config)).filter(isWanted));
+    });
+    return survey;
+  }
+
+  /** No step is sound unless the one before it reached every database. */
+  async #onEach(work: (client: Client, config: DatabaseConfig) => Promise<void>): Promise<void> {
+    const { databases } = await this.#task.each(
+      (config) => withClient(config, (client) => work(client, config)).then(() => ({})),
+      { configs: this.#members, quiet: true },
+    );
+    for (const result of databases) if (!result.ok) this.#failures.set(result.name, result);
+    if (this.#failures.size === 0) return;
+    const message = `Not finished, since ${listNames(this.#failures.keys())} failed. Run the task again.`;
+    throw new ConnectsToError('SKIPPED', message);
+  }
+}
+
+function copiesByName(survey: Survey): Map<string, Copies> {
+  const byName = new Map<string, Map<string, Sequence>>();
+  for (const sequence of [...survey.values()].flat()) {
+    const copies = byName.get(sequence.name) ?? new Map<string, Sequence>();
+    byName.set(sequence.name, copies.set(sequence.identity, sequence));
+  }
+  return new Map([...byName].map(([name, copies]) => [name, [...copies.values()]]));
+}

@@ -1,0 +1,72 @@
+import { beforeAll, expect, it } from '@jest/globals';
+import {
+  byList,
+  ConnectionHandler,
+  ConnectsTo,
+  DatabaseConfigurations,
+  ShardKey,
+} from 'connects-to';
+import { doctor } from 'connects-to/tasks';
+import { Column, Entity, PrimaryColumn } from 'typeorm';
+import { useDatabases } from '../support/databases';
+
+const { settings, query } = useDatabases(['one', 'two']);
+const shards = { a: { writing: 'one' }, b: { writing: 'one' }, c: { writing: 'two' } };
+const shardBy = byList({ 1: 'a', 2: 'b', 3: 'c' });
+
+@ConnectsTo({ shards, shardBy })
+abstract class Marked {}
+
+@Entity('Invoices')
+class Invoice extends Marked {
+  @PrimaryColumn() id!: number;
+  @ShardKey() @Column({ name: 'owner' }) accountId!: number;
+}
+
+async function placement(target: object, entities?: object[]) {
+  const test = { one: settings('one'), two: settings('two') };
+  const handler = new ConnectionHandler(
+    new DatabaseConfigurations({ test }, { env: 'test', vars: {} }),
+  );
+  await handler.shardNames(target);
+  const { databases } = await doctor(handler, { root: __dirname, entities }).finally(() =>
+    handler.close(),
+  );
+  return databases.map(({ checks }) => {
+    const found = checks?.find(({ check }) => check === 'placement');
+    return found && `${found.level}: ${found.message}`;
+  });
+}
+
+beforeAll(async () => {
+  const tables =
+    'CREATE TABLE note (tenant_id bigint); CREATE TABLE "Invoices" (id int, owner int)';
+  await query(
+    'one',
+    `${tables}; INSERT INTO note VALUES (1), (2), (NULL); INSERT INTO "Invoices" VALUES (1, 3)`,
+  );
+  await query(
+    'two',
+    `${tables}; INSERT INTO note VALUES (3), (1), (1), (9); INSERT INTO "Invoices" VALUES (1, 3)`,
+  );
+});
+
+it("finds misplaced rows by a class's shardKey, where shards may share a database", async () => {
+  expect(await placement(ConnectsTo({ shards, shardBy, shardKey: 'tenantId' })(class {}))).toEqual([
+    'ok: Every sampled key belongs here: note (2 keys).',
+    expect.stringMatching(
+      /^error: note.tenant_id: 2 of 3 .* "1" belongs on "a", "9" belongs on no shard/,
+    ),
+  ]);
+});
+
+it("finds them by an entity's @ShardKey column", async () => {
+  expect(await placement(Marked, [Invoice])).toEqual([
+    expect.stringMatching(/^error: Invoices.owner: 1 of 1 .* "3" belongs on "c"/),
+    expect.stringMatching(/^ok/),
+  ]);
+});
+
+it('says nothing of a class that has no strategy', async () => {
+  expect(await placement(ConnectsTo({ shards })(class {}))).toEqual([undefined, undefined]);
+});
