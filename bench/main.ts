@@ -2,6 +2,7 @@ import { availableParallelism, cpus } from 'node:os';
 import { parseArgs } from 'node:util';
 import { shuffle } from 'simple-statistics';
 import { startServer, type Server } from '../test/cluster';
+import { compareAcrossShards } from './across-shards/compare';
 import { ContenderProcess } from './contender-process';
 import { compareMemory } from './memory/compare';
 import { MODELS } from './memory/tenant-schema';
@@ -12,7 +13,8 @@ import { loadSuite, SUITES } from './suites';
 
 const MEMORY = 'memory';
 const MIGRATIONS = 'migrations';
-const ALL = [...SUITES, MEMORY, MIGRATIONS];
+const ACROSS_SHARDS = 'across-shards';
+const ALL = [...SUITES, MEMORY, MIGRATIONS, ACROSS_SHARDS];
 
 const { values: flags } = parseArgs({
   options: {
@@ -24,6 +26,7 @@ const { values: flags } = parseArgs({
     callers: { type: 'string', default: '8' },
     tenants: { type: 'string', default: '200' },
     sample: { type: 'string', default: '10' },
+    rows: { type: 'string', default: '400000' },
     runs: { type: 'string', default: '3' },
   },
 });
@@ -40,6 +43,7 @@ const warmUp = positive('warm-up');
 const callers = positive('callers');
 const tenants = positive('tenants');
 const sample = positive('sample');
+const rows = positive('rows');
 const runs = positive('runs');
 
 const unknown = flags.suite.find((name) => !ALL.includes(name));
@@ -90,6 +94,10 @@ function planOf(suite: string, server: Server): { load: string; table: () => Pro
   if (suite === MIGRATIONS) {
     const load = `${STATEMENTS.length} migrations on ${tenants} shards, ${runs} runs`;
     return { load, table: () => compareMigrations(server, { shards: tenants, sample, runs }) };
+  }
+  if (suite === ACROSS_SHARDS) {
+    const load = `${rows} rows on 8 shards, ${rounds} rounds`;
+    return { load, table: () => compareAcrossShards(server, { rows, rounds }) };
   }
   const load = `${rounds} rounds of ${seconds} s, ${callers} callers`;
   return { load, table: () => compare(suite, server) };

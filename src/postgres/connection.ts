@@ -1,6 +1,7 @@
 import type { Client, QueryResult } from 'pg';
 import type { DatabaseConfig } from '../config/database-config';
 import { ConnectsToError, DatabaseUnavailableError, ReadOnlyError } from '../errors';
+import { cancelOnAbort } from './cancel';
 import { Exchange, type Submittable } from './exchange';
 import { openClient } from './open-client';
 import { queryOf, Request } from './request';
@@ -19,6 +20,7 @@ interface Job {
   result?: QueryResult;
   error?: Error;
   deadline?: NodeJS.Timeout;
+  stopCancelling?: () => void;
 }
 
 const NO_PRELUDE: readonly string[] = [];
@@ -149,7 +151,12 @@ export class Connection {
     return new Promise((resolve, reject) => {
       if (this.lost) throw this.#unavailable(false);
       if (request.abandoned) throw abandonedStream();
-      const { statement, stream, options } = request;
+      const { statement, stream, options, signal } = request;
+      if (signal?.aborted) {
+        // The caller counts on its BEGIN and savepoints, so it must not go on without them.
+        if (prelude.length > 0 && prelude !== READ_ONLY) void this.close();
+        throw signal.reason;
+      }
       const query =
         stream ??
         queryOf(request, prelude.length > 0, (error, result) => {
@@ -176,6 +183,10 @@ export class Connection {
       if (options?.query_timeout) {
         const expire = (): void => this.destroy(new Error('query_timeout passed'));
         job.deadline = setTimeout(expire, options.query_timeout);
+      }
+      if (signal) {
+        const giveUp = (): void => this.destroy(new Error('its server ignored a cancel'));
+        job.stopCancelling = cancelOnAbort(this.#client, signal, giveUp);
       }
       this.#client.query(job.exchange);
     });
@@ -207,6 +218,14 @@ export class Connection {
     // A server that speaks another language does not call its last error FATAL.
     if (this.lost && !job.exchange.refused && !(job.error instanceof DatabaseUnavailableError)) {
       job.error = this.#unavailable(job.mayCommit, job.error);
+    }
+    job.stopCancelling?.();
+    const { signal } = job.request;
+    if (signal?.aborted) {
+      // A cancel names only the session, and one still on its way would hit the next statement.
+      void this.close();
+      const isUnknown = job.error instanceof DatabaseUnavailableError && job.error.outcomeUnknown;
+      if (job.error && !isUnknown) job.error = signal.reason as Error;
     }
     if (!job.error) return job.resolve(job.result as QueryResult);
     if (job.request.stream) this.#detach(job.request.stream);

@@ -1,0 +1,182 @@
+import { checkCount, FanOut } from '../connections/fan-out';
+import type { RoleManager } from '../connections/role-manager';
+import { currentFrame } from '../context/frame';
+import { UnsupportedQueryError } from '../errors';
+import { Aggregation } from '../sharding/aggregation';
+import { Merge, type AcrossShardsOptions, type Page, type Window } from '../sharding/merge';
+import { keyColumn, type SortKey } from '../sharding/sort-keys';
+import { clausesOf, overParts, sortKeysOf, sourceOf, unknownSql } from './across-sql';
+import { answering, capture } from './across-tap';
+import { shardsInWhere } from './keys';
+
+export interface Args extends Window {
+  readonly where?: Record<string, unknown>;
+  readonly after?: string;
+  readonly [option: string]: unknown;
+}
+
+export type Delegate = Record<
+  'findMany' | 'findUnique' | 'count' | 'aggregate' | 'groupBy',
+  (args: object) => PromiseLike<unknown>
+>;
+
+export interface Model {
+  readonly name: string;
+  readonly delegate: Delegate;
+  /** The same model, with no extensions. */
+  readonly original: Delegate;
+  readonly notFound: () => Error;
+}
+
+const primaryKeys = new WeakMap<Delegate, SortKey[]>();
+
+/** One model's reads over all shards. */
+export class ModelAcrossShards {
+  readonly #model: Model;
+  readonly #manager: RoleManager;
+  readonly #settings: AcrossShardsOptions;
+
+  constructor(model: Model, manager: RoleManager, settings: AcrossShardsOptions) {
+    this.#model = model;
+    this.#manager = manager;
+    this.#settings = settings;
+  }
+
+  async findMany(args: Args = {}): Promise<unknown[]> {
+    return await (await this.#merge(args)).find(args, this.#settings.maxOffset);
+  }
+
+  async findFirst(args: Args = {}): Promise<unknown> {
+    const take = Math.sign(args.take ?? 1);
+    return (await this.findMany({ ...args, take }))[0] ?? null;
+  }
+
+  async findFirstOrThrow(args?: Args): Promise<unknown> {
+    return this.#found(await this.findFirst(args));
+  }
+
+  async findUnique(args: Args): Promise<unknown> {
+    const fan = await this.#fanOut(args);
+    const answers = await fan.each(() => this.#model.delegate.findUnique(args));
+    return answers.find(({ value }) => value !== null)?.value ?? null;
+  }
+
+  async findUniqueOrThrow(args: Args): Promise<unknown> {
+    return this.#found(await this.findUnique(args));
+  }
+
+  async count(args: Args = {}): Promise<unknown> {
+    if (typeof args.select === 'object') return await this.#aggregate('count', args);
+    const { skip = 0, take, ...rest } = args;
+    checkCount('acrossShards', 'skip', skip, 0);
+    const answers = await (await this.#fanOut(args)).each(() => this.#model.delegate.count(rest));
+    const total = answers.reduce((sum, { value }) => sum + (value as number), 0);
+    return Math.min(Math.max(total - skip, 0), take ?? Infinity);
+  }
+
+  aggregate(args: Args): Promise<unknown> {
+    return this.#aggregate('aggregate', args);
+  }
+
+  groupBy(args: Args): Promise<unknown> {
+    return this.#aggregate('groupBy', args);
+  }
+
+  async page({ after, ...args }: Args): Promise<Page<unknown>> {
+    return await (await this.#merge(args)).page(args, after);
+  }
+
+  iterate(args: Args = {}, batches: { batchSize?: number } = {}): AsyncGenerator {
+    // A generator starts where it is first read, which may be outside the block that made it.
+    const started = this.#merge(args);
+    started.catch(() => {});
+    return (async function* (): AsyncGenerator {
+      yield* (await started).iterate(args, batches);
+    })();
+  }
+
+  #found(row: unknown): unknown {
+    if (row === null) throw this.#model.notFound();
+    return row;
+  }
+
+  async #fanOut({ where, cursor, distinct, take }: Args): Promise<FanOut> {
+    const fan = new FanOut(this.#manager, this.#settings);
+    if (cursor) throw unsupported("Prisma's cursor", 'Use the cursors of page()');
+    if ([distinct ?? []].flat().length > 0) throw unsupported('distinct', 'Use groupBy');
+    if ((take ?? 0) < 0) throw unsupported('A negative take', 'Reverse orderBy');
+    return fan.narrow(await shardsInWhere(this.#manager, where));
+  }
+
+  async #merge(args: Args): Promise<Merge<unknown>> {
+    const fan = await this.#fanOut(args);
+    const { skip: _skip, take: _take, ...whole } = args;
+    const call = (): unknown => this.#model.delegate.findMany(whole);
+    const captured = await capture(fan.frameOn(), call);
+    const clauses = clausesOf(captured.sql);
+    if (clauses.LIMIT) throw unsupported('A take that an extension adds', 'Pass it in the call');
+
+    const asked = sortKeysOf(clauses);
+    // In the direction of the last key, so that one index serves both ways.
+    const descending = asked.at(-1)?.descending ?? false;
+    const ids = await this.#primaryKey(fan);
+    // An extension may have sent a query of its own first.
+    const table = ids[0]?.expression.replace(/\."[^"]*"$/, '');
+    if (table && !clauses.FROM?.startsWith(table)) throw unknownSql();
+    const keys = asked.concat(
+      ids
+        .filter((id) => !asked.some(({ expression }) => expression === id.expression))
+        .map(({ expression }) => ({ expression, descending, nullsFirst: descending })),
+    );
+    const selected = keys.map(({ expression }, at) => `${expression} AS ${keyColumn(at)}`);
+    // The schema's name differs from one process to the next.
+    const names = keys.map(({ expression }) => expression.replace(/"schema_\w+"\./g, ''));
+    return new Merge(fan, {
+      ...captured,
+      sql: `SELECT ${[clauses.SELECT, ...selected].join(', ')} FROM ${sourceOf(clauses)}`,
+      keys,
+      name: `${this.#model.name} ${names.join()}`,
+      isUnique: ids.length > 0,
+      repeats: false,
+      async load(rows): Promise<unknown[]> {
+        const records = await answering(currentFrame(), call, ({ sql }) => {
+          if (sourceOf(clausesOf(sql)) === sourceOf(clauses)) return rows;
+          throw unsupported('A query that an extension changes by shard', 'Use the plain client');
+        });
+        if (Array.isArray(records) && records.length === rows.length) return records as unknown[];
+        throw unknownSql();
+      },
+    });
+  }
+
+  /** The client does not say what a model's id is, but orders by it when it is given a limit. */
+  async #primaryKey(fan: FanOut): Promise<SortKey[]> {
+    const { original } = this.#model;
+    let keys = primaryKeys.get(original);
+    if (!keys) {
+      const { sql } = await capture(fan.frameOn(), () => original.findMany({ take: 1 }));
+      primaryKeys.set(original, (keys = sortKeysOf(clausesOf(sql))));
+    }
+    return keys;
+  }
+
+  async #aggregate(method: 'count' | 'aggregate' | 'groupBy', args: Args): Promise<unknown> {
+    const fan = await this.#fanOut(args);
+    if (method !== 'groupBy' && (args.skip || args.take !== undefined)) {
+      throw unsupported(`${method} of fields with skip or take`, 'Bound the rows with where');
+    }
+    const call = (): unknown => this.#model.delegate[method](args);
+    return await answering(fan.frameOn(), call, (captured) => {
+      const clauses = clausesOf(captured.sql);
+      const isGrouped = clauses['GROUP BY'] ?? clauses.FROM?.startsWith('(');
+      if (!isGrouped) throw unknownSql();
+      const aggregation = new Aggregation();
+      const finish = overParts(clauses, aggregation);
+      return aggregation.run(fan, captured, sourceOf(clauses), finish);
+    });
+  }
+}
+
+function unsupported(what: string, cure: string): UnsupportedQueryError {
+  return new UnsupportedQueryError(`${what} cannot be merged across shards. ${cure}.`);
+}

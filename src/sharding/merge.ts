@@ -1,0 +1,193 @@
+import { checkCount, checkFanOut, type FanOut, type FanOutOptions } from '../connections/fan-out';
+import { checkOptions } from '../context/arguments';
+import { UnsupportedQueryError } from '../errors';
+import { decodeCursor, encodeCursor, rangesAfter, type Position } from './cursor';
+import { listOf, parseTexts, tableOf, textOf, typesOf, type Row, type Sender } from './shard-sql';
+import { keyColumn, orderBy, sortHere, type SortKey } from './sort-keys';
+
+export interface AcrossShardsOptions extends FanOutOptions {
+  /** The largest `skip`. Every shard must send that many rows. By default 10,000. */
+  readonly maxOffset?: number;
+}
+
+export interface Page<T> {
+  items: T[];
+  /** The `after` of the next page. Missing on the last. */
+  next: string | undefined;
+}
+
+export interface Window {
+  readonly skip?: number | undefined;
+  readonly take?: number | undefined;
+}
+
+/** An ORM's query, taken apart so that rows are merged before they become objects. */
+export interface Selection<T> extends Sender {
+  /** With no order or limit. It also selects each sort key, as its `keyColumn`. */
+  readonly sql: string;
+  readonly keys: readonly SortKey[];
+  /** Names the table and the keys, alike in every process. */
+  readonly name: string;
+  /** Whether the keys tell any two rows of a shard apart. */
+  readonly isUnique: boolean;
+  /** Whether joins may give one row several times. */
+  readonly repeats: boolean;
+  /** One object for each row, in its shard's frame. Nothing for a row that has gone meanwhile. */
+  load(rows: Row[]): Promise<(T | undefined)[]>;
+}
+
+interface Candidate extends Position {
+  readonly row: Row;
+}
+
+const MAX_OFFSET = 10_000;
+const BATCH_SIZE = 1000;
+
+export function checkAcrossShards(options: AcrossShardsOptions): void {
+  checkFanOut('acrossShards', options, ['maxOffset']);
+  checkCount('acrossShards', 'maxOffset', options.maxOffset, 0);
+}
+
+/** Gives the rows of several shards in the order that one database would. */
+export class Merge<T> {
+  readonly #fan: FanOut;
+  readonly #selection: Selection<T>;
+
+  constructor(fan: FanOut, selection: Selection<T>) {
+    this.#fan = fan;
+    this.#selection = selection;
+  }
+
+  async find({ skip, take }: Window, maxOffset = MAX_OFFSET): Promise<T[]> {
+    checkCount('acrossShards', 'skip', skip, 0);
+    checkCount('acrossShards', 'take', take, 0);
+    const start = skip ?? 0;
+    if (start > maxOffset) {
+      throw new UnsupportedQueryError(
+        `skip is ${start}, past the limit of ${maxOffset} across shards, since every shard must send that many rows. Use the cursors of page() or iterate(), or raise maxOffset.`,
+      );
+    }
+    const end = take === undefined ? undefined : start + take;
+    return await this.#load((await this.#first(end)).slice(start, end));
+  }
+
+  async page({ skip, take }: Window, after: string | undefined): Promise<Page<T>> {
+    this.#checkResumable(skip);
+    checkCount('page', 'take', take ?? null, 1);
+    const { name, keys } = this.#selection;
+    const order = `${name} ${orderBy(keys).join()}`;
+    const position = after === undefined ? undefined : decodeCursor(after, order, keys.length);
+    const found = await this.#first((take as number) + 1, position);
+    const shown = found.slice(0, take);
+    const last = found.length > shown.length ? shown.at(-1) : undefined;
+    return { items: await this.#load(shown), next: last && encodeCursor(last, order) };
+  }
+
+  /** Holds under two batches of each shard, and no connection while its reader works. */
+  async *iterate({ skip, take }: Window, options: { batchSize?: number }): AsyncGenerator<T> {
+    this.#checkResumable(skip);
+    checkOptions('iterate', options, ['batchSize']);
+    checkCount('iterate', 'batchSize', options.batchSize, 1);
+    checkCount('iterate', 'take', take, 0);
+    const fan = this.#fan;
+    let left = take ?? Infinity;
+    const size = Math.min(options.batchSize ?? BATCH_SIZE, left);
+    // The last row fetched from each shard that may have more.
+    const ends = new Map<string, Candidate | undefined>(fan.shards.map((one) => [one, undefined]));
+    let waiting: Candidate[] = [];
+
+    while (left > 0 && ends.size + waiting.length > 0) {
+      fan.checkUnlocked();
+      fan.restartClock();
+      const held = byShard(waiting);
+      const low = [...ends.keys()].filter((shard) => (held.get(shard)?.length ?? 0) <= size / 2);
+      const batches = await fan.each((shard) => this.#fetch(shard, size, ends.get(shard)), low);
+      for (const { shard, value } of batches) {
+        if (value.length < size) ends.delete(shard);
+        else ends.set(shard, value.at(-1));
+      }
+      for (const shard of ends.keys()) if (!fan.shards.includes(shard)) ends.delete(shard);
+      const all = waiting.concat(batches.flatMap(({ value }) => value));
+      waiting = await this.#sort(all.filter(({ shard }) => fan.shards.includes(shard)));
+
+      // Past the first end, a row that has not been fetched may come next.
+      const firstEnd = waiting.findIndex((one) => ends.get(one.shard) === one);
+      const safe = waiting.splice(0, Math.min(left, firstEnd < 0 ? waiting.length : firstEnd + 1));
+      left -= safe.length;
+      yield* await this.#load(safe);
+    }
+  }
+
+  #checkResumable(skip: number | undefined): void {
+    if (skip) throw new UnsupportedQueryError('A cursor takes the place of skip. Leave skip out.');
+    if (this.#selection.isUnique) return;
+    throw new UnsupportedQueryError(
+      'A cursor needs a primary key to tell rows apart. Declare one, or use skip and take.',
+    );
+  }
+
+  async #first(limit: number | undefined, after?: Position): Promise<Candidate[]> {
+    const answers = await this.#fan.each((shard) => this.#fetch(shard, limit, after));
+    return await this.#sort(answers.flatMap(({ value }) => value));
+  }
+
+  async #fetch(shard: string, limit: number | undefined, after?: Position): Promise<Candidate[]> {
+    const { sql, keys, repeats, parameters } = this.#selection;
+    const columns = keys.map((_key, at) => keyColumn(at));
+    const order = keys.length > 0 ? ` ORDER BY ${orderBy(keys).join(', ')}` : '';
+    const window = order + (limit === undefined ? '' : ` LIMIT ${limit}`);
+    const distinct = repeats ? `DISTINCT ON (${columns.join(', ')}) ` : '';
+    const values: string[] = [];
+    const parameter = (value: string): string => `$${parameters + values.push(value)}`;
+    const parts = (after ? rangesAfter(after, shard, keys, parameter) : ['true']).map(
+      (range) => `(SELECT ${distinct}* FROM (${sql}) AS across_rows WHERE ${range}${window})`,
+    );
+    const rows = await this.#selection.send(
+      `SELECT *, ${listOf(columns.map(textOf))} AS across_keys, ${typesOf(columns)} AS across_types FROM (${parts.join(' UNION ALL ')}) AS across_parts${window}`,
+      values,
+    );
+    return rows.map((row) => ({ shard, row, key: parseTexts(row.across_keys) }));
+  }
+
+  /** Each shard's rows must be in order already. */
+  async #sort(unsorted: Candidate[]): Promise<Candidate[]> {
+    const groups = byShard(unsorted);
+    const [first] = unsorted;
+    if (!first || groups.size === 1) return unsorted;
+    // Both sorts are stable, so rows with equal keys stay in the order of their shards' names.
+    const rows = [...groups.keys()].sort().flatMap((shard) => groups.get(shard) ?? []);
+    const selection = this.#selection;
+    const types = parseTexts(first.row.across_types);
+    const sorted = sortHere(rows, selection.keys, types);
+    if (sorted) return sorted;
+
+    const columns = selection.keys.map((_key, at) => keyColumn(at));
+    const texts = rows.map(({ key }) => key);
+    const table = tableOf(selection, `(${selection.sql}) AS across_rows`, columns, types, texts);
+    const sql = `SELECT place::int AS place FROM ${table.sql} WITH ORDINALITY AS across_sorted (${columns.join(', ')}, place) ORDER BY ${orderBy(selection.keys).join(', ')}, place`;
+    const places = await this.#fan.on(first.shard, () => selection.send(sql, table.values));
+    return places.map(({ place }) => rows[Number(place) - 1] as Candidate);
+  }
+
+  async #load(candidates: Candidate[]): Promise<T[]> {
+    const groups = byShard(candidates);
+    const answers = await this.#fan.each(
+      (shard) => this.#selection.load((groups.get(shard) ?? []).map(({ row }) => row)),
+      [...groups.keys()],
+    );
+    const loaded = new Map(answers.map(({ shard, value }) => [shard, value.values()]));
+    return candidates
+      .map(({ shard }) => loaded.get(shard)?.next().value as T | undefined)
+      .filter((item) => item !== undefined);
+  }
+}
+
+function byShard(candidates: readonly Candidate[]): Map<string, Candidate[]> {
+  const groups = new Map<string, Candidate[]>();
+  for (const candidate of candidates) {
+    const group = groups.get(candidate.shard);
+    if (group) group.push(candidate);
+    else groups.set(candidate.shard, [candidate]);
+  }
+  return groups;
+}
