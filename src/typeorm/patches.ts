@@ -81,7 +81,7 @@ export function installPatches(): void {
         load.apply(this, args);
         const entities = Entities.of(this.connection);
         const attribute = this.expressionMap.relationIdAttributes.at(-1);
-        if (entities && attribute && !attribute.queryBuilderFactory) {
+        if (entities && attribute?.relation.isManyToMany && !attribute.queryBuilderFactory) {
           const { relation } = attribute;
           attribute.queryBuilderFactory = (builder) => (
             mendIdQuery(entities, relation, builder),

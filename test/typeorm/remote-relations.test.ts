@@ -249,6 +249,7 @@ it('counts and clones what it loaded', async () => {
     expect([book?.writer?.name, count]).toEqual(['Grace', 1]);
     const builder = manager.createQueryBuilder(Book, 'b').setFindOptions(options);
     expect(await builder.clone().getMany()).toEqual([book]);
+    expect(await manager.save(book)).toBe(book);
   });
 });
 
