@@ -37,7 +37,7 @@ export function keysInBuilder(column: ColumnMetadata, builder: QueryBuilder<Obje
     [column.transformer ?? []]
       .flat()
       .reduceRight(
-        (value, { from }) => from(value) as unknown,
+        (value, transformer) => transformer.from(value) as unknown,
         parameters[placeholder.slice(1)] as unknown,
       );
 

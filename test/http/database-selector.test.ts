@@ -178,7 +178,10 @@ describe('a response that waits for its token', () => {
     const app = express().set('env', 'test').use(selector(), compression());
     return post(
       await listen(
-        app.use(async (_request, response) => void (await write().then(() => reply(response)))),
+        app.use(async (_request, response) => {
+          await write();
+          reply(response);
+        }),
       ),
     );
   };

@@ -60,7 +60,12 @@ export function useNotes(shop: Shop) {
   return async () =>
     (await everywhere('SELECT * FROM notes ORDER BY id')).map((rows) =>
       rows
-        .map(({ id, tenant, text }) => [id, tenant, text].filter((one) => one !== null).join(':'))
+        .map(({ id, tenant, text }) =>
+          [id, tenant, text]
+            .filter((one) => one !== null)
+            .map(String)
+            .join(':'),
+        )
         .join(' '),
     );
 }
@@ -77,7 +82,7 @@ export function keysSuite(
       notes = await connect(keyedClass(isAsync));
     });
     const shardsOf = async (work: () => unknown) =>
-      [...new Set((await recordQueries(work)).map(({ shard }) => shard))].sort();
+      [...new Set((await recordQueries(work)).map(({ shard }) => String(shard)))].sort();
 
     it("finds a block's shard by its key", async () => {
       expect(

@@ -38,8 +38,13 @@ export function useReplicated() {
 
   const configurations = (settings: Partial<Record<Name | 'all', DatabaseSettings>> = {}) => {
     const entry = (name: Name) => ({
-      ...{ host: '127.0.0.1', port: servers[name].port, username: 'app', database: 'postgres' },
-      ...{ replica: name !== 'primary', ...settings.all, ...settings[name] },
+      host: '127.0.0.1',
+      port: servers[name].port,
+      username: 'app',
+      database: 'postgres',
+      replica: name !== 'primary',
+      ...settings.all,
+      ...settings[name],
     });
     const test = { primary: entry('primary'), a: entry('a'), b: entry('b') };
     return new DatabaseConfigurations({ test }, { env: 'test', vars: {} });
