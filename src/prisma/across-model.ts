@@ -18,7 +18,7 @@ export interface Args extends Window {
 export type Delegate = Record<
   'findMany' | 'findUnique' | 'count' | 'aggregate' | 'groupBy',
   (args: object) => PromiseLike<unknown>
->;
+> & { readonly fields: Record<string, unknown> };
 
 export interface Model {
   readonly name: string;
@@ -138,15 +138,23 @@ export class ModelAcrossShards {
       name: `${this.#model.name} ${names.join()}`,
       isUnique: ids.length > 0,
       repeats: false,
+      loadsAnywhere: this.#isPlain(args),
       async load(rows): Promise<unknown[]> {
         const records = await answering(currentFrame(), call, ({ sql }) => {
-          if (sourceOf(clausesOf(sql)) === sourceOf(clauses)) return rows;
+          if (sql === captured.sql || sourceOf(clausesOf(sql)) === sourceOf(clauses)) return rows;
           throw unsupported('A query that an extension changes by shard', 'Use the plain client');
         });
         if (Array.isArray(records) && records.length === rows.length) return records as unknown[];
         throw unknownSql();
       },
     });
+  }
+
+  /** Whether a call loads no relation, and passes through no extension that might. */
+  #isPlain({ include, select }: Args): boolean {
+    const { delegate, original } = this.#model;
+    const isScalar = (name: string): boolean => original.fields[name] !== undefined;
+    return delegate === original && !include && Object.keys(select ?? {}).every(isScalar);
   }
 
   /** The client does not say what a model's id is, but orders by it when it is given a limit. */

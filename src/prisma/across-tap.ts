@@ -28,8 +28,9 @@ const TEXT = { scalarType: 'string', arity: 'scalar' };
 // Near 32,766 parameters, Prisma splits a statement into several.
 const MOST_PARAMETERS = 32_000;
 
+const LAYOUT = Symbol('layout');
+
 const taps = new WeakMap<Frame, Tap>();
-const layouts = new WeakMap<Row, ResultSet>();
 
 /** Lets a call over shards answer the statements that Prisma makes for it. */
 export function installTap(factory: AdapterFactory): void {
@@ -107,9 +108,8 @@ function capturedOf({ sql, args, argTypes }: Query, send: QueryRaw): Captured {
       });
       const layout = { ...result, rows: [] };
       return result.rows.map((cells) => {
-        const row: Row = {};
+        const row: Row = { [LAYOUT]: layout };
         for (const [at, name] of result.columnNames.entries()) row[name] = cells[at];
-        layouts.set(row, layout);
         return row;
       });
     },
@@ -117,6 +117,6 @@ function capturedOf({ sql, args, argTypes }: Query, send: QueryRaw): Captured {
 }
 
 function resultSetOf(rows: Row[]): ResultSet {
-  const layout = (rows[0] && layouts.get(rows[0])) ?? NOTHING;
+  const layout = (rows[0] as { [LAYOUT]?: ResultSet } | undefined)?.[LAYOUT] ?? NOTHING;
   return { ...layout, rows: rows.map((row) => layout.columnNames.map((name) => row[name])) };
 }

@@ -2,8 +2,17 @@ import { checkCount, checkFanOut, type FanOut, type FanOutOptions } from '../con
 import { checkOptions } from '../context/arguments';
 import { UnsupportedQueryError } from '../errors';
 import { decodeCursor, encodeCursor, rangesAfter, type Position } from './cursor';
-import { listOf, parseTexts, tableOf, textOf, typesOf, type Row, type Sender } from './shard-sql';
-import { keyColumn, orderBy, sortHere, type SortKey } from './sort-keys';
+import {
+  listOf,
+  parseTexts,
+  tableOf,
+  textOf,
+  typesOf,
+  type Row,
+  type Sender,
+  type Texts,
+} from './shard-sql';
+import { keyColumn, mergeHere, orderBy, type SortKey } from './sort-keys';
 
 export interface AcrossShardsOptions extends FanOutOptions {
   /** The largest `skip`. Every shard must send that many rows. By default 10,000. */
@@ -32,12 +41,28 @@ export interface Selection<T> extends Sender {
   readonly isUnique: boolean;
   /** Whether joins may give one row several times. */
   readonly repeats: boolean;
+  /** Whether loading asks nothing of a row's shard, so that one call can load them all. */
+  readonly loadsAnywhere?: boolean;
   /** One object for each row, in its shard's frame. Nothing for a row that has gone meanwhile. */
   load(rows: Row[]): Promise<(T | undefined)[]>;
 }
 
-interface Candidate extends Position {
+/** Most rows lose unseen, so a key is parsed only when it is asked for. */
+class Candidate implements Position {
+  readonly shard: string;
   readonly row: Row;
+  /** Of its keys, as JSON. */
+  readonly types: unknown;
+
+  constructor(shard: string, row: Row, types: unknown) {
+    this.shard = shard;
+    this.row = row;
+    this.types = types;
+  }
+
+  get key(): Texts {
+    return parseTexts(this.row.across_keys);
+  }
 }
 
 const MAX_OFFSET = 10_000;
@@ -128,7 +153,10 @@ export class Merge<T> {
 
   async #first(limit: number | undefined, after?: Position): Promise<Candidate[]> {
     const answers = await this.#fan.each((shard) => this.#fetch(shard, limit, after));
-    return await this.#sort(answers.flatMap(({ value }) => value));
+    return await this.#sort(
+      answers.flatMap(({ value }) => value),
+      limit,
+    );
   }
 
   async #fetch(shard: string, limit: number | undefined, after?: Position): Promise<Candidate[]> {
@@ -143,25 +171,27 @@ export class Merge<T> {
       (range) => `(SELECT ${distinct}* FROM (${sql}) AS across_rows WHERE ${range}${window})`,
     );
     const rows = await this.#selection.send(
-      `SELECT *, ${listOf(columns.map(textOf))} AS across_keys, ${typesOf(columns)} AS across_types FROM (${parts.join(' UNION ALL ')}) AS across_parts${window}`,
+      `SELECT *, ${listOf(columns.map(textOf))} AS across_keys, CASE WHEN row_number() OVER (${order}) = 1 THEN ${typesOf(columns)} END AS across_types FROM (${parts.join(' UNION ALL ')}) AS across_parts${window}`,
       values,
     );
-    return rows.map((row) => ({ shard, row, key: parseTexts(row.across_keys) }));
+    const types = rows.find((row) => row.across_types !== null)?.across_types;
+    return rows.map((row) => new Candidate(shard, row, types));
   }
 
   /** Each shard's rows must be in order already. */
-  async #sort(unsorted: Candidate[]): Promise<Candidate[]> {
+  async #sort(unsorted: Candidate[], limit?: number): Promise<Candidate[]> {
     const groups = byShard(unsorted);
     const [first] = unsorted;
     if (!first || groups.size === 1) return unsorted;
     // Both sorts are stable, so rows with equal keys stay in the order of their shards' names.
-    const rows = [...groups.keys()].sort().flatMap((shard) => groups.get(shard) ?? []);
+    const lists = [...groups.keys()].sort().map((shard) => groups.get(shard) ?? []);
     const selection = this.#selection;
-    const types = parseTexts(first.row.across_types);
-    const sorted = sortHere(rows, selection.keys, types);
+    const types = parseTexts(first.types);
+    const sorted = mergeHere(lists, selection.keys, types, limit);
     if (sorted) return sorted;
 
     const columns = selection.keys.map((_key, at) => keyColumn(at));
+    const rows = lists.flat();
     const texts = rows.map(({ key }) => key);
     const table = tableOf(selection, `(${selection.sql}) AS across_rows`, columns, types, texts);
     const sql = `SELECT place::int AS place FROM ${table.sql} WITH ORDINALITY AS across_sorted (${columns.join(', ')}, place) ORDER BY ${orderBy(selection.keys).join(', ')}, place`;
@@ -170,6 +200,11 @@ export class Merge<T> {
   }
 
   async #load(candidates: Candidate[]): Promise<T[]> {
+    const [first] = candidates;
+    if (first && this.#selection.loadsAnywhere) {
+      const rows = candidates.map(({ row }) => row);
+      return (await this.#fan.on(first.shard, () => this.#selection.load(rows))) as T[];
+    }
     const groups = byShard(candidates);
     const answers = await this.#fan.each(
       (shard) => this.#selection.load((groups.get(shard) ?? []).map(({ row }) => row)),

@@ -23,38 +23,47 @@ export function orderBy(keys: readonly SortKey[]): string[] {
 }
 
 /**
- * Sorts rows that come shard by shard, each shard's in order, which saves a round trip. It gives
- * nothing if the order hangs on a value that only a server can compare.
+ * Merges sorted lists up to a limit, which saves a round trip. A tie goes to the earlier list. It
+ * gives nothing if the order hangs on a value that only a server can compare.
  */
-export function sortHere<T extends { readonly shard: string; readonly key: Texts }>(
-  rows: readonly T[],
+export function mergeHere<T extends { readonly key: Texts }>(
+  lists: readonly (readonly T[])[],
   keys: readonly SortKey[],
   types: Texts,
+  limit = Infinity,
 ): T[] | undefined {
-  const columns: Rank[][] = [];
-  for (const at of keys.keys()) {
-    const ranks = rows.map(({ key }) => rankOf(key[at] ?? null, types[at]));
-    if (ranks.includes(undefined)) break;
-    columns.push(ranks as Rank[]);
-  }
-  const compare = (one: number, other: number): number => {
-    for (let at = 0; at < columns.length; at++) {
-      const ranks = columns[at] as Rank[];
-      const [a, b] = [ranks[one] as Rank, ranks[other] as Rank];
-      if (a === b) continue;
-      const { descending, nullsFirst } = keys[at] as SortKey;
-      if (a === null || b === null) return (a === null) === nullsFirst ? -1 : 1;
-      return a < b === descending ? 1 : -1;
+  const ranksOf = (row: T | undefined): (Rank | undefined)[] | undefined =>
+    row?.key.map((text, at) => rankOf(text, types[at]));
+  const heads = lists.map((rows) => ({ rows, at: 0, ranks: ranksOf(rows[0]) }));
+  const merged: T[] = [];
+  while (merged.length < limit) {
+    let least: (typeof heads)[number] | undefined;
+    for (const head of heads) {
+      if (!head.ranks) continue;
+      const isLess = least?.ranks ? precedes(head.ranks, least.ranks, keys) : true;
+      if (isLess === undefined) return undefined;
+      if (isLess) least = head;
     }
-    return 0;
-  };
-  const order = [...rows.keys()].sort(compare);
-  const isUndecided = (one: number, at: number): boolean => {
-    const next = order[at + 1];
-    return next !== undefined && rows[one]?.shard !== rows[next]?.shard && !compare(one, next);
-  };
-  if (columns.length < keys.length && order.some(isUndecided)) return undefined;
-  return order.map((at) => rows[at] as T);
+    if (!least) break;
+    merged.push(least.rows[least.at++] as T);
+    least.ranks = ranksOf(least.rows[least.at]);
+  }
+  return merged;
+}
+
+function precedes(
+  one: readonly (Rank | undefined)[],
+  other: readonly (Rank | undefined)[],
+  keys: readonly SortKey[],
+): boolean | undefined {
+  for (let at = 0; at < keys.length; at++) {
+    const [a, b] = [one[at], other[at]];
+    if (a === undefined || b === undefined) return undefined;
+    if (a === b) continue;
+    const { descending, nullsFirst } = keys[at] as SortKey;
+    return a === null || b === null ? (a === null) === nullsFirst : a < b !== descending;
+  }
+  return false;
 }
 
 function rankOf(text: string | null, type: string | null | undefined): Rank | undefined {

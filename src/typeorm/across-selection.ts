@@ -1,16 +1,21 @@
 import type { FindManyOptions, ObjectLiteral, Repository, SelectQueryBuilder } from 'typeorm';
 import type { ColumnMetadata } from 'typeorm/metadata/ColumnMetadata';
-import { quoteName, UnsupportedQueryError } from '../errors';
+import { CrossDatabaseError, quoteName, UnsupportedQueryError } from '../errors';
 import type { Selection } from '../sharding/merge';
 import { listOf, parseTexts, textOf, type Row, type Sender } from '../sharding/shard-sql';
 import { keyColumn, type SortKey } from '../sharding/sort-keys';
+import { plans } from './remote-plan';
 
 type Builder = SelectQueryBuilder<ObjectLiteral>;
 
 const ID = 'across_id';
 
 export function builderOf(repository: Repository<ObjectLiteral>, find: FindManyOptions): Builder {
-  return repository.createQueryBuilder(repository.metadata.name).setFindOptions(find);
+  const builder = repository.createQueryBuilder(repository.metadata.name).setFindOptions(find);
+  // A builder raises this only when it runs, and here its SQL is taken without running it.
+  const refusal = plans.get(builder)?.refusal;
+  if (refusal !== undefined) throw new CrossDatabaseError(refusal);
+  return builder;
 }
 
 export function expressionOf(builder: Builder, alias: string, column: ColumnMetadata): string {
@@ -50,6 +55,7 @@ export function selectionOf<T extends ObjectLiteral>(
   const id = listOf(ids.map(textOf));
   const keys = keysOf(builder, ids);
   const repeats = builder.expressionMap.joinAttributes.length > 0;
+  const loadsById = repeats || plans.has(builder);
 
   // TypeORM drops a row whose selected columns are all null, so ids are selected and then removed.
   const pathOf = ({ propertyPath }: ColumnMetadata): string => `${builder.alias}.${propertyPath}`;
@@ -59,7 +65,7 @@ export function selectionOf<T extends ObjectLiteral>(
   );
   const withIds = (one: Builder): Builder => one.addSelect(added.map(pathOf));
 
-  if (repeats) builder.select(id, ID);
+  if (loadsById) builder.select(id, ID);
   else withIds(builder);
   for (const [at, { expression }] of keys.entries()) builder.addSelect(expression, keyColumn(at));
 
@@ -70,7 +76,7 @@ export function selectionOf<T extends ObjectLiteral>(
     return entities;
   }
 
-  // A limit would cut joined rows, so the entities that won are loaded by a query of their own.
+  // A limit would cut joined rows, and a relation in another database selects links of its own.
   async function byIds(loader: Builder, rows: Row[]): Promise<(ObjectLiteral | undefined)[]> {
     const wanted = rows.map((row) => parseTexts(row[ID]));
     const conditions = ids.map((column, at) => {
@@ -88,7 +94,7 @@ export function selectionOf<T extends ObjectLiteral>(
     return rows.map((row) => byId.get(row[ID]));
   }
 
-  if (repeats && ids.length === 0) throw indistinct(tableName);
+  if (loadsById && ids.length === 0) throw indistinct(tableName);
   return {
     ...senderOf(repository, builder),
     keys,
@@ -97,7 +103,7 @@ export function selectionOf<T extends ObjectLiteral>(
     repeats,
     async load(rows): Promise<(T | undefined)[]> {
       const loader = withIds(builderOf(repository, find));
-      const entities = await (repeats ? byIds(loader, rows) : fromRows(loader, rows));
+      const entities = await (loadsById ? byIds(loader, rows) : fromRows(loader, rows));
       for (const column of added) for (const entity of entities) unset(entity, column);
       return entities as (T | undefined)[];
     },

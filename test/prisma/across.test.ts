@@ -61,7 +61,8 @@ it.each(SHARD_COUNTS)('answers as one database does, over %i shards', async (cou
   for (let round = 0; round < 12; round++) {
     const [where, window] = [randomWhere(random), randomWindow(random)];
     const { asked, total } = randomOrder(random);
-    const include = { lines: random.chance(0.3) && { orderBy: { id: 'desc' as const }, take: 2 } };
+    const lines = { orderBy: { id: 'desc' as const }, take: 2 };
+    const include = random.chance(0.3) ? { lines } : undefined;
     const args = { where, include, orderBy: orderOf(asked) };
     const exact = { ...args, orderBy: orderOf(total) };
     const same = (found: unknown, wanted: unknown) =>

@@ -1,12 +1,12 @@
 import { expect, it } from '@jest/globals';
-import { sortHere } from '../../src/sharding/sort-keys';
+import { mergeHere } from '../../src/sharding/sort-keys';
 
 const ASCENDING = { expression: '', descending: false, nullsFirst: false };
 const TIME = 'timestamp with time zone';
 
 const order = (types: string[], ...keys: string[][]) =>
-  sortHere(
-    keys.map((key, at) => ({ shard: `s${at}`, key })),
+  mergeHere(
+    keys.map((key, at) => [{ shard: `s${at}`, key }]),
     types.map(() => ASCENDING),
     types,
   )?.map(({ shard }) => shard);
