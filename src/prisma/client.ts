@@ -1,28 +1,50 @@
 import type { RoleManager } from '../connections/role-manager';
-import { currentFrame } from '../context/frame';
+import { choiceFor, currentFrame, runInFrame, type Frame } from '../context/frame';
+import { shardOfKey, Unresolved } from '../context/placement';
 import { isolationLevelOf, runInScope } from '../routing/ambient';
 import { Enclosure } from '../routing/enclosure';
+import { shardsOfKeys } from '../routing/keys';
 import type { Scope } from '../routing/scope';
+import { across } from './across';
+import { keyFieldOf, keysInWhere, type Models } from './keys';
 import { keepFrame, runTogether } from './lazy-call';
 
 type Method = (this: unknown, ...args: unknown[]) => unknown;
 type Callback = (client: object) => Promise<unknown>;
 
-/**
- * A client, an extended client or a transaction's client, whose calls keep the frame where they
- * were made. `scope` is the transaction that the client belongs to.
- */
-export function routedClient<T extends object>(
-  client: T,
-  managerOf: () => RoleManager,
-  scope?: Scope,
-): T {
-  const wrap = (inner: object, within = scope): object => routedClient(inner, managerOf, within);
+/** What the clients that come from one `createPrismaClient` have in common, and how one differs. */
+export interface Routing {
+  readonly managerOf: () => RoleManager;
+  readonly models: Models;
+  /** The transaction that the client belongs to. */
+  readonly scope?: Scope | undefined;
+  /** The frame for each call of a client from `using`. */
+  readonly frameNow?: () => Frame;
+}
+
+const MERGED = new Set('findMany findFirst findFirstOrThrow count aggregate groupBy'.split(' '));
+
+const bindings = new WeakMap<object, { client: object; routing: Routing }>();
+
+/** Prisma's own client behind a routed one. */
+export function bindingOf(
+  routed: object,
+): { manager: RoleManager; client: object; routing: Routing } | undefined {
+  const binding = bindings.get(routed);
+  return binding && { ...binding, manager: binding.routing.managerOf() };
+}
+
+/** A client, extended or a transaction's, whose calls keep the frame where they were made. */
+export function routedClient<T extends object>(client: T, routing: Routing): T {
+  const { managerOf, models, scope, frameNow } = routing;
+  const wrap = (inner: object, within = scope): object =>
+    routedClient(inner, { ...routing, scope: within });
+  const bound = <R>(fn: () => R): R => (frameNow ? runInFrame(frameNow(), fn) : fn());
   const parts = new WeakMap<object, object>();
 
   function binding(method: Method): Method {
     return function (...args) {
-      return keepFrame(method.apply(this, args), managerOf(), currentFrame());
+      return bound(() => keepFrame(method.apply(this, args), managerOf(), currentFrame()));
     };
   }
 
@@ -31,15 +53,49 @@ export function routedClient<T extends object>(
     if (!part) {
       // A subclass may keep an extended client in a field.
       if ('$transaction' in value) part = wrap(value);
-      else part = '$name' in value ? intercept(value, memberOf) : value;
+      else
+        part =
+          '$name' in value
+            ? intercept(value, memberOf.bind(undefined, String(value.$name)))
+            : value;
       parts.set(value, part);
     }
     return part;
   }
 
-  function memberOf(key: string, value: object): unknown {
-    if (typeof value === 'function') return binding(value as Method);
-    return key === '$parent' ? wrap(value) : value;
+  function memberOf(model: string, key: string, value: object): unknown {
+    if (typeof value !== 'function') return key === '$parent' ? wrap(value) : value;
+    return binding(
+      MERGED.has(key) && models.get(model)?.hasKey
+        ? spanning(model, key, value as Method)
+        : (value as Method),
+    );
+  }
+
+  /** A read whose keys live on several shards goes to just those. */
+  function spanning(model: string, action: string, read: Method): Method {
+    return function (...args) {
+      const manager = managerOf();
+      const connectionClass = manager.connectionClass as object;
+      const { shard, key } = choiceFor(currentFrame(), connectionClass);
+      const where = (args[0] as { where?: unknown } | undefined)?.where;
+      const keys =
+        (shard ?? key) === undefined && keysInWhere(keyFieldOf(manager) as string, where);
+      if (!keys || keys.length < 2) return read.apply(this, args);
+      const on = (shards: string[] = []): unknown => {
+        if (new Set(shards).size < 2) return read.apply(this, args);
+        const merged = across(client, manager) as Record<string, Record<string, Method>>;
+        return merged[model.charAt(0).toLowerCase() + model.slice(1)]?.[action]?.(...args);
+      };
+      let shards: string[];
+      try {
+        shards = keys.map((one) => shardOfKey(connectionClass, one));
+      } catch (error) {
+        if (!(error instanceof Unresolved)) return Promise.reject(error as Error);
+        return shardsOfKeys(manager, keys).then(on);
+      }
+      return on(shards);
+    };
   }
 
   function transaction(
@@ -69,13 +125,15 @@ export function routedClient<T extends object>(
   const proxy = intercept(client, (key, value) => {
     if (typeof value !== 'function') return partOf(value);
     const method = value as Method;
-    if (key === '$transaction') return transaction.bind(undefined, method);
+    if (key === '$transaction')
+      return (input: unknown, options?: object) => bound(() => transaction(method, input, options));
     if (key !== '$extends') return binding(method);
     return (extension: unknown): unknown =>
       typeof extension === 'function'
         ? (extension as Method)(proxy)
         : wrap(method.call(client, extension) as object);
   });
+  bindings.set(proxy, { client, routing });
   return proxy;
 }
 
