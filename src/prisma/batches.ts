@@ -1,17 +1,13 @@
 import type { RoleManager } from '../connections/role-manager';
 import { childFrame, choiceFor, currentFrame, runInFrame, type Frame } from '../context/frame';
-import { checkChoice, chosenIn, resolving } from '../context/placement';
+import { chosenIn, resolving } from '../context/placement';
 import { CrossDatabaseError, quoteName, UnsupportedQueryError } from '../errors';
 import { Enclosure } from '../routing/enclosure';
-import { frameForKeys, type Keys } from '../routing/keys';
 import type { Scope } from '../routing/scope';
+import { keysOfCall } from './call-keys';
 import type { EngineRequest, Internals, Loader, LoaderOptions } from './internals';
-import { keyFieldOf, keysOfCall, type Models } from './keys';
-
-export function shardIn(frame: Frame | undefined, manager: RoleManager): string | undefined {
-  if (!manager.sharded) return undefined;
-  return chosenIn(frame, manager.connectionClass) ?? manager.defaultShard;
-}
+import type { Models } from './models';
+import { place, placeTogether, shardIn, type Call } from './placement';
 
 export function ambientIn(frame: Frame | undefined): Scope | undefined {
   return Enclosure.of(frame)?.scopeFor(undefined);
@@ -68,24 +64,11 @@ export function batchByRoute(
   managerOf: () => RoleManager,
   models: Models,
 ): void {
-  function keysOf({ modelName, action = '', args }: EngineRequest): Keys {
-    const field = keyFieldOf(managerOf());
-    return field && modelName ? keysOfCall(field, models, modelName, action, args) : undefined;
-  }
-
-  // A batch runs in its first caller's frame, so each caller's locks are checked before it joins.
-  async function place(
-    frame: Frame | undefined,
-    keys: Keys,
-    writes: boolean,
-  ): Promise<Frame | undefined> {
-    const { connectionClass, sharded } = managerOf();
-    await resolving(() => {
-      if (!connectionClass || !sharded) return;
-      chosenIn(frame, connectionClass);
-      checkChoice(frame, connectionClass, choiceFor(frame, connectionClass));
-    });
-    return await frameForKeys(frame, managerOf(), keys, writes);
+  function callOf(request: EngineRequest, frame: Frame | undefined): Call {
+    const { modelName = '', action = '', args, dataPath } = request;
+    const model = models.get(modelName);
+    const keys = model && keysOfCall(model, action, args);
+    return { frame, model, keys, writes: !READS.test(action), isFluent: !!dataPath?.length };
   }
 
   internals.replaceLoader((stock, newLoader) => {
@@ -93,15 +76,9 @@ export function batchByRoute(
     const frames = new WeakMap<EngineRequest, Frame | undefined>();
     const runArray = async (requests: EngineRequest[]): Promise<unknown[]> => {
       const own = requests.map((request) => frames.get(request));
-      for (const frame of own) if (frame?.unchecked) await place(frame, undefined, true);
-      checkOneRoute(own, managerOf());
-      const named = requests.map(keysOf).filter((keys) => keys !== undefined);
-      const frame = await frameForKeys(
-        own[0],
-        managerOf(),
-        named.length > 0 ? named.flat() : undefined,
-        true,
-      );
+      await resolving(() => checkOneRoute(own, managerOf()));
+      const calls = requests.map((request, at) => callOf(request, own[at]));
+      const frame = await placeTogether(calls, managerOf());
       return await runInFrame(frame, () => stock.batchLoader(requests));
     };
     const forArrays: LoaderOptions = {
@@ -144,10 +121,10 @@ export function batchByRoute(
           frames.set(request, frame);
           return loaderFor(request.transaction.id, '', forArrays).request(request);
         }
-        const keys = keysOf(request);
-        if (!keys && !frame?.unchecked) return send(request);
-        const placed = place(frame, keys, !READS.test(request.action ?? ''));
-        return placed.then((own) => runInFrame(own, () => send(request)));
+        if (models.size === 0 && !frame?.unchecked) return send(request);
+        const call = callOf(request, frame);
+        if (!call.keys && !frame?.unchecked) return send(request);
+        return place(call, managerOf()).then((own) => runInFrame(own, () => send(request)));
       },
     };
   });

@@ -1,13 +1,11 @@
 import type { RoleManager } from '../connections/role-manager';
-import { choiceFor, currentFrame, runInFrame, type Frame } from '../context/frame';
-import { shardOfKey, Unresolved } from '../context/placement';
+import { currentFrame, runInFrame, type Frame } from '../context/frame';
 import { isolationLevelOf, runInScope } from '../routing/ambient';
 import { Enclosure } from '../routing/enclosure';
-import { shardsOfKeys } from '../routing/keys';
 import type { Scope } from '../routing/scope';
-import { across } from './across';
-import { keyFieldOf, keysInWhere, type Models } from './keys';
 import { keepFrame, runTogether } from './lazy-call';
+import type { Models } from './models';
+import { MERGED, spanning } from './spanning';
 
 type Method = (this: unknown, ...args: unknown[]) => unknown;
 type Callback = (client: object) => Promise<unknown>;
@@ -21,8 +19,6 @@ export interface Routing {
   /** The frame for each call of a client from `using`. */
   readonly frameNow?: () => Frame;
 }
-
-const MERGED = new Set('findMany findFirst findFirstOrThrow count aggregate groupBy'.split(' '));
 
 const bindings = new WeakMap<object, { client: object; routing: Routing }>();
 
@@ -63,39 +59,11 @@ export function routedClient<T extends object>(client: T, routing: Routing): T {
     return part;
   }
 
-  function memberOf(model: string, key: string, value: object): unknown {
+  function memberOf(name: string, key: string, value: object): unknown {
     if (typeof value !== 'function') return key === '$parent' ? wrap(value) : value;
-    return binding(
-      MERGED.has(key) && models.get(model)?.hasKey
-        ? spanning(model, key, value as Method)
-        : (value as Method),
-    );
-  }
-
-  /** A read whose keys live on several shards goes to just those. */
-  function spanning(model: string, action: string, read: Method): Method {
-    return function (...args) {
-      const manager = managerOf();
-      const connectionClass = manager.connectionClass as object;
-      const { shard, key } = choiceFor(currentFrame(), connectionClass);
-      const where = (args[0] as { where?: unknown } | undefined)?.where;
-      const keys =
-        (shard ?? key) === undefined && keysInWhere(keyFieldOf(manager) as string, where);
-      if (!keys || keys.length < 2) return read.apply(this, args);
-      const on = (shards: string[] = []): unknown => {
-        if (new Set(shards).size < 2) return read.apply(this, args);
-        const merged = across(client, manager) as Record<string, Record<string, Method>>;
-        return merged[model.charAt(0).toLowerCase() + model.slice(1)]?.[action]?.(...args);
-      };
-      let shards: string[];
-      try {
-        shards = keys.map((one) => shardOfKey(connectionClass, one));
-      } catch (error) {
-        if (!(error instanceof Unresolved)) return Promise.reject(error as Error);
-        return shardsOfKeys(manager, keys).then(on);
-      }
-      return on(shards);
-    };
+    const model = MERGED.has(key) ? models.get(name) : undefined;
+    const method = value as Method;
+    return binding(model?.key ? spanning(client, managerOf, model, key, method) : method);
   }
 
   function transaction(
@@ -103,9 +71,6 @@ export function routedClient<T extends object>(client: T, routing: Routing): T {
     input: unknown,
     options?: { isolationLevel?: string },
   ): unknown {
-    if (Array.isArray(input)) {
-      return runTogether(input, managerOf(), (promises) => start.call(client, promises, options));
-    }
     if (typeof input !== 'function') return start.call(client, input, options);
     if (scope) return nest(scope, input as Callback, options?.isolationLevel);
     const callback: Callback = (own) => {
@@ -125,8 +90,14 @@ export function routedClient<T extends object>(client: T, routing: Routing): T {
   const proxy = intercept(client, (key, value) => {
     if (typeof value !== 'function') return partOf(value);
     const method = value as Method;
-    if (key === '$transaction')
-      return (input: unknown, options?: object) => bound(() => transaction(method, input, options));
+    if (key === '$transaction') {
+      return (input: unknown, options?: object) =>
+        Array.isArray(input)
+          ? runTogether(input, managerOf(), frameNow, (calls) =>
+              method.call(client, calls, options),
+            )
+          : bound(() => transaction(method, input, options));
+    }
     if (key !== '$extends') return binding(method);
     return (extension: unknown): unknown =>
       typeof extension === 'function'

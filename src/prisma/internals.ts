@@ -1,13 +1,16 @@
 import type { EventEmitter } from 'node:events';
 import { ConfigurationError, ConnectsToError } from '../errors';
 import { installTap, type AdapterFactory } from './across-tap';
-import type { Models } from './keys';
+import { keyedModels, type Field, type Models } from './models';
+import { fieldsInSchema } from './schema-text';
 
 /** One call of the client's, on its way to the engine. */
 export interface EngineRequest {
   readonly action?: string;
   readonly modelName?: string;
   readonly args?: unknown;
+  /** The way to the relation that a fluent call asks for. */
+  readonly dataPath?: readonly string[];
   readonly transaction?: { readonly kind: string; readonly id: unknown };
 }
 
@@ -32,14 +35,18 @@ interface Client {
     request(request: EngineRequest): Promise<unknown>;
     handleRequestError(failure: { error: unknown; modelName?: string }): never;
   };
-  readonly _engineConfig: { readonly logEmitter: EventEmitter; readonly adapter?: object };
+  readonly _engineConfig: {
+    readonly logEmitter: EventEmitter;
+    readonly adapter?: object;
+    readonly inlineSchema?: string;
+  };
   readonly _runtimeDataModel: {
     readonly models: Record<
       string,
       {
         dbName?: string | null;
         schema?: string | null;
-        fields: { name: string; kind: string; type: string }[];
+        fields: { name: string; kind: string; type: string; relationName?: string }[];
       }
     >;
   };
@@ -85,19 +92,20 @@ export class Internals {
     );
   }
 
-  /** Each model's relations, and whether it has this field. */
+  /** The models, as they bear on this key. Foreign keys and column types are only in the schema's text. */
   modelsWith(key: string | undefined): Models {
-    return new Map(
-      Object.entries(this.#client._runtimeDataModel.models).map(([model, { fields }]) => {
-        const relations = fields
-          .filter(({ kind }) => kind === 'object')
-          .map(({ name, type }) => [name, type] as const);
-        return [
-          model,
-          { hasKey: fields.some(({ name }) => name === key), relations: new Map(relations) },
-        ];
-      }),
-    );
+    if (key === undefined) return new Map();
+    const written = fieldsInSchema(this.#client._engineConfig.inlineSchema ?? '');
+    const models = new Map<string, Field[]>();
+    for (const [model, { fields }] of Object.entries(this.#client._runtimeDataModel.models)) {
+      const described = fields.map((field): Field => {
+        const text = written.get(model)?.get(field.name);
+        if (!text) throw unknownPrisma(`has no ${model}.${field.name} in its inlineSchema`);
+        return { ...field, ...text };
+      });
+      models.set(model, described);
+    }
+    return keyedModels(key, models);
   }
 
   /** Puts a loader of ours in the place of the one that batches a tick's calls. */

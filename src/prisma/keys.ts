@@ -1,102 +1,67 @@
 import type { RoleManager } from '../connections/role-manager';
 import { declarationOf } from '../context/connection-class';
-import {
-  allOf,
-  anyOf,
-  checkKeyStays,
-  isKey,
-  keysOfValues,
-  shardsOfKeys,
-  type Keys,
-} from '../routing/keys';
+import { allOf, anyOf, isKey, keysOfValues, shardsOfKeys, type Keys } from '../routing/keys';
+import { isDecimal, readPlainKey, type KeyReader } from './key-values';
+import type { Model } from './models';
 
-type Fields = Record<string, unknown>;
-
-/** Whether each model has the key, and the model on the other side of each of its relations. */
-export type Models = ReadonlyMap<
-  string,
-  { readonly hasKey: boolean; readonly relations: ReadonlyMap<string, string> }
->;
+export type Fields = Record<string, unknown>;
 
 export function keyFieldOf({ connectionClass }: RoleManager): string | undefined {
   return connectionClass && declarationOf(connectionClass)?.options?.shardKey;
 }
 
-/** The shards that a `where` can match. Nothing if it rules none out. */
+/** The shards that a `where` of any model can match. Nothing if it rules none out. */
 export function shardsInWhere(manager: RoleManager, where: unknown): Promise<string[] | undefined> {
-  const field = keyFieldOf(manager);
-  return shardsOfKeys(manager, field === undefined ? undefined : keysInWhere(field, where));
+  const key = keyFieldOf(manager);
+  if (key === undefined) return Promise.resolve(undefined);
+  const anyModel: Model = {
+    name: manager.name,
+    key,
+    carriers: new Map([[key, readPlainKey]]),
+    relations: new Map(),
+    // By default a compound unique is named by its fields, as in tenantId_id.
+    fields: { has: (name) => !`_${name}_`.includes(`_${key}_`) },
+  };
+  return shardsOfKeys(manager, keysInWhere(anyModel, key, where));
 }
 
-export function keysInWhere(field: string, where: unknown): Keys {
-  if (!isFields(where)) return undefined;
-  const each = (terms: unknown): Keys[] => [terms].flat().map((term) => keysInWhere(field, term));
-  return allOf(
-    Object.entries(where).map(([name, value]): Keys => {
-      if (name === 'AND') return allOf(each(value));
-      if (name === 'OR') return anyOf(each(value));
-      if (name === field) return keysOfFilter(value);
-      // A compound unique is named by its fields, as in tenantId_id.
-      return isFields(value) && `_${name}_`.includes(`_${field}_`)
-        ? keysOfValues([value[field]])
-        : undefined;
-    }),
-  );
-}
-
-/** Every key that a call names: in its filter, and in the rows that it creates at any depth. */
-export function keysOfCall(
-  field: string,
-  models: Models,
-  model: string,
-  action: string,
-  args: unknown,
-): Keys {
-  const created: unknown[] = [];
-
-  function visit(name: string, verb: string, input: unknown, filter?: Keys): void {
-    for (const one of [input].flat()) {
-      if (!isFields(one)) continue;
-      const own = models.get(name)?.hasKey ? keysInWhere(field, one.where) : undefined;
-      if (verb === 'upsert' || verb === 'connectOrCreate') {
-        row(name, one.create, undefined);
-        row(name, one.update, { filter: own ?? filter });
-      } else if (verb.startsWith('create')) {
-        for (const data of [verb === 'create' && one !== args ? one : one.data].flat())
-          row(name, data, undefined);
-      } else if (verb.startsWith('update')) {
-        row(name, one.data ?? one, { filter: own });
-      }
+/** The values that a `where` allows for one of a model's carriers. */
+export function keysInWhere(model: Model, field: string | undefined, where: unknown): Keys {
+  const read = field === undefined ? undefined : model.carriers.get(field);
+  if (!read || !isFields(where)) return undefined;
+  const each = (terms: unknown): Keys[] =>
+    listOf(terms).map((one) => keysInWhere(model, field, one));
+  const terms: Keys[] = [];
+  for (const name in where) {
+    const value = where[name];
+    const relation = model.relations.get(name);
+    if (name === field) terms.push(keysOfFilter(read, value));
+    else if (name === 'AND') terms.push(allOf(each(value)));
+    else if (name === 'OR') terms.push(anyOf(each(value)));
+    else if (name === 'NOT' || !isFields(value)) continue;
+    else if (relation?.owns) {
+      for (const [here, there] of relation.links)
+        if (here === field) terms.push(keysInWhere(relation.target, there, value.is ?? value));
+    } else if (!model.fields.has(name) && name !== 'isNot') {
+      // What is no field is a compound unique, whatever its name.
+      terms.push(keysOfValues([read(value[field as string])]));
     }
   }
-
-  function row(name: string, data: unknown, update: { filter: Keys } | undefined): void {
-    const { hasKey, relations } = models.get(name) ?? {};
-    if (!isFields(data)) return;
-    const value = data[field];
-    if (hasKey && update)
-      checkKeyStays(name, isFields(value) ? (value.set ?? null) : value, update.filter);
-    else if (hasKey) created.push(value);
-    for (const [relation, other] of relations ?? []) {
-      const writes = data[relation];
-      if (isFields(writes))
-        for (const [verb, input] of Object.entries(writes)) visit(other, verb, input);
-    }
-  }
-
-  visit(model, action, args);
-  const filter =
-    models.get(model)?.hasKey && isFields(args) ? keysInWhere(field, args.where) : undefined;
-  const keys = created.filter(isKey);
-  return filter || keys.length > 0 ? [...(filter ?? []), ...keys] : undefined;
+  return allOf(terms);
 }
 
-function keysOfFilter(filter: unknown): Keys {
-  if (!isFields(filter)) return keysOfValues([filter]);
+function keysOfFilter(read: KeyReader, filter: unknown): Keys {
+  if (!isFields(filter)) return keysOfValues([read(filter)]);
   if (filter.mode === 'insensitive') return undefined;
-  return allOf([keysOfValues([filter.equals]), keysOfValues(filter.in)]);
+  const listed = Array.isArray(filter.in) ? keysOfValues(filter.in.map(read)) : undefined;
+  return allOf([keysOfValues([read(filter.equals)]), listed]);
 }
 
-function isFields(value: unknown): value is Fields {
-  return typeof value === 'object' && value !== null && !isKey(value);
+export function isFields(value: unknown): value is Fields {
+  return typeof value === 'object' && value !== null && !isKey(value) && !isDecimal(value);
+}
+
+/** Prisma takes one item wherever it takes a list. */
+export function listOf(value: unknown): readonly unknown[] {
+  return Array.isArray(value) ? value : [value];
 }

@@ -1,0 +1,44 @@
+/** What a schema says of a field, and the client's own data model leaves out. */
+export interface FieldText {
+  readonly isList: boolean;
+  readonly isOptional: boolean;
+  readonly isUpdatedAt: boolean;
+  /** The name after `@db.`, and its first argument. */
+  readonly native: string | undefined;
+  readonly size: number | undefined;
+  /** A relation's foreign key: each of its fields, with the field that it references. */
+  readonly foreignKey: readonly (readonly [own: string, referenced: string])[];
+}
+
+const STRING_OR_COMMENT = /"(?:[^"\\\n]|\\.)*"|\/\/.*|\/\*[^]*?\*\//g;
+const MODEL = /^\s*(?:model|view)\s+([^\s{]+)\s*\{([^}]*)\}/gm;
+const ARGUMENTS = /\((?:[^()]|\([^()]*\))*\)/g;
+const FIELD = /^[ \t]*([^\s@]+)[ \t]+[^\s@?[]+(\[\]|\?)?(.*)/gm;
+
+/** The fields of each model, in a schema that Prisma has accepted. */
+export function fieldsInSchema(schema: string): Map<string, Map<string, FieldText>> {
+  const models = new Map<string, Map<string, FieldText>>();
+  for (const [, model = '', body = ''] of schema.replace(STRING_OR_COMMENT, '').matchAll(MODEL)) {
+    const fields = new Map<string, FieldText>();
+    const lines = body.replace(ARGUMENTS, (text) => text.replace(/\s+/g, ' '));
+    for (const [, name = '', arity, attributes = ''] of lines.matchAll(FIELD)) {
+      const [, native, size] = /@\w+\.(\w+)(?:\( ?(\d+))?/.exec(attributes) ?? [];
+      const references = namesIn(/\breferences ?: ?(\[[^\]]*|[^,)]*)/.exec(attributes));
+      const own = namesIn(/\bfields ?: ?(\[[^\]]*|[^,)]*)/.exec(attributes));
+      fields.set(name, {
+        isList: arity === '[]',
+        isOptional: arity === '?',
+        isUpdatedAt: /@updatedAt\b/.test(attributes),
+        native,
+        size: size === undefined ? undefined : Number(size),
+        foreignKey: own.map((field, at) => [field, references[at] as string]),
+      });
+    }
+    models.set(model, fields);
+  }
+  return models;
+}
+
+function namesIn(list: RegExpExecArray | null): string[] {
+  return list?.[1]?.match(/[^\s,[]+/g) ?? [];
+}
