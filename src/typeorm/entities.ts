@@ -9,6 +9,7 @@ import { ConfigurationError } from '../errors';
 import type { Hints, Router } from '../routing/router';
 import type { Target } from '../routing/table-catalog';
 import { importClassesFromDirectories } from './internals';
+import { checkKeyColumn } from './key-column';
 
 // Random, so that no text of a user's can pass for a mark.
 const MARK = `/*${randomBytes(12).toString('hex')}_`;
@@ -111,7 +112,9 @@ export class Entities {
         `@ShardKey on ${metadata.name}.${marked} needs a column there, and a connection class with a shardBy.`,
       );
     }
-    if (column && !metadata.tableType.endsWith('junction')) this.#keyColumns.set(metadata, column);
+    if (!column || metadata.tableType.endsWith('junction')) return;
+    checkKeyColumn(column);
+    this.#keyColumns.set(metadata, column);
   }
 
   /** Takes the marks out of SQL. */

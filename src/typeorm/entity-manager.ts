@@ -1,6 +1,5 @@
 import {
   EntityManager,
-  InstanceChecker,
   type DataSource,
   type EntityMetadata,
   type EntityTarget,
@@ -15,11 +14,13 @@ import { Enclosure } from '../routing/enclosure';
 import { frameForKeys } from '../routing/keys';
 import { acrossShards } from './across';
 import { Entities } from './entities';
+import { checkEachIsPlaced, visitorOf } from './entity-arguments';
 import { PlainObjectToNewEntityTransformer, wrapMethod } from './internals';
+import { checkLockedKey } from './key-lock';
 import { shardsInWhere } from './keys';
 import { Origin } from './origin';
 import { RoutedQueryRunner } from './query-runner';
-import { homeFrame, keyOf, markOrigin, unguarded, walk, type Visit } from './shard-guard';
+import { homeFrame, keyOf, markWritten, unguarded, type Visit } from './shard-guard';
 
 type Work = (manager: EntityManager) => Promise<unknown>;
 type Operation = (this: EntityManager, ...args: unknown[]) => Promise<unknown>;
@@ -154,6 +155,7 @@ export function isSavingCopy(): boolean {
 /** Runs an operation on the shard that the entities in its arguments came from. */
 function atHome(name: string, operation: Operation): Operation {
   const inserts = name === 'save' || name === 'insert' || name === 'upsert';
+  const isLookedUp = PERSISTING.includes(name);
   return async function (...args) {
     const entities = entitiesOf(this);
     const each = visitorOf(this.connection, args);
@@ -163,7 +165,9 @@ function atHome(name: string, operation: Operation): Operation {
       each((entity, metadata) => {
         hasCopy ||= Origin.isCopy(entity);
         visit(entity, metadata);
-        const key = PERSISTING.includes(name) ? keyOf(entities, metadata, entity) : undefined;
+        if (Origin.of(entity) !== undefined)
+          checkLockedKey(entities, metadata, entity, { isLookedUp });
+        const key = isLookedUp ? keyOf(entities, metadata, entity) : undefined;
         if (key === undefined) return;
         const manager = entities.managerOf(metadata);
         if (!keys.get(manager)?.push(key)) keys.set(manager, [key]);
@@ -173,6 +177,7 @@ function atHome(name: string, operation: Operation): Operation {
     let frame = currentFrame()?.unchecked ? await resolving(atOrigin) : atOrigin();
     // These look rows up by id before they write, and a builder would see no key in that.
     for (const [manager, own] of keys) frame = await frameForKeys(frame, manager, own, true);
+    if (isLookedUp && entities.hasKeys) await checkEachIsPlaced(entities, this, args);
     // What it reads, it reads in order to write.
     frame = childFrame(frame, { intent: 'write' });
     if (hasCopy && inserts) keepingIds.add(frame);
@@ -182,30 +187,12 @@ function atHome(name: string, operation: Operation): Operation {
     // One object of plain values may be inserted on every shard, since an insert overwrites nothing.
     const mark: Visit = (entity, metadata) => {
       const isInstance = typeof metadata.target === 'function' && entity instanceof metadata.target;
-      if (name === 'save' || isInstance) markOrigin(entities, metadata, entity, this.queryRunner);
+      if (name === 'save' || isInstance) markWritten(entities, metadata, entity, this.queryRunner);
     };
-    runInFrame(frame, () => each(mark, true));
+    const markAll = (): void => runInFrame(frame, () => each(mark, true));
+    if (entities.hasKeys) await resolving(markAll);
+    else markAll();
     return result;
-  };
-}
-
-/** Operations take an entity's class and then values, or entities that show their own class. */
-function visitorOf(
-  dataSource: DataSource,
-  args: unknown[],
-): (visit: Visit, cascading?: boolean) => void {
-  const [first] = args;
-  const namesTarget = typeof first !== 'object' || InstanceChecker.isEntitySchema(first);
-  const groups: [target: unknown, value: unknown][] = namesTarget
-    ? [[first, args.slice(1, 3)]]
-    : [first].flat().map((entity: unknown) => [entity?.constructor, entity]);
-  return (visit, cascading) => {
-    for (const [target, value] of groups) {
-      const known = target as EntityTarget<ObjectLiteral>;
-      if (!target || !dataSource.hasMetadata(known)) continue;
-      const written = cascading && namesTarget ? args[1] : value;
-      walk(written, dataSource.getMetadata(known), visit, cascading);
-    }
   };
 }
 

@@ -1,21 +1,29 @@
 import {
   DeleteQueryBuilder,
   InsertQueryBuilder,
+  RelationQueryBuilder,
   SelectQueryBuilder,
   UpdateQueryBuilder,
+  type EntityMetadata,
   type ObjectLiteral,
   type QueryBuilder,
+  type QueryRunner,
 } from 'typeorm';
 import type { ColumnMetadata } from 'typeorm/metadata/ColumnMetadata';
 import { SoftDeleteQueryBuilder } from 'typeorm/query-builder/SoftDeleteQueryBuilder';
 import { currentFrame, runInFrame } from '../context/frame';
-import { chosenIn, resolving } from '../context/placement';
-import { NoShardSelectedError } from '../errors';
-import { checkKeyStays, frameForKeys, isKey, type Keys } from '../routing/keys';
+import { resolving } from '../context/placement';
+import { listNames, NoShardSelectedError, quoteName, WrongShardError } from '../errors';
+import { frameForKeys, shardsOfKeys, type Keys } from '../routing/keys';
 import { Entities } from './entities';
 import { wrapMethod } from './internals';
-import { keysInBuilder } from './keys';
-import { unguarded } from './shard-guard';
+import { labelOf } from './key-column';
+import { checkLockedKey } from './key-lock';
+import { keysInBuilder, rememberConditions } from './keys';
+import { checkingAfterListeners, followListeners } from './listeners';
+import { shardInUse } from './shard-guard';
+import { compareStoredKeys } from './stored-keys';
+import { checkUpdate, keepKeyOnConflict, keysOfNewRows } from './written-keys';
 
 type Builder = QueryBuilder<ObjectLiteral>;
 
@@ -31,47 +39,23 @@ const READS = [
 
 /** Every operation of a repository ends in one of these, so here each finds the shard of its keys. */
 export function routeBuildersByKey(): void {
+  rememberConditions();
+  followListeners();
+  compareStoredKeys();
+
   for (const name of READS) byKey(SelectQueryBuilder, name, keysInBuilder);
   for (const Class of [DeleteQueryBuilder, SoftDeleteQueryBuilder])
     byKey(Class, 'execute', keysInBuilder);
-
-  byKey(UpdateQueryBuilder, 'execute', (column, builder) => {
-    const keys = keysInBuilder(column, builder);
-    checkKeyStays(column.entityMetadata.name, valuesOf(column, builder)[0], keys);
-    return keys;
-  });
-
-  byKey(InsertQueryBuilder, 'execute', async (column, builder, connectionClass) => {
-    // An upsert would otherwise give the new key to the row that it meets.
-    const { onUpdate } = builder.expressionMap;
-    const others = onUpdate?.overwrite?.filter((name) => name !== column.databaseName);
-    const isConflictKey = [onUpdate?.conflict].flat().includes(column.databaseName);
-    if (others && !isConflictKey)
-      builder.expressionMap.onUpdate = { ...onUpdate, overwrite: others };
-
-    const values = valuesOf(column, builder);
-    const keys = values.filter(isKey);
-    if (keys.length === 0) return undefined;
-    if (
-      keys.length < values.length &&
-      !(await resolving(() => chosenIn(currentFrame(), connectionClass)))
-    ) {
-      throw new NoShardSelectedError(
-        `A new ${column.entityMetadata.name} has no ${column.propertyPath}, and no shard is chosen. Give every row its key.`,
-      );
-    }
-    return keys;
-  });
+  byKey(UpdateQueryBuilder, 'execute', keysOfUpdate, keysOfUpdate);
+  byKey(InsertQueryBuilder, 'execute', keysOfInsert, checkInsertAgain);
+  for (const name of ['set', 'add', 'remove', 'loadMany']) holdToLockedKey(name);
 }
 
 function byKey(
   Class: { prototype: Builder },
   name: string,
-  keysOf: (
-    column: ColumnMetadata,
-    builder: Builder,
-    connectionClass: object | undefined,
-  ) => Keys | Promise<Keys>,
+  keysOf: (column: ColumnMetadata, builder: Builder) => Keys,
+  afterListeners?: (column: ColumnMetadata, builder: Builder, entities: Entities) => unknown,
 ): void {
   const writes = Class !== SelectQueryBuilder;
   wrapMethod<Builder, unknown[], Promise<unknown>>(Class.prototype, name, (run) => {
@@ -82,15 +66,77 @@ function byKey(
       if (!entities || !alias || !column) return run.apply(this, args);
       const manager = entities.managerOf(alias.metadata);
       return (async (): Promise<unknown> => {
-        const keys = await keysOf(column, this, manager.connectionClass);
-        const frame = await frameForKeys(currentFrame(), manager, keys, writes);
+        let frame = await frameForKeys(currentFrame(), manager, keysOf(column, this), writes);
+        if (afterListeners && hasListeners(this)) {
+          const check = (): unknown => afterListeners(column, this, entities);
+          frame = checkingAfterListeners(frame, alias.metadata, check);
+        }
         return await runInFrame(frame, () => run.apply(this, args));
       })();
     };
   });
 }
 
-function valuesOf(column: ColumnMetadata, { expressionMap }: Builder): unknown[] {
-  const rows = [expressionMap.valuesSet ?? []].flat();
-  return unguarded(() => rows.map((row): unknown => column.getEntityValue(row)));
+function keysOfUpdate(column: ColumnMetadata, builder: Builder): Keys {
+  const keys = keysInBuilder(column, builder);
+  checkUpdate(column, builder, keys);
+  return keys;
+}
+
+function keysOfInsert(column: ColumnMetadata, builder: Builder): Keys {
+  keepKeyOnConflict(column, builder);
+  const keys = keysOfNewRows(column, builder, hasListeners(builder));
+  return keys.length > 0 ? keys : undefined;
+}
+
+/** The shard is settled before the listeners run, since their own queries go there too. */
+async function checkInsertAgain(
+  column: ColumnMetadata,
+  builder: Builder,
+  entities: Entities,
+): Promise<void> {
+  const keys = keysOfNewRows(column, builder);
+  const metadata = builder.expressionMap.mainAlias?.metadata as EntityMetadata;
+  const manager = entities.managerOf(metadata);
+  const runner = Reflect.get(builder, 'queryRunner') as QueryRunner | undefined;
+  const used = await resolving(() => shardInUse(entities, metadata, runner));
+  const shards = (await shardsOfKeys(manager, keys)) ?? [];
+  if (shards.some((shard) => shard !== used)) {
+    const cause = `A listener gave ${labelOf(column)} a key that lives on another shard (${listNames(shards.filter((shard) => shard !== used))})`;
+    const cure = 'Set the key before the insert, or run it in a block for that key.';
+    throw used === undefined
+      ? new NoShardSelectedError(
+          `A listener set ${labelOf(column)} after its insert was routed, and no shard is chosen. ${cure}`,
+        )
+      : new WrongShardError(`${cause}, after its insert was routed to ${quoteName(used)}. ${cure}`);
+  }
+  // Another key of the same shard may still break a lock.
+  await frameForKeys(currentFrame(), manager, keys, true);
+}
+
+function hasListeners({ expressionMap, connection }: Builder): boolean {
+  const { callListeners, mainAlias } = expressionMap;
+  return (
+    callListeners && (connection.subscribers.length > 0 || !!mainAlias?.metadata.listeners.length)
+  );
+}
+
+/** A relation builder reads only the ids of its entities, so its statements name no key. */
+function holdToLockedKey(name: string): void {
+  wrapMethod<Builder, unknown[], Promise<unknown>>(RelationQueryBuilder.prototype, name, (run) => {
+    return function (...args) {
+      const entities = Entities.of(this.connection);
+      if (!entities || !currentFrame()?.unchecked) return run.apply(this, args);
+      return (async (): Promise<unknown> => {
+        const { entityMetadata, inverseEntityMetadata } = this.expressionMap.relationMetadata;
+        const check = (metadata: EntityMetadata, given: unknown): void => {
+          for (const one of [given].flat())
+            if (typeof one === 'object' && one) checkLockedKey(entities, metadata, one);
+        };
+        check(entityMetadata, this.expressionMap.of);
+        check(inverseEntityMetadata, args[0]);
+        return await run.apply(this, args);
+      })();
+    };
+  });
 }

@@ -4,6 +4,7 @@ import { runInFrame } from '../context/frame';
 import { Unresolved } from '../context/placement';
 import type { Entities } from './entities';
 import { wrapMethod } from './internals';
+import { checkLockedKey } from './key-lock';
 import { homeFrame, shardInUse } from './shard-guard';
 
 type Row = Record<string, unknown>;
@@ -66,6 +67,7 @@ export function routeLazyRelations(dataSource: DataSource, entities: Entities): 
             const frame = homeFrame(entities, runner, (visit) =>
               visit(this, relation.entityMetadata),
             );
+            checkLockedKey(entities, relation.entityMetadata, this);
             return runInFrame(frame, () => read(this, runner));
           } catch (error) {
             const outcome =

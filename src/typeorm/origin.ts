@@ -1,4 +1,5 @@
 import { getMetadataArgsStorage } from 'typeorm';
+import type { Key } from '../context/key';
 
 /** Lets a subclass put its private field on any object. */
 // oxlint-disable-next-line no-extraneous-class
@@ -16,10 +17,16 @@ const COPY = Symbol('copy');
  */
 export class Origin extends Adopter {
   #origin: string | typeof COPY | undefined;
+  #key: Key | undefined;
 
   static of(entity: unknown): string | undefined {
     const origin = Origin.#read(entity);
     return origin === COPY ? undefined : origin;
+  }
+
+  /** The key of the block that first loaded or saved it, if that had one. */
+  static keyOf(entity: unknown): Key | undefined {
+    return Origin.#read(entity) === undefined ? undefined : (entity as Origin).#key;
   }
 
   /** Whether it came from `copyOf`, and has not been saved since. */
@@ -27,14 +34,17 @@ export class Origin extends Adopter {
     return Origin.#read(entity) === COPY;
   }
 
-  static set(entity: object, origin: string | typeof COPY): void {
-    (#origin in entity ? entity : new Origin(entity)).#origin = origin;
+  static set(entity: object, origin: string | typeof COPY, key?: Key): void {
+    const marked = #origin in entity ? entity : new Origin(entity);
+    marked.#origin = origin;
+    marked.#key ??= key;
   }
 
   /** An entity that takes its values from another takes its origin too. */
   static inherit(entity: object, source: unknown): void {
     const origin = Origin.#read(source);
-    if (origin !== undefined && Origin.#read(entity) === undefined) Origin.set(entity, origin);
+    if (origin !== undefined && Origin.#read(entity) === undefined)
+      Origin.set(entity, origin, Origin.keyOf(source));
   }
 
   static #read(entity: unknown): string | typeof COPY | undefined {

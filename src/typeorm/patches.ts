@@ -14,7 +14,9 @@ import { runInFrame } from '../context/frame';
 import { checkStandsAlone } from '../routing/lease';
 import { Entities } from './entities';
 import { isSavingCopy } from './entity-manager';
+import { withOwnOperators } from './find-operators';
 import { checkInternals, wrapMethod } from './internals';
+import { checkLockedKey } from './key-lock';
 import { routeBuildersByKey } from './keyed-builders';
 import type { RoutedQueryRunner } from './query-runner';
 import { mendIdQuery } from './relation-ids';
@@ -63,11 +65,14 @@ export function installPatches(): void {
   });
 
   // An entity in a find's `where` is read by its keys, and not through its columns.
-  type Where = [where: unknown, metadata: EntityMetadata, ...rest: unknown[]];
+  type Where = [where: unknown, metadata: EntityMetadata, alias: string, prefix?: string];
   wrapMethod<Builder, Where, string>(SelectQueryBuilder.prototype, 'buildWhere', (buildWhere) => {
     return function (...args) {
       const entities = Entities.of(this.connection);
-      if (entities) checkOrigin(entities, args[1], args[0]);
+      if (entities) {
+        checkOrigin(entities, args[1], args[0]);
+        args[0] = withOwnOperators(args[0], args[1], args[3]);
+      }
       return buildWhere.apply(this, args);
     };
   });
@@ -118,6 +123,7 @@ export function installPatches(): void {
       const entities = Entities.of(dataSource);
       if (!dataSource || !entities) return await reload.call(this);
       const metadata = dataSource.getMetadata(this.constructor);
+      checkLockedKey(entities, metadata, this);
       const frame = homeFrame(entities, undefined, (visit) => visit(this, metadata));
       return await runInFrame(frame, () => reload.call(this));
     };

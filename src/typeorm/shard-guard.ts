@@ -1,14 +1,14 @@
 import type { ColumnMetadata } from 'typeorm/metadata/ColumnMetadata';
 import type { EntityMetadata, QueryRunner } from 'typeorm';
 import type { RoleManager } from '../connections/role-manager';
-import { childFrame, currentFrame, type Frame } from '../context/frame';
+import { childFrame, choiceFor, currentFrame, locksOn, type Frame } from '../context/frame';
 import type { Key } from '../context/key';
 import { checkLock, shardOfKey } from '../context/placement';
 import { quoteName, WrongShardError } from '../errors';
-import { isKey } from '../routing/keys';
 import type { Situation } from '../routing/router';
 import type { Entities } from './entities';
 import { wrapMethod } from './internals';
+import { keyOfProperty } from './key-column';
 import { Origin } from './origin';
 import { RoutedQueryRunner } from './query-runner';
 
@@ -65,7 +65,31 @@ export function markOrigin(
   runner: QueryRunner | undefined,
 ): void {
   const shard = shardInUse(entities, metadata, runner);
-  if (shard !== undefined) Origin.set(entity, shard);
+  if (shard !== undefined) Origin.set(entity, shard, keyInUse(entities, metadata));
+}
+
+/** As `markOrigin`, for a row that was just written, and may have found its shard by its own key. */
+export function markWritten(
+  entities: Entities,
+  metadata: EntityMetadata,
+  entity: object,
+  runner: QueryRunner | undefined,
+): void {
+  const chosen = entities.router.chosenShard(entities.managerOf(metadata), situationOf(runner));
+  const own = chosen === undefined ? shardByKey(entities, metadata, entity) : undefined;
+  if (own === undefined) markOrigin(entities, metadata, entity, runner);
+  else Origin.set(entity, own);
+}
+
+function keyInUse(entities: Entities, metadata: EntityMetadata): Key | undefined {
+  const frame = currentFrame();
+  // Every frame under a key is unchecked.
+  if (!frame?.unchecked) return undefined;
+  const { connectionClass } = entities.managerOf(metadata);
+  return (
+    choiceFor(frame, connectionClass).key ??
+    locksOn(frame, connectionClass).find(({ key }) => key !== undefined)?.key
+  );
 }
 
 /** The shard that a sharded entity's queries would go to now. */
@@ -149,7 +173,7 @@ export function keyOf(
 ): Key | undefined {
   const column = entities.keyColumnOf(metadata);
   const value = column && unguarded((): unknown => column.getEntityValue(entity));
-  return isKey(value) ? value : undefined;
+  return column && value !== undefined && value !== null ? keyOfProperty(column, value) : undefined;
 }
 
 function shardByKey(
@@ -163,7 +187,7 @@ function shardByKey(
     : shardOfKey(entities.managerOf(metadata).connectionClass as object, key);
 }
 
-function situationOf(runner: QueryRunner | undefined): Situation {
+export function situationOf(runner: QueryRunner | undefined): Situation {
   const isLive = runner instanceof RoutedQueryRunner && !runner.isReleased;
   return isLive ? runner.lease.situation : { frame: currentFrame() };
 }
