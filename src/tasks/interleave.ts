@@ -1,8 +1,8 @@
 import type { Client } from 'pg';
 import type { DatabaseConfig } from '../config/database-config';
-import { ConfigurationError, ConnectsToError, listNames } from '../errors';
+import { ConfigurationError, ConnectsToError, listNames, quoteName } from '../errors';
 import { Groups } from './groups';
-import { advance, readSequences, type Sequence } from './sequences';
+import { advance, readSequenceNames, readSequences, type Sequence } from './sequences';
 import { areSettled, assignSlots, checkRoom, highestOf, type Copies } from './slots';
 import {
   checkCount,
@@ -50,15 +50,42 @@ export async function interleaveSequences(
   const groups = await new Groups(task).loadSelected();
   const all = new Set(await Promise.all(task.selected.map((config) => groups.of(config))));
   const chosen = [...all].filter(({ members }) => members.length > 1 || options.database);
-  const total = chosen.reduce((sum, { members }) => sum + members.length, 0);
+  const configs = chosen.flatMap(({ members }) => members);
+  await checkSkipped(task, configs, [options.skip ?? []].flat());
   const databases: DatabaseResult<Interleaved>[] = [];
   for (const { members } of chosen) {
     for (const result of await new Interleaving(task, members, options).run()) {
       databases.push(result);
-      options.onProgress?.(result, databases.length, total);
+      options.onProgress?.(result, databases.length, configs.length);
     }
   }
   return { ok: databases.every(({ ok }) => ok), databases };
+}
+
+/** A misspelt name would alter the very sequence that was to be left alone, for good. */
+async function checkSkipped(
+  task: Task,
+  configs: readonly DatabaseConfig[],
+  skipped: readonly string[],
+): Promise<void> {
+  if (skipped.length === 0 || configs.length === 0) return;
+  const names = new Set<string>();
+  const { ok } = await task.each(
+    async (config) => {
+      for (const name of await withClient(config, readSequenceNames)) names.add(name);
+      return {};
+    },
+    { configs, quiet: true },
+  );
+  const unknown = skipped.find((given) => ![...names].some((name) => isNamed(name, given)));
+  if (unknown === undefined) return;
+  throw new ConfigurationError(
+    `There is no sequence ${quoteName(unknown)} to skip${ok ? '' : ' in the databases that answered'}. The sequences: ${listNames(names)}.`,
+  );
+}
+
+function isNamed(sequence: string, given: string): boolean {
+  return given === sequence || given === sequence.replaceAll('"', '');
 }
 
 /**
@@ -142,7 +169,7 @@ class Interleaving {
     const survey: Survey = new Map(this.#members.map((config) => [config, []]));
     await this.#onEach(async (client, config) => {
       const isWanted = ({ name }: Sequence): boolean =>
-        !skipped.includes(name) && !skipped.includes(name.replaceAll('"', ''));
+        !skipped.some((given) => isNamed(name, given));
       survey.set(config, (await readSequences(client, config)).filter(isWanted));
     });
     return survey;

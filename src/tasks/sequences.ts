@@ -74,6 +74,12 @@ export async function readSequences(client: Client, config: DatabaseConfig): Pro
   return sequences;
 }
 
+/** Of every sequence, whether or not it fills a column. */
+export async function readSequenceNames(client: Client): Promise<string[]> {
+  const sql = 'SELECT seqrelid::regclass::text AS name FROM pg_sequence ORDER BY 1';
+  return (await client.query<{ name: string }>(sql)).rows.map(({ name }) => name);
+}
+
 export function slotOf(id: bigint, stride: bigint): bigint {
   return ((id % stride) + stride) % stride;
 }

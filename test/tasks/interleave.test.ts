@@ -54,6 +54,14 @@ it('passes the rows of every shard, and changes nothing the second time', async 
   expect(await state('one')).toEqual(before);
 });
 
+it('changes nothing if a sequence to skip is misspelt', async () => {
+  const before = await state('one');
+  await expect(
+    interleaveSequences(group(['one', 'two']), { root, skip: 'items_id_seq' }),
+  ).rejects.toThrow(/no sequence "items_id_seq" to skip.*item_id_seq/);
+  expect(await state('one')).toEqual(before);
+});
+
 it('keeps the slots when a shard is added in front, from the dump of another', async () => {
   await interleaveSequences(group(['one', 'two']), { root });
   const [first] = await insert('one', 3);

@@ -67,6 +67,19 @@ it("finds them by an entity's @ShardKey column", async () => {
   ]);
 });
 
+it('warns that it checked nothing, where no column has the name of the key', async () => {
+  const [verdict] = await placement(ConnectsTo({ shards, shardBy, shardKey: 'org' })(class {}));
+  expect(verdict).toMatch(/^warning: Found no column org, so its keys are not checked/);
+});
+
+it('reads a key with no time zone as UTC, as Prisma does', async () => {
+  await query('one', "CREATE TABLE visit AS SELECT '2024-01-01'::date AS day");
+  const seen: unknown[] = [];
+  const byDay = (key: unknown) => (seen.push(key), 'a');
+  await placement(ConnectsTo({ shards, shardBy: byDay, shardKey: 'day' })(class {}));
+  expect(seen.map((key) => (key as Date).toISOString())).toEqual(['2024-01-01T00:00:00.000Z']);
+});
+
 it('says nothing of a class that has no strategy', async () => {
   expect(await placement(ConnectsTo({ shards })(class {}))).toEqual([undefined, undefined]);
 });

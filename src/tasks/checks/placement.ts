@@ -13,6 +13,8 @@ interface Column {
   readonly table: string;
   readonly column: string;
   readonly pages: number;
+  /** Whether it is a date or a timestamp with no time zone. */
+  readonly lacksZone: boolean;
 }
 
 type KeyColumn = Column & { readonly hydrate?: (value: unknown) => unknown };
@@ -22,6 +24,7 @@ const KEYS_SAMPLED = 1000;
 
 const COLUMNS = `
   SELECT nspname AS schema, pg_table_is_visible(c.oid) AS "isVisible", relname AS "table", attname AS "column",
+         atttypid = ANY ('{date,timestamp}'::regtype[]) AS "lacksZone",
          (coalesce((SELECT sum(pg_relation_size(relid)) FROM pg_partition_tree(c.oid)), pg_relation_size(c.oid))
            / current_setting('block_size')::int)::float8 AS pages
     FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace JOIN pg_attribute ON attrelid = c.oid
@@ -82,6 +85,8 @@ async function keyColumnsOf(
     if (row) found.push({ ...row, hydrate: key.hydrate });
     else missing.push(`${table.table}.${key.column}`);
   }
+  // Silence would read as "all is well", where Prisma's @map has only renamed the column.
+  if (shardKey && found.length + missing.length === 0) missing.push(shardKey);
   return { found, missing };
 }
 
@@ -92,19 +97,21 @@ function folded(name: string): string {
 
 async function examine(
   client: Client,
-  { schema, table, column, pages, hydrate = (value): unknown => value }: KeyColumn,
+  { schema, table, column, pages, lacksZone, hydrate }: KeyColumn,
   shardBy: ShardBy,
   isHere: (shard: string) => boolean,
 ): Promise<Verdict> {
+  // Prisma takes such a value for UTC, where pg and TypeORM take it for the process's own time.
+  const value = lacksZone && !hydrate ? "key::timestamp AT TIME ZONE 'UTC'" : 'key';
   const { rows } = await client.query<{ key: unknown }>(
-    `SELECT key FROM (SELECT DISTINCT ${escapeIdentifier(column)} AS key
+    `SELECT ${value} AS key FROM (SELECT DISTINCT ${escapeIdentifier(column)} AS key
        FROM ${escapeIdentifier(schema)}.${escapeIdentifier(table)} TABLESAMPLE SYSTEM ($1)) AS keys
       WHERE key IS NOT NULL ORDER BY random() LIMIT ${KEYS_SAMPLED}`,
     [Math.min(100, (100 * PAGES_SAMPLED) / Math.max(pages, 1))],
   );
   const strays: string[] = [];
   for (const row of rows) {
-    const key = hydrate(row.key) as Key;
+    const key = (hydrate ? hydrate(row.key) : row.key) as Key;
     const shard = await shardOf(shardBy, key);
     if (shard !== undefined && isHere(shard)) continue;
     const home = shard === undefined ? 'no shard' : quoteName(shard);
