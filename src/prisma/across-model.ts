@@ -1,16 +1,25 @@
-import { checkCount, FanOut } from '../connections/fan-out';
+import { checkCount, type FanOut } from '../connections/fan-out';
 import type { RoleManager } from '../connections/role-manager';
 import { currentFrame } from '../context/frame';
-import { UnsupportedQueryError } from '../errors';
+import { ConfigurationError, listNames, UnsupportedQueryError } from '../errors';
 import { Aggregation } from '../sharding/aggregation';
-import { Merge, type AcrossShardsOptions, type Page, type Window } from '../sharding/merge';
-import { keyColumn, type SortKey } from '../sharding/sort-keys';
+import {
+  Merge,
+  type AcrossShardsOptions,
+  type Page,
+  type Selection,
+  type Window,
+} from '../sharding/merge';
+import type { Texts } from '../sharding/shard-sql';
+import { fanOutOver } from '../sharding/shards-to-ask';
+import { keyColumn, reversed, type SortKey } from '../sharding/sort-keys';
 import { clausesOf, overParts, sortKeysOf, sourceOf, unknownSql } from './across-sql';
 import { answering, capture } from './across-tap';
 import { shardsInWhere } from './keys';
 
 export interface Args extends Window {
   readonly where?: Record<string, unknown>;
+  readonly cursor?: Record<string, unknown>;
   readonly after?: string;
   readonly [option: string]: unknown;
 }
@@ -42,12 +51,17 @@ export class ModelAcrossShards {
     this.#settings = settings;
   }
 
-  async findMany(args: Args = {}): Promise<unknown[]> {
-    return await (await this.#merge(args)).find(args, this.#settings.maxOffset);
+  async findMany({ cursor, skip, take, ...args }: Args = {}): Promise<unknown[]> {
+    const isBackward = typeof take === 'number' && take < 0;
+    const merge = await this.#merge(args, isBackward);
+    const from = cursor && (await this.#keysAt(cursor, args.orderBy));
+    if (cursor && !from) return [];
+    const found = await merge.find({ skip, take: isBackward ? -take : take }, from);
+    return isBackward ? found.reverse() : found;
   }
 
-  async findFirst(args: Args = {}): Promise<unknown> {
-    const take = Math.sign(args.take ?? 1);
+  async findFirst({ take = 1, ...args }: Args = {}): Promise<unknown> {
+    if (take !== 1 && take !== -1) throw new ConfigurationError('findFirst: take must be 1 or -1.');
     return (await this.findMany({ ...args, take }))[0] ?? null;
   }
 
@@ -58,7 +72,9 @@ export class ModelAcrossShards {
   async findUnique(args: Args): Promise<unknown> {
     const fan = await this.#fanOut(args);
     const answers = await fan.each(() => this.#model.delegate.findUnique(args));
-    return answers.find(({ value }) => value !== null)?.value ?? null;
+    const found = answers.filter(({ value }) => value !== null);
+    if (found.length < 2) return found[0]?.value ?? null;
+    throw this.#notUnique(`shards ${listNames(found.map(({ shard }) => shard))}`);
   }
 
   async findUniqueOrThrow(args: Args): Promise<unknown> {
@@ -68,8 +84,10 @@ export class ModelAcrossShards {
   async count(args: Args = {}): Promise<unknown> {
     if (typeof args.select === 'object') return await this.#aggregate('count', args);
     const { skip = 0, take, ...rest } = args;
+    const fan = await this.#fanOut(args);
     checkCount('acrossShards', 'skip', skip, 0);
-    const answers = await (await this.#fanOut(args)).each(() => this.#model.delegate.count(rest));
+    checkCount('acrossShards', 'take', take, 0);
+    const answers = await fan.each(() => this.#model.delegate.count(rest));
     const total = answers.reduce((sum, { value }) => sum + (value as number), 0);
     return Math.min(Math.max(total - skip, 0), take ?? Infinity);
   }
@@ -101,14 +119,32 @@ export class ModelAcrossShards {
   }
 
   async #fanOut({ where, cursor, distinct, take }: Args): Promise<FanOut> {
-    const fan = new FanOut(this.#manager, this.#settings);
-    if (cursor) throw unsupported("Prisma's cursor", 'Use the cursors of page()');
+    const manager = this.#manager;
+    const fan = await fanOutOver(manager, this.#settings, () => shardsInWhere(manager, where));
+    if (cursor) throw unsupported('A cursor outside a find', 'Use where, or the cursors of page()');
     if ([distinct ?? []].flat().length > 0) throw unsupported('distinct', 'Use groupBy');
-    if ((take ?? 0) < 0) throw unsupported('A negative take', 'Reverse orderBy');
-    return fan.narrow(await shardsInWhere(this.#manager, where));
+    if ((take ?? 0) < 0) throw unsupported('A negative take outside a find', 'Reverse orderBy');
+    return fan;
   }
 
-  async #merge(args: Args): Promise<Merge<unknown>> {
+  #notUnique(where: string): UnsupportedQueryError {
+    return new UnsupportedQueryError(
+      `A unique filter on ${this.#model.name} matches a row on each of ${where}, so there is no one answer. Add the shard key to it, or make ids unique across shards.`,
+    );
+  }
+
+  /** The sort keys of a cursor's row, which may be on a shard that the call's own filter rules out. */
+  async #keysAt(cursor: Record<string, unknown>, orderBy: unknown): Promise<Texts | undefined> {
+    // A compound unique, such as tenantId_id, holds its fields.
+    const AND = Object.entries(cursor).map(([name, value]) =>
+      this.#model.original.fields[name] ? { [name]: value } : (value ?? {}),
+    );
+    const [keys, other] = await (await this.#merge({ where: { AND }, orderBy })).keys(2);
+    if (other) throw this.#notUnique('several shards');
+    return keys;
+  }
+
+  async #merge(args: Args, isBackward = false): Promise<Merge<unknown>> {
     const fan = await this.#fanOut(args);
     const { skip: _skip, take: _take, ...whole } = args;
     const call = (): unknown => this.#model.delegate.findMany(whole);
@@ -123,15 +159,16 @@ export class ModelAcrossShards {
     // An extension may have sent a query of its own first.
     const table = ids[0]?.expression.replace(/\."[^"]*"$/, '');
     if (table && !clauses.FROM?.startsWith(table)) throw unknownSql();
-    const keys = asked.concat(
+    const forward = asked.concat(
       ids
         .filter((id) => !asked.some(({ expression }) => expression === id.expression))
         .map(({ expression }) => ({ expression, descending, nullsFirst: descending })),
     );
+    const keys = isBackward ? forward.map(reversed) : forward;
     const selected = keys.map(({ expression }, at) => `${expression} AS ${keyColumn(at)}`);
     // The schema's name differs from one process to the next.
     const names = keys.map(({ expression }) => expression.replace(/"schema_\w+"\./g, ''));
-    return new Merge(fan, {
+    const selection: Selection<unknown> = {
       ...captured,
       sql: `SELECT ${[clauses.SELECT, ...selected].join(', ')} FROM ${sourceOf(clauses)}`,
       keys,
@@ -147,7 +184,8 @@ export class ModelAcrossShards {
         if (Array.isArray(records) && records.length === rows.length) return records as unknown[];
         throw unknownSql();
       },
-    });
+    };
+    return new Merge(fan, selection, this.#settings);
   }
 
   /** Whether a call loads no relation, and passes through no extension that might. */

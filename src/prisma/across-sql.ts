@@ -54,7 +54,7 @@ export function overParts(clauses: Clauses, aggregation: Aggregation): (table: s
       name ? aggregation.aggregate(name, argument) : (groups.get(term) ?? term),
     );
   // Prisma finds a column by its name, which a plain one takes from the table.
-  const plain = new RegExp(`^(?:${NAME}\\.)*(${NAME})(?:::text)?$`);
+  const plain = new RegExp(`^(?:${NAME}\\.)*(${NAME})(?:::\\w+)?$`);
   const selected = itemsOf(clauses.SELECT).map((item) => {
     const name = plain.exec(item)?.[1];
     return name ? `${rewrite(item)} AS ${name}` : rewrite(item);

@@ -1,6 +1,6 @@
 import { checkCount, checkFanOut, type FanOut, type FanOutOptions } from '../connections/fan-out';
 import { checkOptions } from '../context/arguments';
-import { UnsupportedQueryError } from '../errors';
+import { quoteName, UnsupportedQueryError } from '../errors';
 import { decodeCursor, encodeCursor, rangesAfter, type Position } from './cursor';
 import {
   listOf,
@@ -43,6 +43,8 @@ export interface Selection<T> extends Sender {
   readonly repeats: boolean;
   /** Whether loading asks nothing of a row's shard, so that one call can load them all. */
   readonly loadsAnywhere?: boolean;
+  /** The shard to load a row on, where that may not be the one that was asked. */
+  readonly homeOf?: ((row: Row, asked: string) => Promise<string>) | undefined;
   /** One object for each row, in its shard's frame. Nothing for a row that has gone meanwhile. */
   load(rows: Row[]): Promise<(T | undefined)[]>;
 }
@@ -77,13 +79,22 @@ export function checkAcrossShards(options: AcrossShardsOptions): void {
 export class Merge<T> {
   readonly #fan: FanOut;
   readonly #selection: Selection<T>;
+  readonly #options: AcrossShardsOptions;
 
-  constructor(fan: FanOut, selection: Selection<T>) {
+  constructor(fan: FanOut, selection: Selection<T>, options: AcrossShardsOptions) {
     this.#fan = fan;
     this.#selection = selection;
+    this.#options = options;
   }
 
-  async find({ skip, take }: Window, maxOffset = MAX_OFFSET): Promise<T[]> {
+  /** The sort keys of the first rows. */
+  async keys(take: number): Promise<Texts[]> {
+    return (await this.#first(take)).slice(0, take).map(({ key }) => key);
+  }
+
+  /** With `from`, it starts at the rows that have those sort keys. */
+  async find({ skip, take }: Window, from?: Texts): Promise<T[]> {
+    const { maxOffset = MAX_OFFSET } = this.#options;
     checkCount('acrossShards', 'skip', skip, 0);
     checkCount('acrossShards', 'take', take, 0);
     const start = skip ?? 0;
@@ -93,7 +104,9 @@ export class Merge<T> {
       );
     }
     const end = take === undefined ? undefined : start + take;
-    return await this.#load((await this.#first(end)).slice(start, end));
+    // No shard's name sorts before the empty one, so every shard includes a row with equal keys.
+    const found = await this.#first(end, from && { shard: '', key: from });
+    return await this.#load(found.slice(start, end));
   }
 
   async page({ skip, take }: Window, after: string | undefined): Promise<Page<T>> {
@@ -139,7 +152,10 @@ export class Merge<T> {
       const firstEnd = waiting.findIndex((one) => ends.get(one.shard) === one);
       const safe = waiting.splice(0, Math.min(left, firstEnd < 0 ? waiting.length : firstEnd + 1));
       left -= safe.length;
-      yield* await this.#load(safe);
+      for (const item of await this.#load(safe)) {
+        this.#options.signal?.throwIfAborted();
+        yield item;
+      }
     }
   }
 
@@ -196,10 +212,22 @@ export class Merge<T> {
     const table = tableOf(selection, `(${selection.sql}) AS across_rows`, columns, types, texts);
     const sql = `SELECT place::int AS place FROM ${table.sql} WITH ORDINALITY AS across_sorted (${columns.join(', ')}, place) ORDER BY ${orderBy(selection.keys).join(', ')}, place`;
     const places = await this.#fan.on(first.shard, () => selection.send(sql, table.values));
-    return places.map(({ place }) => rows[Number(place) - 1] as Candidate);
+    const merged = places.map(({ place }) => rows[Number(place) - 1] as Candidate);
+    checkSameOrder(groups, merged, first.shard);
+    return merged;
   }
 
-  async #load(candidates: Candidate[]): Promise<T[]> {
+  async #atHome(candidates: Candidate[]): Promise<Candidate[]> {
+    const { homeOf } = this.#selection;
+    if (!homeOf) return candidates;
+    const moved = candidates.map(
+      async ({ shard, row, types }) => new Candidate(await homeOf(row, shard), row, types),
+    );
+    return await Promise.all(moved);
+  }
+
+  async #load(found: Candidate[]): Promise<T[]> {
+    const candidates = await this.#atHome(found);
     const [first] = candidates;
     if (first && this.#selection.loadsAnywhere) {
       const rows = candidates.map(({ row }) => row);
@@ -225,4 +253,14 @@ function byShard(candidates: readonly Candidate[]): Map<string, Candidate[]> {
     else groups.set(candidate.shard, [candidate]);
   }
   return groups;
+}
+
+/** A shard that orders by another collation has also sent the wrong first rows. */
+function checkSameOrder(sent: Map<string, Candidate[]>, merged: Candidate[], judge: string): void {
+  for (const [shard, rows] of byShard(merged)) {
+    if (rows.every((row, at) => row === sent.get(shard)?.[at])) continue;
+    throw new UnsupportedQueryError(
+      `Shards ${quoteName(judge)} and ${quoteName(shard)} order the same values differently, so they cannot be merged. Give the ordered columns one type and collation on every shard.`,
+    );
+  }
 }

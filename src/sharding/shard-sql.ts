@@ -13,9 +13,14 @@ export interface Sender {
 /** Values as the server wrote them, which loses nothing. */
 export type Texts = readonly (string | null)[];
 
-/** SQL for a text that any server reads back as the same value, whatever its DateStyle. */
+// A cast to text would follow the server's DateStyle, and drop the padding of a char(n).
+const BENT_BY_CAST = ['date', 'timestamp', 'timestamptz', 'bpchar']
+  .map((type) => `'${type}'::regtype`)
+  .join(', ');
+
+/** SQL for a text that any server reads back as the same value. */
 export function textOf(expression: string): string {
-  return `CASE WHEN pg_typeof(${expression}) IN ('date'::regtype, 'timestamp'::regtype, 'timestamptz'::regtype) THEN to_json(${expression}) #>> '{}' ELSE (${expression})::text END`;
+  return `CASE WHEN pg_typeof(${expression}) IN (${BENT_BY_CAST}) THEN to_json(${expression}) #>> '{}' ELSE (${expression})::text END`;
 }
 
 /** SQL for a JSON list of texts. */

@@ -15,6 +15,10 @@ export function keyColumn(at: number): string {
   return `across_key_${at}`;
 }
 
+export function reversed({ expression, descending, nullsFirst }: SortKey): SortKey {
+  return { expression, descending: !descending, nullsFirst: !nullsFirst };
+}
+
 export function orderBy(keys: readonly SortKey[]): string[] {
   return keys.map(
     ({ descending, nullsFirst }, at) =>

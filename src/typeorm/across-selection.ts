@@ -3,12 +3,15 @@ import type { ColumnMetadata } from 'typeorm/metadata/ColumnMetadata';
 import { CrossDatabaseError, quoteName, UnsupportedQueryError } from '../errors';
 import type { Selection } from '../sharding/merge';
 import { listOf, parseTexts, textOf, type Row, type Sender } from '../sharding/shard-sql';
+import { homeOf, sharesDatabases } from '../sharding/shards-to-ask';
 import { keyColumn, type SortKey } from '../sharding/sort-keys';
+import type { Entities } from './entities';
 import { plans } from './remote-plan';
 
 type Builder = SelectQueryBuilder<ObjectLiteral>;
 
 const ID = 'across_id';
+const SHARD_KEY = 'across_shard_key';
 
 export function builderOf(repository: Repository<ObjectLiteral>, find: FindManyOptions): Builder {
   const builder = repository.createQueryBuilder(repository.metadata.name).setFindOptions(find);
@@ -39,6 +42,7 @@ export function senderOf(
 }
 
 export function selectionOf<T extends ObjectLiteral>(
+  known: Entities,
   typed: Repository<T>,
   options: FindManyOptions,
 ): Selection<T> {
@@ -68,6 +72,12 @@ export function selectionOf<T extends ObjectLiteral>(
   if (loadsById) builder.select(id, ID);
   else withIds(builder);
   for (const [at, { expression }] of keys.entries()) builder.addSelect(expression, keyColumn(at));
+
+  // An entity remembers the shard that it is loaded on, which must be the one that its key names.
+  const manager = known.managerOf(repository.metadata);
+  const shardKey = sharesDatabases(manager) ? known.keyColumnOf(repository.metadata) : undefined;
+  if (shardKey) builder.addSelect(expressionOf(builder, builder.alias, shardKey), SHARD_KEY);
+  const { driver } = builder.connection;
 
   async function fromRows(loader: Builder, rows: Row[]): Promise<ObjectLiteral[]> {
     Object.assign(loader, { loadRawResults: () => Promise.resolve(rows) });
@@ -101,6 +111,10 @@ export function selectionOf<T extends ObjectLiteral>(
     name: `${tableName} ${keys.map(({ expression }) => expression).join()}`,
     isUnique: ids.length > 0,
     repeats,
+    homeOf:
+      shardKey &&
+      ((row, asked) =>
+        homeOf(manager, driver.prepareHydratedValue(row[SHARD_KEY], shardKey), asked)),
     async load(rows): Promise<(T | undefined)[]> {
       const loader = withIds(builderOf(repository, find));
       const entities = await (loadsById ? byIds(loader, rows) : fromRows(loader, rows));
@@ -121,11 +135,12 @@ function keysOf(builder: Builder, ids: readonly string[]): SortKey[] {
   const missing = (): string[] => ids.filter((id) => !keys.some((key) => key.expression === id));
 
   for (const [path, direction] of Object.entries(allOrderBys)) {
-    if (ids.length > 0 && missing().length === 0) break;
     const [name = '', ...property] = path.split('.');
     const alias = aliases.find((one) => one.name === name && one.hasMetadata);
     const column = alias?.metadata.findColumnWithPropertyPath(property.join('.'));
     if (!column || isToMany(name)) {
+      // After the primary key, it orders only the relation's own rows.
+      if (ids.length > 0 && missing().length === 0) continue;
       throw new UnsupportedQueryError(
         `Shards cannot be merged by ${quoteName(path)}, which is not one value for each entity. To order a relation's own rows, put the primary key before it in order.`,
       );

@@ -7,11 +7,13 @@ import {
   type ObjectLiteral,
   type Repository,
 } from 'typeorm';
-import { FanOut } from '../connections/fan-out';
+import type { FanOut } from '../connections/fan-out';
 import { runInFrame } from '../context/frame';
 import { ConfigurationError, quoteName } from '../errors';
 import { Aggregation, type AggregateFunction } from '../sharding/aggregation';
 import { checkAcrossShards, Merge, type AcrossShardsOptions, type Page } from '../sharding/merge';
+import { fanOutOver } from '../sharding/shards-to-ask';
+import { countIn } from './across-count';
 import { builderOf, expressionOf, selectionOf, senderOf } from './across-selection';
 import { Entities } from './entities';
 import { shardsInWhere } from './keys';
@@ -45,26 +47,23 @@ export function acrossShards<T extends ObjectLiteral>(
   const entities = entitiesOf(repository);
   checkAcrossShards(settings);
 
+  const plain = repository as Repository<ObjectLiteral>;
+
   async function fanOut(where: Where<T> | undefined): Promise<FanOut> {
     const { metadata } = repository;
-    const fan = new FanOut(entities.managerOf(metadata), settings);
-    return fan.narrow(await shardsInWhere(entities, metadata, where));
+    const inFilter = (): Promise<string[] | undefined> => shardsInWhere(entities, metadata, where);
+    return await fanOutOver(entities.managerOf(metadata), settings, inFilter);
   }
 
   function merge(fan: FanOut, options: FindManyOptions<T>): Merge<T> {
-    const select = runInFrame(fan.frameOn(), () => selectionOf(repository, options));
-    return new Merge(fan, select);
+    const select = runInFrame(fan.frameOn(), () => selectionOf(entities, repository, options));
+    return new Merge(fan, select, settings);
   }
 
   function findIn(fan: FanOut, options: FindManyOptions<T>): Promise<T[]> {
     // TypeORM takes null for "none".
     const window = { skip: options.skip ?? undefined, take: options.take ?? undefined };
-    return merge(fan, options).find(window, settings.maxOffset);
-  }
-
-  async function countIn(fan: FanOut, options: FindManyOptions<T>): Promise<number> {
-    const answers = await fan.each(() => repository.count(options));
-    return answers.reduce((total, { value }) => total + value, 0);
+    return merge(fan, options).find(window);
   }
 
   async function find(options: FindManyOptions<T> = {}): Promise<T[]> {
@@ -72,12 +71,19 @@ export function acrossShards<T extends ObjectLiteral>(
   }
 
   async function count(options: FindManyOptions<T> = {}): Promise<number> {
-    return await countIn(await fanOut(options.where), options);
+    return await countIn(await fanOut(options.where), plain, options);
   }
 
   async function findAndCount(options: FindManyOptions<T> = {}): Promise<[T[], number]> {
     const fan = await fanOut(options.where);
-    return [await findIn(fan, options), await countIn(fan, options)];
+    const found = await findIn(fan, options);
+    const skip = options.skip ?? 0;
+    // As in TypeORM, a page that is not full tells the count, unless it lies past the end.
+    if (found.length !== options.take && (found.length > 0 || skip === 0)) {
+      return [found, skip + found.length];
+    }
+    // A cache's id is that of the rows, and would give those for the count.
+    return [found, await countIn(fan, plain, { ...options, cache: undefined })];
   }
 
   async function findOne(options: FindOneOptions<T>): Promise<T | null> {
@@ -107,7 +113,6 @@ export function acrossShards<T extends ObjectLiteral>(
         throw new ConfigurationError(`${entity} has no column ${quoteName(String(property))}.`);
       }
       const fan = await fanOut(where);
-      const plain = repository as Repository<ObjectLiteral>;
       const builder = runInFrame(fan.frameOn(), () => builderOf(plain, { where }));
       builder.select(expressionOf(builder, builder.alias, column), 'value');
       const sender = senderOf(plain, builder);

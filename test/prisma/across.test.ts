@@ -1,5 +1,6 @@
 import { beforeAll, describe, expect, it } from '@jest/globals';
 import {
+  ConfigurationError,
   connectedTo,
   ConnectsTo,
   ShardSwapProhibitedError,
@@ -73,6 +74,16 @@ it.each(SHARD_COUNTS)('answers as one database does, over %i shards', async (cou
       await whole.entry.findMany({ ...exact, ...window }),
     );
     same(await across.findFirst(args), await whole.entry.findFirst(exact));
+    const all = await whole.entry.findMany(exact);
+    const from = {
+      cursor: random.chance(0.8) ? { id: all[random.below(all.length + 1)]?.id ?? -1 } : undefined,
+      skip: random.below(3),
+      take: random.pick([-9, -1, 4, 20]),
+    };
+    same(
+      await across.findMany({ ...args, ...from }),
+      await whole.entry.findMany({ ...exact, ...from }),
+    );
     same(await across.count({ where, ...window }), await whole.entry.count({ where, ...window }));
     const totals = { where, ...AGGREGATES };
     same(await across.aggregate(totals), await whole.entry.aggregate(totals));
@@ -94,7 +105,6 @@ it.each(SHARD_COUNTS)('answers as one database does, over %i shards', async (cou
     } as never;
     same(await across.groupBy(groups), await whole.entry.groupBy(groups));
     if (round % 2) continue;
-    const all = await whole.entry.findMany(exact);
     same(await allPages((after) => across.page({ ...args, take: 23, after })), all);
     same(await collect(across.iterate(args, { batchSize: 11 })), all);
   }
@@ -111,6 +121,27 @@ describe('over three shards', () => {
     const failure = across.entry.findUniqueOrThrow({ where: { id: -1 } });
     await expect(failure).rejects.toThrow(Prisma.PrismaClientKnownRequestError);
     await expect(failure).rejects.toMatchObject({ code: 'P2025' });
+  });
+
+  it("goes on from a cursor's row that the filter leaves out", async () => {
+    const args = { cursor: { id: 7 }, where: { tenant: 5 }, take: 3 };
+    expect(await across.entry.findMany(args)).toEqual(await whole.entry.findMany(args));
+  });
+
+  it('does not choose between two rows that share an id', async () => {
+    await ledger.query('s1', 'INSERT INTO entries (id, tenant) VALUES (999, 0)');
+    await ledger.query('s3', 'INSERT INTO entries (id, tenant) VALUES (999, 2)');
+    const outcomes = await Promise.allSettled([
+      across.entry.findUnique({ where: { id: 999 } }),
+      across.entry.findMany({ cursor: { id: 999 } }),
+      across.entry.findUnique({ where: { id: 999, tenant: 2 } }),
+    ]);
+    for (const name of ['s1', 's3']) await ledger.query(name, 'DELETE FROM entries WHERE id = 999');
+    expect(outcomes).toMatchObject([
+      { reason: { message: expect.stringContaining('each of shards s1, s3') } },
+      { reason: expect.any(UnsupportedQueryError) },
+      { value: { tenant: 2 } },
+    ]);
   });
 
   it('orders by a relation, and counts fields and relations', async () => {
@@ -169,14 +200,15 @@ describe('over three shards', () => {
   });
 
   it('refuses what it cannot do', async () => {
-    const refused: Prisma.EntryFindManyArgs[] = [
-      { distinct: 'name' },
-      { cursor: { id: 1 } },
-      { take: -1 },
-    ];
-    for (const args of refused) {
-      await expect(across.entry.findMany(args)).rejects.toThrow(UnsupportedQueryError);
+    for (const refused of [
+      () => across.entry.findMany({ distinct: 'name' }),
+      () => across.entry.count({ cursor: { id: 1 } }),
+      () => across.entry.count({ take: -1 }),
+    ]) {
+      await expect(refused()).rejects.toThrow(UnsupportedQueryError);
     }
+    await expect(across.entry.count({ take: 'x' as never })).rejects.toThrow(ConfigurationError);
+    await expect(across.entry.findFirst({ take: 2 })).rejects.toThrow(ConfigurationError);
     await expect(across.entry.aggregate({ _count: true, take: 5 })).rejects.toThrow(
       UnsupportedQueryError,
     );

@@ -1,5 +1,6 @@
 import { beforeAll, describe, expect, it } from '@jest/globals';
 import {
+  byList,
   ConfigurationError,
   connectedTo,
   ConnectsTo,
@@ -111,6 +112,8 @@ it.each(SHARD_COUNTS)('answers as one database does, over %i shards', async (cou
     ]);
     same(await across.findOne(options), all[0] ?? null);
     same(await across.existsBy(where), all.length > 0);
+    const select = Object.fromEntries(asked.map(({ field }) => [field, true]));
+    same(await across.count({ where, select }), await whole.entries.count({ where, select }));
     const name = random.pick(['sum', 'average', 'minimum', 'maximum'] as const);
     const column = random.pick(['amount', 'ratio', 'tenant', 'big']) as 'id';
     same(await across[name](column, where), await whole.entries[name](column, where));
@@ -156,6 +159,90 @@ describe('over three shards', () => {
     const found = await allPages((after) => acrossShards(entries).page({ where, take: 1, after }));
     await onAll(() => 'DELETE FROM entries WHERE id > 1000');
     expect(found.map(({ tenant }) => tenant)).toEqual([0, 1, 2, 0, 1, 2]);
+  });
+
+  it('orders rows whose ids repeat by the keys after the id', async () => {
+    const onAll = (sql: (at: number) => string) =>
+      Promise.all([0, 1, 2].map((at) => ledger.query(`s${at + 1}`, sql(at))));
+    await onAll((at) => `INSERT INTO entries (id, tenant) VALUES (1001, ${at})`);
+    const order = { id: 'DESC', tenant: 'DESC' } as const;
+    const found = await acrossShards(entries).find({ order, take: 3 });
+    await onAll(() => 'DELETE FROM entries WHERE id > 1000');
+    expect(found.map(({ tenant }) => tenant)).toEqual([2, 1, 0]);
+  });
+
+  it('counts beside a find of some columns as TypeORM does', async () => {
+    for (const window of [{}, { take: 5 }, { skip: 110, take: 20 }, { skip: 500 }]) {
+      const options = {
+        select: { level: true, tenant: true },
+        order: { id: 'ASC' },
+        ...window,
+      } as const;
+      expect(plain(await acrossShards(entries).findAndCount(options))).toEqual(
+        plain(await whole.entries.findAndCount(options)),
+      );
+    }
+  });
+
+  describe('where two of the shards share a database', () => {
+    const homes = ['a', 'b', 'c', 'also_a', 'b', 'c'];
+    @ConnectsTo({
+      shards: {
+        a: { writing: 's1' },
+        also_a: { writing: 's1' },
+        b: { writing: 's2' },
+        c: { writing: 's3' },
+      },
+      shardKey: 'tenant',
+      shardBy: byList(Object.fromEntries(Array.from({ length: 24 }, (_, n) => [n, homes[n % 6]!]))),
+    })
+    abstract class Shared {}
+    let shared: Opened['entries'];
+    beforeAll(async () => void ({ entries: shared } = await open(Shared)));
+
+    it('sees each row once, and can save it', async () => {
+      const across = acrossShards(shared);
+      expect(await across.count()).toBe(ROWS);
+      const where = { tenant: In([0, 3, 9]) };
+      expect(await across.sum('id', where)).toBe(await whole.entries.sum('id', where));
+      const found = await across.find();
+      expect(found).toHaveLength(ROWS);
+      const entry = found.find(({ tenant }) => tenant % 6 === 3)!;
+      await shared.save(entry);
+      await connectedTo({ key: entry.tenant }, () => shared.save(entry));
+    });
+
+    it('lists both as missing', async () => {
+      const id = Raw((column) => `${column} / (current_database() !~ '^s1')::int > 0`);
+      let missing: string[] = [];
+      await acrossShards(shared, {
+        onPartial: (lost) => (missing = lost.map(({ shard }) => shard)),
+      }).countBy({ id });
+      expect(missing).toEqual(['a', 'also_a']);
+    });
+
+    it('finds no row for a key that no shard holds', async () => {
+      const where = { tenant: In([1, 99]) };
+      expect(await acrossShards(shared).countBy(where)).toBe(await whole.entries.countBy(where));
+    });
+  });
+
+  it('refuses shards whose collations differ', async () => {
+    const collate = (name: string) =>
+      ledger.query('s2', `ALTER TABLE entries ALTER name TYPE text COLLATE ${name}`);
+    await collate('"C"');
+    const found = acrossShards(entries).find({ order: { name: 'ASC' } });
+    await expect(found.finally(() => collate('natural_order'))).rejects.toThrow(
+      /"s1" and "s2" order the same values differently/,
+    );
+  });
+
+  it('stops an iteration at the next row once its signal aborts', async () => {
+    const abort = new AbortController();
+    const rows = acrossShards(entries, { signal: abort.signal }).iterate();
+    await rows.next();
+    abort.abort(new Error('enough'));
+    await expect(rows.next()).rejects.toThrow('enough');
   });
 
   it('keeps the format of a cursor, and refuses one of another order', async () => {
