@@ -12,6 +12,7 @@ const LAYERS = [
   ['typeorm', 'prisma'],
   ['pg'],
   ['index.ts'],
+  ['tenants'],
   ['sharding'],
   ['routing'],
   ['connections'],

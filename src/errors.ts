@@ -31,6 +31,11 @@ export class ConnectionNotDefinedError extends ConnectsToError {
   }
 }
 
+/** @internal Whether an error says that there is no such shard or key, and not that none could tell. */
+export function isUnknownShard(error: unknown): boolean {
+  return error instanceof ConnectionNotDefinedError && error.isUnknownShard;
+}
+
 /** A sharded class was used with no shard chosen, and it has no default. */
 export class NoShardSelectedError extends ConnectsToError {
   constructor(message: string) {

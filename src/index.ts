@@ -3,6 +3,7 @@ export { DatabaseConfigurations, type Database } from './config/database-configu
 export type { DatabaseSettings } from './config/database-settings';
 export { loadConfigurations } from './config/load-configurations';
 export { ConnectionHandler } from './connections/connection-handler';
+export type { Directory, DirectoryShard, Template } from './connections/directory';
 export type { Health } from './connections/health-report';
 export type { PoolInfo } from './connections/pool';
 export { RoleManager } from './connections/role-manager';
@@ -19,6 +20,7 @@ export {
   type ConnectionClass,
   type ConnectsToOptions,
   type Roles,
+  type ShardSource,
 } from './context/connection-class';
 export type { Key } from './context/key';
 export { ShardKey } from './context/shard-key';
@@ -53,3 +55,4 @@ export { byList } from './sharding/by-list';
 export { byRange, type KeyRange } from './sharding/by-range';
 export { byRing, type ByRingOptions } from './sharding/by-ring';
 export type { Strategy } from './sharding/strategy';
+export { byDirectory, type ByDirectoryOptions } from './tenants/by-directory';

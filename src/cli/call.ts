@@ -3,6 +3,7 @@ import picomatch from 'picomatch';
 import type { DatabaseConfig } from '../config/database-config';
 import type { DatabaseConfigurations } from '../config/database-configurations';
 import { loadConfigurations } from '../config/load-configurations';
+import type { ConnectionHandler } from '../connections/connection-handler';
 import { ConfigurationError, listNames, quoteName } from '../errors';
 import type * as library from '../tasks';
 import type { TaskOptions, TaskReport, TaskSource } from '../tasks/task';
@@ -63,7 +64,7 @@ export class Call {
   readonly arguments: readonly string[];
   readonly #line: CommandLine;
   #setup: Promise<Setup> | undefined;
-  #app: App | undefined;
+  readonly #handlers: ConnectionHandler[] = [];
 
   constructor(line: CommandLine) {
     this.#line = line;
@@ -125,8 +126,14 @@ export class Call {
     return all.filter((config) => chosen.includes(config));
   }
 
+  /** Has the handler closed when the command ends. */
+  closing(handler: ConnectionHandler): ConnectionHandler {
+    this.#handlers.push(handler);
+    return handler;
+  }
+
   async close(): Promise<void> {
-    await this.#app?.handler.close();
+    for (const handler of this.#handlers) await handler.close();
   }
 
   async #load(): Promise<Setup> {
@@ -143,7 +150,8 @@ export class Call {
     // The app's modules, seeds and scripts load the configuration for themselves.
     if (env) process.env.CONNECTS_TO_ENV = env;
 
-    const app = (this.#app = appFile === undefined ? undefined : await loadApp(appFile, env));
+    const app = appFile === undefined ? undefined : await loadApp(appFile, env);
+    if (app) this.closing(app.handler);
     const configurations = app?.configurations ?? loadConfigurations({ file, env });
     if (suffix !== undefined) this.#checkSuffix(suffix, configurations);
     const options: TaskOptions = {

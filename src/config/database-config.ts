@@ -41,6 +41,8 @@ export class DatabaseConfig {
   readonly replica: boolean;
   readonly maxConnections: number;
   readonly minConnections: number;
+  /** The most idle connections that a pool keeps. */
+  readonly maxIdle: number | undefined;
   readonly serverMaxConnections: number | undefined;
   readonly checkoutTimeout: number;
   /** 0 waits for ever. */
@@ -108,6 +110,7 @@ export class DatabaseConfig {
     this.serverMaxConnections = read.integer('server_max_connections', 1);
     this.maxConnections = read.integer('max_connections', 1) ?? 10;
     this.minConnections = read.integer('min_connections', 0, this.maxConnections) ?? 0;
+    this.maxIdle = read.integer('max_idle', this.minConnections);
     this.checkoutTimeout = read.seconds('checkout_timeout') ?? 5;
     this.connectTimeout = this.#parameters.connectTimeout;
     this.idleTimeout = read.seconds('idle_timeout') ?? 300;

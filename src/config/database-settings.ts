@@ -23,6 +23,7 @@ export interface DatabaseSettings {
   readonly replica?: boolean | string | undefined;
   readonly maxConnections?: number | string | undefined;
   readonly minConnections?: number | string | undefined;
+  readonly maxIdle?: number | string | undefined;
   readonly serverMaxConnections?: number | string | undefined;
   readonly checkoutTimeout?: number | string | undefined;
   readonly connectTimeout?: number | string | undefined;

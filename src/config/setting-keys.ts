@@ -12,7 +12,7 @@ const READ_KEYS = new Set(
     application_name fallback_application_name weight max_lag prepared_statements statement_limit
     sslmode sslrootcert sslcert sslkey sslpassword sslcrl ssl_min_protocol_version channel_binding
     keepalives keepalives_idle migrations_table migrations_transaction fallback_to_writer
-    probe_timeout sql_comments pgbouncer target_session_attrs
+    probe_timeout max_idle sql_comments pgbouncer target_session_attrs
   `),
 );
 

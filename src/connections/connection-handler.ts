@@ -8,8 +8,10 @@ import {
 } from '../context/connection-class';
 import { choiceFor, currentFrame } from '../context/frame';
 import type { Key } from '../context/key';
-import { resolving, shardOfChoice, shardOfKey } from '../context/placement';
+import { shardOfChoice, shardOfKey } from '../context/placement';
+import { resolving, Unresolved } from '../context/unresolved';
 import { ConfigurationError, ConnectionNotDefinedError } from '../errors';
+import type { Directory } from './directory';
 import { checkFanOut, FanOut, type FanOutOptions } from './fan-out';
 import { checkHealth, type Health } from './health-report';
 import type { PoolInfo } from './pool';
@@ -84,11 +86,13 @@ export class ConnectionHandler {
     const manager = this.#manager(target);
     const choice = choiceFor(currentFrame(), manager.connectionClass);
     const role = this.#topology.role(options.role ?? choice.role ?? manager.defaultRole);
-    const name = manager.shardName(options.shard ?? shardOfChoice(choice, manager.connectionClass));
     try {
+      const name = manager.shardName(
+        options.shard ?? shardOfChoice(choice, manager.connectionClass),
+      );
       return manager.replicaSet(name, manager.shard(name), role).pools.map((pool) => pool.info);
     } catch (error) {
-      if (error instanceof ConnectionNotDefinedError) return [];
+      if (error instanceof ConnectionNotDefinedError || error instanceof Unresolved) return [];
       throw error;
     }
   }
@@ -113,10 +117,10 @@ export class ConnectionHandler {
     await this.#topology.pools.clear();
   }
 
-  /** A class's shards, in the order declared. An unsharded class has none. */
+  /** A class's shards, the declared ones first and in their order. An unsharded class has none. */
   async shardNames(target: ConnectionClass): Promise<string[]> {
     checkClass('shardNames', target);
-    return this.#manager(target).shardNames;
+    return await this.#manager(target).allShardNames();
   }
 
   /** The shard of a class that holds a key. */
@@ -124,8 +128,18 @@ export class ConnectionHandler {
     checkClass('shardFor', target);
     const manager = this.#manager(target);
     const name = await resolving(() => shardOfKey(manager.connectionClass ?? target, key, true));
-    manager.shard(name);
+    await resolving(() => manager.shard(name));
     return name;
+  }
+
+  /** The directory of a class whose `shardBy` is `byDirectory`. */
+  directory(target: ConnectionClass): Directory {
+    checkClass('directory', target);
+    const manager = this.#manager(target);
+    if (manager.locator) return manager.locator.directoryFor(manager);
+    throw new ConfigurationError(
+      `${manager.name} has no directory. Give it shardBy: byDirectory({ database }).`,
+    );
   }
 
   /** Runs `fn` on each of a class's shards, some at a time, and gives the results in their order. */
@@ -137,7 +151,7 @@ export class ConnectionHandler {
     checkClass('connectedToAllShards', target);
     checkFunction('connectedToAllShards', fn);
     checkFanOut('connectedToAllShards', options);
-    return await new FanOut(this.#manager(target), options, false).each(fn);
+    return await (await FanOut.over(this.#manager(target), options, false)).each(fn);
   }
 
   /** Asks every server now. A writer that is `down` is the cue for a read-only mode. */
@@ -175,8 +189,7 @@ export class ConnectionHandler {
    * connection that sits unused for `checkout_timeout` is cut off.
    */
   close(): Promise<void> {
-    this.#topology.closedAt = Math.min(this.#topology.closedAt, performance.now());
-    return this.#topology.pools.close();
+    return this.#topology.close();
   }
 
   #manager(target: object): RoleManager {

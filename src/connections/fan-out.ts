@@ -62,6 +62,12 @@ export class FanOut {
   readonly #isQuery: boolean;
   #began = performance.now();
 
+  static async over(manager: RoleManager, options: FanOutOptions, isQuery = true): Promise<FanOut> {
+    const fan = new FanOut(manager, options, isQuery);
+    if (manager.onDemand) fan.shards = await manager.allShardNames();
+    return fan;
+  }
+
   /** `isQuery` is false where the work is a user's function, whose keys must fit its shard. */
   constructor(manager: RoleManager, options: FanOutOptions, isQuery = true) {
     this.#manager = manager;

@@ -43,6 +43,15 @@ export class PoolRegistry {
     return entry.pool;
   }
 
+  /** Whether releasing these would close a connection. */
+  wouldDisconnect(pools: readonly Pool[]): boolean {
+    return pools.some(
+      (pool) =>
+        !pool.isEmpty &&
+        this.#inUse.get(pool.config.identity)?.users === pools.filter((one) => one === pool).length,
+    );
+  }
+
   /** Resolves once those that nothing else uses have finished their work and closed. */
   async release(pools: readonly Pool[]): Promise<void> {
     const unused = pools.filter((pool) => {

@@ -4,7 +4,7 @@ import { runInFrame } from '../context/frame';
 import { ConnectionTimeoutError } from '../errors';
 import { Connection, unreachable } from '../postgres/connection';
 import { channels, type ConnectionEvent } from './events';
-import { ServerBudget, serverOf, type Member } from './server-budget';
+import { placeOf, ServerBudget, type Member } from './server-budget';
 import type { Patient, ServerHealth } from './server-health';
 import { WaitingLine } from './waiting-line';
 
@@ -48,11 +48,11 @@ export class Pool implements Member, Patient {
   #onDrained: (() => void)[] | undefined;
 
   constructor(config: DatabaseConfig, server: ServerHealth) {
-    const { database, user } = config.address;
+    const { user } = config.address;
     const session = [user, config.schemaSearchPath, config.variables, config.parameters.options];
     this.config = config;
     this.server = server;
-    this.database = `${serverOf(config)}/${database}`;
+    this.database = placeOf(config);
     this.location = JSON.stringify([this.database, ...session]);
     this.#budget = ServerBudget.of(config);
     this.#budget.join(this);
@@ -70,6 +70,10 @@ export class Pool implements Member, Patient {
 
   get outstanding(): number {
     return this.#lent.size + this.#line.length;
+  }
+
+  get isEmpty(): boolean {
+    return this.#size + this.#line.length === 0;
   }
 
   get isWaiting(): boolean {
@@ -288,9 +292,11 @@ export class Pool implements Member, Patient {
 
   #changed(): void {
     this.#budget.dispatch();
-    if (!this.#onDrained || this.#line.length > 0) return;
-    for (const { connection } of this.#idle.splice(0)) void this.#discard(connection);
-    if (this.#size + this.#closing > 0) return;
+    if (this.#line.length > 0) return;
+    const spare = this.#idle.length - (this.#onDrained ? 0 : (this.config.maxIdle ?? Infinity));
+    if (spare > 0)
+      for (const { connection } of this.#idle.splice(0, spare)) void this.#discard(connection);
+    if (!this.#onDrained || this.#size + this.#closing > 0) return;
     this.server.pools.delete(this);
     this.#budget.leave(this);
     this.#budget.withIdle.delete(this);

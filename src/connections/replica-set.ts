@@ -1,6 +1,7 @@
 import type { Database } from '../config/database-configurations';
 import type { Balance, Candidate } from '../context/balance';
 import { ConfigurationError } from '../errors';
+import type { TenantSchema } from '../postgres/tenant-schema';
 import type { Pool } from './pool';
 
 /** Differences in latency far below this are noise. */
@@ -16,15 +17,26 @@ export class ReplicaSet {
   /** Whether a member is marked `replica: true`, so that the set takes no writes. */
   readonly isReplica: boolean;
   readonly fallsBack: boolean;
+  /** Present where its pools are shared by tenants that each have a schema. */
+  readonly schema: TenantSchema | undefined;
+  /** Equal for sets whose statements mean the same tables. */
+  readonly location: string;
   readonly #balance: Balance;
   #turn = 0;
 
-  constructor(source: readonly Database[], pools: readonly Pool[], balance: Balance = 'adaptive') {
+  constructor(
+    source: readonly Database[],
+    pools: readonly Pool[],
+    balance: Balance = 'adaptive',
+    schema?: TenantSchema,
+  ) {
     this.source = source;
     this.pools = pools;
     this.first = pools[0] as Pool;
     this.isReplica = pools.some((pool) => pool.config.replica);
     this.fallsBack = pools.every((pool) => pool.config.fallbackToWriter);
+    this.schema = schema;
+    this.location = this.first.location + (schema?.name ?? '');
     this.#balance = balance;
   }
 

@@ -1,4 +1,7 @@
 import { ConnectionNotDefinedError, listNames, NoShardSelectedError, quoteName } from '../errors';
+import { resolving } from '../context/unresolved';
+import type { DirectoryLink } from './directory';
+import type { OnDemandShards } from './on-demand-shards';
 import type { Pool } from './pool';
 import type { ReplicaSet } from './replica-set';
 
@@ -18,6 +21,10 @@ export class RoleManager {
   sharded: boolean;
   /** @internal */
   readonly defaultRole: string;
+  /** @internal Present if it has a directory. */
+  locator: DirectoryLink | undefined;
+  /** @internal Present if it may have shards beside those declared. */
+  onDemand: OnDemandShards | undefined;
   readonly #defaultShard: string | undefined;
   readonly #shards = new Map<string, Shard>();
 
@@ -34,7 +41,7 @@ export class RoleManager {
     this.#defaultShard = defaults.defaultShard;
   }
 
-  /** In the order declared. An unsharded class has none. */
+  /** Those declared, in their order. An unsharded class has none. */
   get shardNames(): string[] {
     return this.sharded ? [...this.#shards.keys()] : [];
   }
@@ -59,14 +66,30 @@ export class RoleManager {
     if (!this.sharded) return DEFAULT_SHARD;
     const name = chosen ?? this.defaultShard;
     if (name !== undefined) return name;
-    throw new NoShardSelectedError(
-      `${this.name} is sharded, and no shard is chosen. Wrap the call in connectedTo({ shard }, …), or give the class a defaultShard. Its shards: ${listNames(this.#shards.keys())}.`,
-    );
+    const cure = this.onDemand
+      ? `Wrap the call in connectedTo({ ${this.locator ? 'key' : 'shard'} }, …).`
+      : `Wrap the call in connectedTo({ shard }, …), or give the class a defaultShard. Its shards: ${listNames(this.#shards.keys())}.`;
+    throw new NoShardSelectedError(`${this.name} is sharded, and no shard is chosen. ${cure}`);
+  }
+
+  /** @internal The declared shards, and then those that come on demand. */
+  async allShardNames(): Promise<string[]> {
+    return [
+      ...new Set([...this.shardNames, ...((await this.onDemand?.supply.shardNames()) ?? [])]),
+    ];
   }
 
   /** @internal */
+  async allShards(): Promise<Map<string, Shard>> {
+    const all = new Map(this.#shards);
+    for (const name of await this.allShardNames())
+      all.set(name, await resolving(() => this.shard(name)));
+    return all;
+  }
+
+  /** @internal Throws `Unresolved` if it must ask first. */
   shard(name: string): Shard {
-    const shard = this.#shards.get(name);
+    const shard = this.#shards.get(name) ?? this.onDemand?.shard(name);
     if (shard) return shard;
     throw new ConnectionNotDefinedError(
       this.sharded

@@ -91,3 +91,8 @@ export function serverOf(config: DatabaseConfig): string {
   const { host, port } = config.address;
   return `${host === 'localhost' ? '127.0.0.1' : host}:${port}`;
 }
+
+/** Equal for entries on one database of one server. */
+export function placeOf(config: DatabaseConfig): string {
+  return `${serverOf(config)}/${config.address.database}`;
+}

@@ -4,20 +4,28 @@ import {
   connectionClassOf,
   declarationOf,
   declare,
+  declaredShards,
   nameOf,
   parentOf,
+  sourceOf,
 } from '../context/connection-class';
+import type { ShardBy } from '../context/key';
+import { strategyOf } from '../context/placement';
 import { ConfigurationError, ConnectionNotDefinedError } from '../errors';
+import { sharedBySchemas, TenantSchema } from '../postgres/tenant-schema';
+import { linkers, type DirectoryLink } from './directory';
+import { OnDemandShards, supplyOf, type Site } from './on-demand-shards';
 import type { Pool } from './pool';
 import { PoolRegistry } from './pool-registry';
 import { ReplicaSet } from './replica-set';
-import { DEFAULT_SHARD, RoleManager } from './role-manager';
+import { DEFAULT_SHARD, RoleManager, type Shard } from './role-manager';
 
 type Databases = Database | readonly Database[];
 
 interface Resolved {
   readonly source: readonly Database[];
   readonly configs: readonly DatabaseConfig[];
+  readonly schema?: TenantSchema;
 }
 
 /** Which connection classes a handler has met, and the databases that each has now. */
@@ -36,6 +44,7 @@ export class Topology {
   #default: RoleManager | undefined;
   /** For databases that are used with no connection class. */
   readonly #alone = new Map<string, RoleManager>();
+  readonly #links = new Map<ShardBy, DirectoryLink>();
   #redirect = (config: DatabaseConfig): DatabaseConfig => config;
 
   constructor(configurations: DatabaseConfigurations, writingRole?: string, readingRole?: string) {
@@ -127,7 +136,7 @@ export class Topology {
       this.#put(manager, shard, role, resolved),
     );
     this.#changed();
-    return this.pools.release(old);
+    return this.pools.release([...old, ...this.#clearOnDemand()]);
   }
 
   establish(target: object, shard: string | undefined, role: string, databases: Databases): void {
@@ -159,6 +168,13 @@ export class Topology {
     return this.pools.release(pools);
   }
 
+  async close(): Promise<void> {
+    this.closedAt = Math.min(this.closedAt, performance.now());
+    this.#clearOnDemand();
+    const links = [...this.#links.values()].map((link) => link.close());
+    await Promise.all([this.pools.close(), ...links]);
+  }
+
   /** Work that began before the handler was closed may finish. */
   checkOpen(began = Infinity): void {
     if (this.closedAt === Infinity || began < this.closedAt) return;
@@ -182,13 +198,15 @@ export class Topology {
 
     // Every name is resolved first, so that a bad one leaves nothing half made.
     const name = nameOf(target);
-    const entries = Object.entries(options.shards ?? { [DEFAULT_SHARD]: options.database }).flatMap(
-      ([shard, roles]) =>
-        Object.entries(roles).map(([alias, databases]) => {
-          const role = this.role(alias);
-          const where = options.shards ? `${name}, shard ${shard}` : name;
-          return { shard, role, resolved: this.#resolve(where, role, databases) };
-        }),
+    const declared = options.shards
+      ? declaredShards(options)
+      : { [DEFAULT_SHARD]: options.database };
+    const entries = Object.entries(declared).flatMap(([shard, roles]) =>
+      Object.entries(roles).map(([alias, databases]) => {
+        const role = this.role(alias);
+        const where = options.shards ? `${name}, shard ${shard}` : name;
+        return { shard, role, resolved: this.#resolve(where, role, databases) };
+      }),
     );
     const manager = this.#add(target);
     for (const { shard, role, resolved } of entries) this.#put(manager, shard, role, resolved);
@@ -202,29 +220,59 @@ export class Topology {
       defaultRole: this.role(options?.defaultRole ?? 'writing'),
       defaultShard: options?.defaultShard,
     });
+    manager.locator = this.#linkOf(strategyOf(target));
+    const source = options && sourceOf(options);
+    const supply = source ? supplyOf(source, manager.name) : manager.locator;
+    manager.onDemand =
+      supply &&
+      new OnDemandShards(supply, this.pools, (name, site) => this.#build(manager, name, site));
     this.#managers.set(target, manager);
     this.#default = undefined;
     return manager;
   }
 
-  #put(
-    manager: RoleManager,
-    shard: string,
+  #linkOf(strategy: ShardBy | undefined): DirectoryLink | undefined {
+    const link = strategy && (this.#links.get(strategy) ?? linkers.get(strategy)?.(this));
+    if (link) this.#links.set(strategy, link);
+    return link;
+  }
+
+  #build(manager: RoleManager, name: string, { roles, database, schema }: Site): Shard {
+    const resolved = Object.entries(roles).map(([alias, databases]): [string, Resolved] => {
+      const role = this.role(alias);
+      const { source, configs } = this.#resolve(manager.describe(name), role, databases);
+      const own = configs.map((config) => {
+        // A template may take no tasks itself, since it need not name a real database.
+        const changes = { database_tasks: true, ...(database !== undefined && { database }) };
+        if (schema !== undefined) return sharedBySchemas(config.with(changes));
+        if (database === undefined) return config;
+        return config.with(changes, role === 'writing' ? name : `${name}@${config.name}`);
+      });
+      const path =
+        schema === undefined ? undefined : new TenantSchema(schema, configs[0] as DatabaseConfig);
+      return [role, { source, configs: own, schema: path }];
+    });
+    return new Map(resolved.map(([role, one]) => [role, this.#setOf(manager, role, one)]));
+  }
+
+  #clearOnDemand(): Pool[] {
+    return this.managers.flatMap(({ onDemand }) => onDemand?.clear() ?? []);
+  }
+
+  #put(manager: RoleManager, shard: string, role: string, resolved: Resolved): readonly Pool[] {
+    return manager.replace(shard, role, this.#setOf(manager, role, resolved));
+  }
+
+  #setOf(
+    { connectionClass }: RoleManager,
     role: string,
-    { source, configs }: Resolved,
-  ): readonly Pool[] {
+    { source, configs, schema }: Resolved,
+  ): ReplicaSet {
     for (const { maxLag } of role === 'writing' ? [] : configs)
       this.longestLag = Math.max(this.longestLag, maxLag);
     const pools = configs.map((config) => this.pools.retain(config));
-    return manager.replace(
-      shard,
-      role,
-      new ReplicaSet(
-        source,
-        pools,
-        manager.connectionClass && declarationOf(manager.connectionClass)?.options?.balance,
-      ),
-    );
+    const balance = connectionClass && declarationOf(connectionClass)?.options?.balance;
+    return new ReplicaSet(source, pools, balance, schema);
   }
 
   #resolve(where: string, role: string, databases: Databases): Resolved {

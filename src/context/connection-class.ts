@@ -10,6 +10,13 @@ export type ConnectionClass = object;
 /** The database, or the equal databases, of each role. */
 export type Roles = Readonly<Record<string, Database | readonly Database[]>>;
 
+/** Supplies a class's shards as they are needed. */
+export interface ShardSource {
+  /** Nothing, if there is no such shard. The answer is trusted for 10 s. */
+  find(name: string): Promise<Roles | undefined>;
+  list(): Promise<string[]>;
+}
+
 export type ConnectsToOptions = (
   | {
       readonly database: Roles;
@@ -19,7 +26,7 @@ export type ConnectsToOptions = (
       readonly shardKey?: undefined;
     }
   | {
-      readonly shards: Readonly<Record<string, Roles>>;
+      readonly shards: Readonly<Record<string, Roles>> | ShardSource;
       /** Used when no block chooses a shard. */
       readonly defaultShard?: string;
       /** Which shard holds a key. */
@@ -65,10 +72,18 @@ export function ConnectsTo(options: ConnectsToOptions): <T extends object>(targe
     register(target, {
       options,
       sharded: shards !== undefined,
-      defaultShard: defaultShard ?? (shards?.default ? 'default' : undefined),
+      defaultShard: defaultShard ?? (declaredShards(options).default ? 'default' : undefined),
     });
     return target;
   };
+}
+
+export function sourceOf({ shards }: ConnectsToOptions): ShardSource | undefined {
+  return typeof shards?.find === 'function' ? (shards as ShardSource) : undefined;
+}
+
+export function declaredShards(options: ConnectsToOptions): Readonly<Record<string, Roles>> {
+  return sourceOf(options) ? {} : ((options.shards as Record<string, Roles> | undefined) ?? {});
 }
 
 export function declarationOf(target: object): Declaration | undefined {
@@ -157,9 +172,12 @@ function check(options: ConnectsToOptions): void {
   if ((database === undefined) === (shards === undefined)) {
     throw new ConfigurationError('@ConnectsTo takes either database or shards, and not both.');
   }
-  if (database !== undefined) checkRoles('database', database);
-  else if (!isMap(shards)) throw new ConfigurationError('@ConnectsTo: shards must be a map.');
-  else for (const [name, roles] of Object.entries(shards)) checkRoles(`shards.${name}`, roles);
+  if (database !== undefined) checkRoles('@ConnectsTo: database', database);
+  else if (!isMap(shards) || (sourceOf(options) && typeof shards.list !== 'function')) {
+    throw new ConfigurationError('@ConnectsTo: shards must be a map, or have find and list.');
+  }
+  for (const [name, roles] of Object.entries(declaredShards(options)))
+    checkRoles(`@ConnectsTo: shards.${name}`, roles);
 
   const { shardKey } = options;
   const shardBy = options.shardBy as ShardBy | undefined;
@@ -169,6 +187,7 @@ function check(options: ConnectsToOptions): void {
       '@ConnectsTo: keys need shards, and a shardBy such as byHash({ shards }).',
     );
   }
+  if (sourceOf(options)) return;
   const stranger = shardBy?.shards?.find((name) => !Object.hasOwn(shards ?? {}, name));
   if (stranger !== undefined) {
     throw new ConfigurationError(
@@ -183,15 +202,15 @@ function check(options: ConnectsToOptions): void {
   }
 }
 
-function checkRoles(path: string, roles: unknown): void {
+export function checkRoles(what: string, roles: unknown): asserts roles is Roles {
   if (!isMap(roles) || Object.keys(roles).length === 0) {
     throw new ConfigurationError(
-      `@ConnectsTo: ${path} must map roles to databases, as in { writing: 'primary' }.`,
+      `${what} must map roles to databases, as in { writing: 'primary' }.`,
     );
   }
   for (const [role, databases] of Object.entries(roles)) {
-    checkRole('@ConnectsTo', `a role of ${path}`, role);
-    checkDatabases(`@ConnectsTo: ${path}.${role}`, databases);
+    checkRole(what, 'a role', role);
+    checkDatabases(`${what}.${role}`, databases);
   }
 }
 

@@ -3,41 +3,27 @@ import {
   NoShardSelectedError,
   quoteName,
   ShardSwapProhibitedError,
-  UnsupportedQueryError,
 } from '../errors';
+import { Answers } from './answers';
 import { declarationOf, nameOf } from './connection-class';
 import { choiceFor, locksOn, type Choice, type Frame } from './frame';
 import { canonicalKey, type Key, type ShardBy } from './key';
 
+export { resolving, Unresolved } from './unresolved';
+
+/** Says which shard holds a key, for a strategy whose answer depends on the handler. */
+export interface Locator {
+  /** Throws `Unresolved` if it must ask first. */
+  shardOf(text: string, fresh: boolean): string;
+}
+
+/** For each such strategy, its locators in the handlers that are open, the newest last. */
+export const locators = new WeakMap<ShardBy, Locator[]>();
+
 /** How long the answer of an asynchronous `shardBy` is used. A synchronous one is asked each time. */
 const TRUSTED_MS = 1000;
-const MOST_ANSWERS = 10_000;
 
-const answers = new WeakMap<ShardBy, Map<string, { shard: string; at: number }>>();
-
-/** Routing is synchronous. Where a key needs an answer first, it throws this, and is run again. */
-export class Unresolved extends UnsupportedQueryError {
-  readonly answered: Promise<unknown>;
-
-  constructor(answered: Promise<unknown>) {
-    super(
-      'This call cannot wait for an asynchronous shardBy. Await handler.shardFor(Class, key) first, or choose the shard.',
-    );
-    this.answered = answered;
-    answered.catch(() => {});
-  }
-}
-
-export async function resolving<T>(work: () => T): Promise<Awaited<T>> {
-  for (;;) {
-    try {
-      return await work();
-    } catch (error) {
-      if (!(error instanceof Unresolved)) throw error;
-      await error.answered;
-    }
-  }
-}
+const answers = new WeakMap<ShardBy, Answers<string>>();
 
 export function strategyOf(connectionClass: object | undefined): ShardBy | undefined {
   return (connectionClass && declarationOf(connectionClass)?.options?.shardBy) as
@@ -53,24 +39,26 @@ export function shardOfKey(connectionClass: object, key: Key, fresh = false): st
     );
   }
   const text = canonicalKey(key);
-  const known = answers.get(shardBy)?.get(text);
-  if (known && (!fresh || performance.now() - known.at < TRUSTED_MS)) return known.shard;
+  const locator = locators.get(shardBy)?.at(-1);
+  if (locator) return locator.shardOf(text, fresh);
+
   const named = (shard: unknown): string => {
     if (typeof shard === 'string' && shard !== '') return shard;
     throw new ConfigurationError(
       `The shardBy of ${nameOf(connectionClass)} gave no shard's name for the key ${quoteName(text)}.`,
     );
   };
-  const answer = shardBy(key);
-  if (typeof (answer as PromiseLike<string> | undefined)?.then !== 'function') return named(answer);
-  throw new Unresolved(
-    Promise.resolve(answer).then((shard) => {
-      const recent = answers.get(shardBy) ?? new Map<string, { shard: string; at: number }>();
-      recent.delete(text);
-      answers.set(shardBy, recent.set(text, { shard: named(shard), at: performance.now() }));
-      if (recent.size > MOST_ANSWERS) recent.delete(recent.keys().next().value as string);
-    }),
-  );
+  let earlier = answers.get(shardBy);
+  let first: ReturnType<ShardBy> | undefined;
+  if (!earlier?.knows(text)) {
+    first = shardBy(key);
+    if (typeof (first as PromiseLike<string> | undefined)?.then !== 'function') return named(first);
+  }
+  if (!earlier) answers.set(shardBy, (earlier = new Answers()));
+  return earlier.get(text, fresh, async () => ({
+    value: named(await (first ?? shardBy(key))),
+    trustMs: TRUSTED_MS,
+  }));
 }
 
 /** The shard that a choice names, by itself or by its key. */

@@ -4,7 +4,8 @@ import { checkFlag, checkOptions } from '../context/arguments';
 import { classesOf, type ConnectedToOptions } from '../context/connected-to';
 import { canonicalKey, type Key } from '../context/key';
 import { strategyOf } from '../context/placement';
-import { ConfigurationError, ConnectionNotDefinedError } from '../errors';
+import { resolving } from '../context/unresolved';
+import { ConfigurationError, isUnknownShard } from '../errors';
 import type { AnyRequest } from './request-frame';
 
 /** A shard's name or a key; nothing if the request names no tenant; `false` if there is no such tenant. */
@@ -66,12 +67,7 @@ export function shardChooser<Request>(
     } catch {
       return false;
     }
-    const found = await Promise.allSettled(keyed.map((target) => handler.shardFor(target, key)));
-    if (found.some(({ status }) => status === 'fulfilled')) return true;
-    for (const { reason } of found as PromiseRejectedResult[]) {
-      if (!(reason instanceof ConnectionNotDefinedError && reason.isUnknownShard)) throw reason;
-    }
-    return false;
+    return await isAnyFound(keyed.map((target) => handler.shardFor(target, key)));
   }
 
   return async (request) => {
@@ -84,7 +80,19 @@ export function shardChooser<Request>(
       return (await isPlaced(named as Key))
         ? { key: named as Key, lock, for: classes }
         : new Refusal(404);
-    const isKnown = typeof shard === 'string' && sharded().some(({ shards }) => shards.has(shard));
+    const isKnown =
+      typeof shard === 'string' &&
+      (sharded().some(({ shards }) => shards.has(shard)) ||
+        (await isAnyFound(sharded().map((manager) => resolving(() => manager.shard(shard))))));
     return isKnown ? { shard, lock, for: classes } : new Refusal(404);
   };
+}
+
+async function isAnyFound(lookUps: Promise<unknown>[]): Promise<boolean> {
+  const found = await Promise.allSettled(lookUps);
+  if (found.some(({ status }) => status === 'fulfilled')) return true;
+  for (const { reason } of found as PromiseRejectedResult[]) {
+    if (!isUnknownShard(reason)) throw reason;
+  }
+  return false;
 }

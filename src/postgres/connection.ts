@@ -88,7 +88,15 @@ export class Connection {
 
   /** Runs a request after the statements of `prelude`, in one round trip where it can. */
   run(request: Request, prelude = NO_PRELUDE): Promise<QueryResult> {
+    const { schema } = request;
+    if (schema && (prelude.length > 0 || this.inTransaction))
+      prelude = [...prelude, schema.inTransaction];
     if (this.#shared) return this.#shared.run(request, prelude);
+    if (schema && prelude.length === 0) {
+      return request.takesPrelude
+        ? this.#send(request, [schema.beforeStatement], true)
+        : this.#runWrapped(request, 'BEGIN');
+    }
     if (prelude.length === 0 || request.takesPrelude) return this.#send(request, prelude);
     return this.command(prelude.join('; ')).then(() => this.#send(request, NO_PRELUDE));
   }
@@ -96,10 +104,9 @@ export class Connection {
   /** Runs a request outside any transaction, with the server refusing writes. */
   runReadOnly(request: Request): Promise<QueryResult> {
     if (this.#shared) return this.#shared.runReadOnly(request, READ_ONLY);
-    if (request.takesPrelude) return this.#send(request, READ_ONLY);
-    return this.run(request, ['BEGIN READ ONLY']).finally(async () => {
-      if (!this.lost) await this.command('COMMIT');
-    });
+    if (!request.takesPrelude) return this.#runWrapped(request, 'BEGIN READ ONLY');
+    const { schema } = request;
+    return this.#send(request, schema ? [...READ_ONLY, schema.beforeStatement] : READ_ONLY);
   }
 
   /** Runs SQL of the library's own, which leaves nothing in the session. */
@@ -141,6 +148,13 @@ export class Connection {
     if (!this.#job) this.listener?.('error', this.#unavailable(false));
     // pg first tells the running query, on a later tick.
     else void this.closed.then(() => this.#finish());
+  }
+
+  // After an error, COMMIT rolls back.
+  #runWrapped(request: Request, begin: string): Promise<QueryResult> {
+    return this.run(request, [begin]).finally(async () => {
+      if (!this.lost) await this.command('COMMIT');
+    });
   }
 
   #send(

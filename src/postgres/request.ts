@@ -3,6 +3,7 @@ import type { DatabaseConfig } from '../config/database-config';
 import { UnsupportedQueryError } from '../errors';
 import type { Submittable } from './exchange';
 import { describeStatement, type Statement } from './statement';
+import type { TenantSchema } from './tenant-schema';
 
 /** What pg takes beside a query's text and values. */
 export type QueryOptions = QueryConfig & { readonly query_timeout?: number };
@@ -18,6 +19,8 @@ export class Request {
   sentTo: DatabaseConfig | undefined;
   /** Why it went there, for those who watch. */
   reason: string | undefined;
+  /** Whose tables it means, on a pool that tenants share. */
+  schema: TenantSchema | undefined;
   /** Cancels it, on its server too. */
   signal: AbortSignal | undefined;
   abandoned = false;

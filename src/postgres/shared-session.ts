@@ -39,7 +39,7 @@ export class SharedSession {
     if (begin) {
       return await this.#runInTransaction(request, [begin, ...this.#sql.afterBegin, ...savepoints]);
     }
-    const { beforeStatement } = this.#sql;
+    const beforeStatement = this.#settingsFor(request);
     const fitsOneTrip = request.takesPrelude || beforeStatement.length === 0;
     if (fitsOneTrip && !request.statement.marksSession) {
       return await this.#line.send(request, beforeStatement, true);
@@ -49,7 +49,7 @@ export class SharedSession {
 
   runReadOnly(request: Request, guard: readonly string[]): Promise<QueryResult> {
     if (request.takesPrelude && !request.statement.marksSession) {
-      return this.#line.send(request, [...guard, ...this.#sql.beforeStatement], false);
+      return this.#line.send(request, [...guard, ...this.#settingsFor(request)], false);
     }
     return this.#runWrapped(request, 'BEGIN READ ONLY', 'ROLLBACK');
   }
@@ -65,6 +65,11 @@ export class SharedSession {
     request.text = `${text}; ${this.#sql.cleanUp}`;
     const [result] = (await this.#line.send(request, [], false)) as unknown as QueryResult[];
     return result as QueryResult;
+  }
+
+  #settingsFor({ schema }: Request): readonly string[] {
+    const { beforeStatement } = this.#sql;
+    return schema ? [...beforeStatement, schema.beforeStatement] : beforeStatement;
   }
 
   async #runInTransaction(request: Request, prelude: readonly string[]): Promise<QueryResult> {
@@ -83,7 +88,10 @@ export class SharedSession {
     if (needsSession) throw needsSessionError(this.#config, needsSession);
     let result: QueryResult;
     try {
-      result = await this.run(request, [begin]);
+      result = await this.run(
+        request,
+        request.schema ? [begin, request.schema.inTransaction] : [begin],
+      );
     } catch (error) {
       // If this fails, the pool closes the connection, and PgBouncer the server's.
       if (!this.#line.isLost()) await this.command('ROLLBACK').catch(() => {});

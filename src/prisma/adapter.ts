@@ -19,7 +19,8 @@ export function withoutSchema(sql: string): string {
 }
 
 export function withSchemaOf({ databases }: Route, sql: string): string {
-  const path = databases.first.config.schemaSearchPath;
+  const { schema, first } = databases;
+  const path = schema ? escapeIdentifier(schema.name) : first.config.schemaSearchPath;
   return sql.replaceAll(QUALIFIER, () => (path === undefined ? '"public".' : qualifierOf(path)));
 }
 

@@ -1,6 +1,6 @@
 import type { QueryResult } from 'pg';
 import { currentFrame, type Frame } from '../context/frame';
-import { Unresolved } from '../context/placement';
+import { resolving, Unresolved } from '../context/unresolved';
 import { ConnectsToError, ReadOnlyError, UnsupportedQueryError } from '../errors';
 import type { Listener } from '../postgres/connection';
 import { Request } from '../postgres/request';
@@ -67,7 +67,16 @@ export class Lease {
     try {
       const { control, starts } = request.statement;
       if (starts) return await this.#runEach(request, starts, hints);
-      const result = this.#run(request, hints);
+      let result: Promise<QueryResult> | undefined;
+      // It keeps the floor until it has a route, or a ROLLBACK could pass it.
+      while (!result) {
+        try {
+          result = this.#run(request, hints);
+        } catch (error) {
+          if (!(error instanceof Unresolved)) throw error;
+          await error.answered;
+        }
+      }
       // A transaction keeps its own order, in which a later statement may have to go first.
       if (!control && this.scope) {
         hasFloor = false;
@@ -102,13 +111,8 @@ export class Lease {
     const { statement } = request;
     if (statement.control) return this.#own.steer(statement.control, scope, frame);
     scope?.checkOpen();
-    let route: Route;
-    try {
-      route = this.routeOf(statement, hints, this.#situationIn(frame, scope));
-    } catch (error) {
-      if (!(error instanceof Unresolved)) throw error;
-      return error.answered.then(() => this.#run(request, hints));
-    }
+    const route = this.routeOf(statement, hints, this.#situationIn(frame, scope));
+    request.schema = route.databases.schema;
     if (this.#router.render) request.text = this.#router.render(route, request.text);
     // pg takes one text for each name.
     if (route.databases.first.config.sqlComments && !request.options?.name)
@@ -163,7 +167,7 @@ export class Lease {
     }
     const results: QueryResult[] = [];
     const send = (part: string): Promise<QueryResult> =>
-      this.#run(new Request(part, undefined, options), hints);
+      resolving(() => this.#run(new Request(part, undefined, options), hints));
     // As on a server, the parts outside any BEGIN share a transaction of their own.
     let implicit = false;
     try {

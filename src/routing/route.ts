@@ -98,9 +98,13 @@ function readRoleOf(topology: Topology, { connectionClass }: RoleManager, choice
 }
 
 /** The writer of each of a class's shards, but those with `database_tasks: false`. */
-export function writerRoutes(topology: Topology, manager: RoleManager): Route[] {
+export function writerRoutes(
+  topology: Topology,
+  manager: RoleManager,
+  shards = manager.shards,
+): Route[] {
   const writing = { ...choiceFor(undefined, undefined), role: 'writing' };
-  return [...manager.shards]
+  return [...shards]
     .filter(([, roles]) => roles.get('writing')?.first.config.databaseTasks)
     .map(([shard, roles]) => routeTo(topology, manager, shard, roles, writing));
 }
@@ -115,7 +119,7 @@ export function guardIn(
 }
 
 export function isSameDatabase(one: Route, other: Route): boolean {
-  return one.home.first.location === other.home.first.location;
+  return one.home.location === other.home.location;
 }
 
 export function describeRoute({ manager, shard, home }: Route): string {

@@ -204,8 +204,9 @@ export class Router {
     const keyed = sharded.filter(({ connectionClass }) => strategyOf(connectionClass));
     if (key !== undefined && keyed.length > 0) sharded = keyed;
     const chosen = sharded.filter((manager) => this.chosenShard(manager, situation) !== undefined);
-    const having = chosen.filter((manager) =>
-      manager.shards.has(this.chosenShard(manager, situation) as string),
+    const having = chosen.filter(
+      (manager) =>
+        manager.onDemand ?? manager.shards.has(this.chosenShard(manager, situation) as string),
     );
     if (having.length > 0) return this.#only(having, situation, 'SQL that names no known table');
     if (chosen[0]) return this.#routeOfManager(chosen[0], situation);

@@ -81,7 +81,7 @@ export class Transaction {
   ): Promise<QueryResult> {
     if (this.#doom) throw this.#doom;
     const { statement } = request;
-    const home = route.home.first.location;
+    const home = route.home.location;
     const readOnly = this.#modes.readOnly || guardIn(this.#frame, route) || route.home.isReplica;
     if (statement.write && readOnly) throw refusal(statement, route, READ_ONLY_TRANSACTION);
     const claims = !readOnly && (statement.write !== undefined || statement.locks);

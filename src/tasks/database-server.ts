@@ -2,11 +2,10 @@ import { escapeIdentifier, type Client } from 'pg';
 import type { DatabaseConfig } from '../config/database-config';
 import { ConfigurationError } from '../errors';
 import { firstSchemaOf } from '../postgres/search-path';
+import { isMissingDatabase, NO_SUCH_DATABASE, withClient } from './client';
 import { ensureSchema } from './home-schema';
-import { withClient } from './task';
 
 const LONGEST_NAME = 63;
-const NO_SUCH_DATABASE = '3D000';
 /** Someone else made it first. Which of these a server says depends on the timing. */
 const ALREADY_THERE = new Set<unknown>(['42P04', '42P06', '23505']);
 
@@ -18,7 +17,7 @@ export async function createDatabase(config: DatabaseConfig): Promise<boolean> {
     await withClient(config, (client) => createSchema(client, config));
     return created;
   } catch (error) {
-    if (!isMissing(error)) throw error;
+    if (!isMissingDatabase(error)) throw error;
   }
   try {
     await onServer(config, (client) => client.query(`CREATE DATABASE ${name}`));
@@ -30,18 +29,43 @@ export async function createDatabase(config: DatabaseConfig): Promise<boolean> {
   return created;
 }
 
-/** Says whether it was there. It is refused while anyone is connected. */
-export function dropDatabase(config: DatabaseConfig): Promise<boolean> {
+/** Says whether it was there. Without `force`, it is refused while anyone is connected. */
+export function dropDatabase(config: DatabaseConfig, force = false): Promise<boolean> {
   const name = quotedName(config);
   return onServer(config, async (client) => {
     try {
-      await client.query(`DROP DATABASE ${name}`);
+      await client.query(`DROP DATABASE ${name}${force ? ' WITH (FORCE)' : ''}`);
       return true;
     } catch (error) {
       if ((error as { code?: unknown }).code === NO_SUCH_DATABASE) return false;
       throw error;
     }
   });
+}
+
+/** Says whether it was there. */
+export async function dropSchema(config: DatabaseConfig, schema: string): Promise<boolean> {
+  if (!(await exists(config, schema))) return false;
+  await withClient(config, (client) =>
+    client.query(`DROP SCHEMA IF EXISTS ${escapeIdentifier(schema)} CASCADE`),
+  );
+  return true;
+}
+
+/** Whether its database exists, or with `schema`, that schema in it. */
+export async function exists(config: DatabaseConfig, schema?: string): Promise<boolean> {
+  const has =
+    (sql: string, name: string) =>
+    async (client: Client): Promise<boolean> =>
+      (await client.query(sql, [name])).rowCount === 1;
+  if (schema === undefined)
+    return await onServer(
+      config,
+      has('SELECT FROM pg_database WHERE datname = $1', config.address.database),
+    );
+  return await withClient(config, has('SELECT FROM pg_namespace WHERE nspname = $1', schema)).catch(
+    (error: unknown) => (isMissingDatabase(error) ? false : Promise.reject(error as Error)),
+  );
 }
 
 /** Without the first schema of its search path, a database's tables would be made in the next. */
@@ -65,13 +89,9 @@ async function onServer<T>(
     withClient(config.with({ database, variables: undefined }), work);
   if (config.address.database === 'postgres') return await on('template1');
   return await on('postgres').catch((error: unknown) => {
-    if (!isMissing(error)) throw error;
+    if (!isMissingDatabase(error)) throw error;
     return on('template1');
   });
-}
-
-function isMissing(error: unknown): boolean {
-  return (error as { cause?: { code?: unknown } }).cause?.code === NO_SUCH_DATABASE;
 }
 
 // The server would cut a longer one, and two shards could become one database.

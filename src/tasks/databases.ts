@@ -1,9 +1,11 @@
 import { existsSync } from 'node:fs';
 import type { Client } from 'pg';
 import type { DatabaseConfig } from '../config/database-config';
-import { serverOf } from '../connections/server-budget';
+import { placeOf } from '../connections/server-budget';
+import { connectedTo } from '../context/connected-to';
 import { ConfigurationError } from '../errors';
-import { createDatabase, dropDatabase } from './database-server';
+import { createDatabase, dropDatabase, dropSchema } from './database-server';
+import { announcing } from './deploy';
 import { Groups } from './groups';
 import { withMigrationLock } from './migration-lock';
 import {
@@ -33,7 +35,9 @@ export async function createDatabases(
   source: TaskSource,
   options: TaskOptions = {},
 ): Promise<TaskReport<{ created: boolean }>> {
-  return await new Task('db:create', source, options).each(async (config) => ({
+  return await (
+    await Task.start('db:create', source, options)
+  ).each(async (config) => ({
     created: await createDatabase(config),
   }));
 }
@@ -42,7 +46,7 @@ export async function dropDatabases(
   source: TaskSource,
   options: TaskOptions = {},
 ): Promise<TaskReport<{ dropped: boolean }>> {
-  const task = new Task('db:drop', source, options);
+  const task = await Task.start('db:drop', source, options);
   const drop = await dropperFor(task);
   return await task.each(async (config) => ({ dropped: await drop(config) }));
 }
@@ -52,7 +56,8 @@ export async function prepareDatabases(
   source: TaskSource,
   options: PrepareOptions = {},
 ): Promise<TaskReport<Prepared>> {
-  return await prepare(new Task('db:prepare', source, options, PREPARE_OPTIONS), options, false);
+  const task = await Task.start('db:prepare', source, options, PREPARE_OPTIONS, announcing);
+  return await prepare(task, options, false);
 }
 
 /** As `prepareDatabases`, but it also seeds databases that already had their schema. */
@@ -60,7 +65,7 @@ export async function setupDatabases(
   source: TaskSource,
   options: PrepareOptions = {},
 ): Promise<TaskReport<Prepared>> {
-  const task = new Task('db:setup', source, options, PREPARE_OPTIONS);
+  const task = await Task.start('db:setup', source, options, PREPARE_OPTIONS);
   task.checkDestructive();
   return await prepare(task, options, true);
 }
@@ -70,7 +75,7 @@ export async function resetDatabases(
   source: TaskSource,
   options: PrepareOptions = {},
 ): Promise<TaskReport<Prepared>> {
-  const task = new Task('db:reset', source, options, PREPARE_OPTIONS);
+  const task = await Task.start('db:reset', source, options, PREPARE_OPTIONS);
   return await prepare(task, options, true, await dropperFor(task));
 }
 
@@ -86,6 +91,10 @@ async function prepare(
   const report = await task.each<Prepared>(
     async (config, partial) => {
       await drop?.(config);
+      // A tenant goes with its directory.
+      const { directory } = task.runTime.get(config.name) ?? {};
+      if (drop && directory && task.selected.some((one) => placeOf(one) === placeOf(directory)))
+        return {};
       Object.assign(partial, {
         created: await createDatabase(config),
         loaded: false,
@@ -109,6 +118,9 @@ async function prepare(
     },
     { canary: options.canary },
   );
+
+  for (const manager of report.ok && options.database === undefined ? task.topology.managers : [])
+    await connectedTo({ role: 'writing' }, () => manager.locator?.directoryFor(manager).install());
 
   // Last, since one database's seeds may write to the others.
   const databases = [...report.databases];
@@ -139,9 +151,9 @@ async function isEmpty(client: Client, records: string): Promise<boolean> {
 /** Entries that share a database, by schema, are dropped together and once. */
 async function dropperFor(task: Task): Promise<(config: DatabaseConfig) => Promise<boolean>> {
   task.checkDestructive();
-  const placeOf = (config: DatabaseConfig): string =>
-    `${serverOf(config)}/${config.address.database}`;
-  const doomed = new Map(task.selected.map((config) => [placeOf(config), config]));
+  const schemaOf = ({ name }: DatabaseConfig): string | undefined => task.runTime.get(name)?.schema;
+  const whole = task.selected.filter((config) => schemaOf(config) === undefined);
+  const doomed = new Map(whole.map((config) => [placeOf(config), config]));
   const bystander = task.all.find(
     (config) => !task.selected.includes(config) && doomed.has(placeOf(config)),
   );
@@ -153,6 +165,8 @@ async function dropperFor(task: Task): Promise<(config: DatabaseConfig) => Promi
   await task.handler?.clearAllConnections();
   const drops = new Map<string, Promise<boolean>>();
   return (config) => {
+    const schema = schemaOf(config);
+    if (schema !== undefined && !doomed.has(placeOf(config))) return dropSchema(config, schema);
     const dropped = drops.get(placeOf(config)) ?? dropDatabase(config);
     drops.set(placeOf(config), dropped);
     return dropped;

@@ -43,7 +43,7 @@ export async function doctor(
   options: TaskOptions = {},
 ): Promise<TaskReport<DoctorDetails>> {
   // A task would refuse to select a replica.
-  const task = new Task('doctor', source, { ...options, database: undefined });
+  const task = await Task.start('doctor', source, { ...options, database: undefined });
   const all = everyDatabase(task);
   const selected = select(all, [options.database ?? []].flat());
   const survey: Survey = { task, groups: new Groups(task), all, selected };
@@ -90,7 +90,7 @@ function everyDatabase(task: Task): DatabaseConfig[] {
     .configsFor({ includeHidden: true })
     .filter(({ isPostgres }) => isPostgres)
     .map((config) => topology?.redirected(config) ?? config);
-  const byName = new Map(configured.map((config) => [config.name, config]));
+  const byName = new Map([...configured, ...task.all].map((config) => [config.name, config]));
   // A class may name a database by its URL, and that takes no tasks.
   for (const set of shardsOf(task).flatMap((roles) => [...roles.values()])) {
     for (const { config } of set.pools) {

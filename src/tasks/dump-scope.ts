@@ -1,5 +1,5 @@
 import type { DatabaseConfig } from '../config/database-config';
-import { serverOf } from '../connections/server-budget';
+import { placeOf } from '../connections/server-budget';
 import type { Group } from './groups';
 import { searchedSchemas } from './home-schema';
 import type { Task } from './task';
@@ -33,10 +33,6 @@ export function neighboursIn(
       placeOf(other) === placeOf(config) &&
       schemas.includes(configuredHome(other)),
   );
-}
-
-function placeOf(config: DatabaseConfig): string {
-  return `${serverOf(config)}/${config.address.database}`;
 }
 
 function configuredHome(config: DatabaseConfig): string {

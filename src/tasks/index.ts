@@ -21,4 +21,10 @@ export {
 export type { MigratorOptions } from './migrator';
 export { dumpSchema, loadSchema } from './schema-dump';
 export { query, runScript, seed, type Script, type ScriptContext } from './scripts';
+export {
+  createTenant,
+  destroyTenant,
+  type CreatedTenant,
+  type CreateTenantOptions,
+} from './tenants';
 export type { DatabaseResult, TaskOptions, TaskReport, TaskSource } from './task';

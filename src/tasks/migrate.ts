@@ -1,5 +1,6 @@
 import type { DatabaseConfig } from '../config/database-config';
 import { ConfigurationError, ConnectsToError, listNames, quoteName } from '../errors';
+import { announcing, retract } from './deploy';
 import { Groups } from './groups';
 import { type Migration, type MigrationState } from './history';
 import { withMigrationLock } from './migration-lock';
@@ -36,7 +37,9 @@ export async function migrate(
   source: TaskSource,
   options: MigratorOptions & { readonly to?: Version | undefined } = {},
 ): Report {
-  const run = await Migrations.start('db:migrate', source, options, ['to']);
+  const run = await Migrations.start('db:migrate', source, options, ['to'], async (task) => {
+    if (options.to === undefined && !options.dryRun) await announcing(task);
+  });
   if (options.to === undefined) return await run.each(() => allPending);
   const targets = String(options.to) === '0' ? undefined : await run.having(options.to);
   const configs = targets ? [...targets.keys()] : run.task.selected;
@@ -104,7 +107,7 @@ export async function migrationStatus(
   source: TaskSource,
   options: TaskOptions = {},
 ): Promise<TaskReport<MigrationStatus>> {
-  const task = new Task('db:migrate:status', source, options);
+  const task = await Task.start('db:migrate:status', source, options);
   const groups = await new Groups(task).loadSelected();
   return await task.each<MigrationStatus>((config) =>
     withClient(config, async (client) => {
@@ -202,23 +205,34 @@ class Migrations {
     source: TaskSource,
     options: MigratorOptions,
     own: string[],
+    announce?: (task: Task) => Promise<void>,
   ): Promise<Migrations> {
-    const task = new Task(name, source, options, [...MIGRATOR_OPTIONS, ...own]);
+    const task = await Task.start(name, source, options, [...MIGRATOR_OPTIONS, ...own], announce);
     checkMigratorOptions(name, options);
     return new Migrations(task, await new Groups(task).loadSelected(), options);
   }
 
-  each(plannerFor: (config: DatabaseConfig) => Planner, configs = this.task.selected): Report {
-    return this.task.each<Migrated>(
-      async (config, report) => {
+  async each(
+    plannerFor: (config: DatabaseConfig) => Planner,
+    configs = this.task.selected,
+  ): Report {
+    const report = await this.task.each<Migrated>(
+      async (config, partial) => {
         const group = await this.groups.of(config);
         await withClient(config, (client) =>
-          migrateOne(client, config, group, this.#options, plannerFor(config), report),
+          migrateOne(client, config, group, this.#options, plannerFor(config), partial),
         );
         return {};
       },
       { canary: this.#options.canary, configs },
     );
+    const undone = report.databases.flatMap(({ reverted = [], applied = [] }, at) => {
+      const names = reverted.filter((name) => !applied.includes(name));
+      return names.length > 0 ? [[configs[at] as DatabaseConfig, names] as const] : [];
+    });
+    if (undone.length > 0 && !this.#options.dryRun)
+      await retract(this.task, this.groups, new Map(undone));
+    return report;
   }
 
   /** The selected databases whose group has a migration. */

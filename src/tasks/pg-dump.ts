@@ -7,6 +7,7 @@ import { escapeIdentifier, type Client } from 'pg';
 import type { DatabaseConfig } from '../config/database-config';
 import { ConnectsToError } from '../errors';
 import { childEnvironment, programPath } from './client-programs';
+import { OWN_SCHEMA } from '../tenants/names';
 import type { Dump } from './dump-format';
 import type { Scope } from './dump-scope';
 import { stableSql } from './dump-statements';
@@ -47,6 +48,7 @@ export async function takeDump(
   const named = scope === 'all' ? [] : scope === 'own' ? [home] : scope;
   const output = await runPgDump(config, [
     ...named.map((schema) => `--schema=${escapeIdentifier(schema)}`),
+    `--exclude-schema=${OWN_SCHEMA}`,
     // Naming a schema would leave them out.
     ...(named.length > 0 ? ['--extension=*'] : []),
     ...(await recordTables(client, home, set.tableOf(config))).map(

@@ -1,5 +1,4 @@
 import type { DatabaseConfig } from '../config/database-config';
-import { ConnectionHandler } from '../connections/connection-handler';
 import type { RoleManager } from '../connections/role-manager';
 import { connectedTo } from '../context/connected-to';
 import type { Task } from './task';
@@ -11,13 +10,9 @@ export interface Reach {
 }
 
 /** The handler's classes that write to this database. Where it holds several shards, the first. */
-export function reachesOf({ name, handler, options }: Task, config: DatabaseConfig): Reach[] {
-  if (!handler) return [];
-  const topology = ConnectionHandler.topologyOf(name, handler);
-  // A handler knows a class only once it has met it.
-  for (const entity of options.entities ?? []) {
-    if (Object(entity) === entity) topology.managerOf(entity as object);
-  }
+export function reachesOf({ topology, runTime }: Task, config: DatabaseConfig): Reach[] {
+  const own = runTime.get(config.name);
+  if (own) return own.managers.map((manager) => ({ manager, shard: config.name }));
   return topology.managers.flatMap((manager) => {
     for (const [shard, roles] of manager.shards) {
       if (roles.get('writing')?.first.config.name !== config.name) continue;

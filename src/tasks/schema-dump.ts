@@ -21,7 +21,7 @@ export async function dumpSchema(
   source: TaskSource,
   options: TaskOptions = {},
 ): Promise<TaskReport<DumpDetails>> {
-  const task = new Task('db:schema:dump', source, options);
+  const task = await Task.start('db:schema:dump', source, options);
   const groups = await new Groups(task).loadSelected();
   const sources = new Map<Group, DatabaseConfig>();
   for (const config of task.selected) {
@@ -49,7 +49,7 @@ export async function loadSchema(
   source: TaskSource,
   options: TaskOptions = {},
 ): Promise<TaskReport<DumpDetails>> {
-  const task = new Task('db:schema:load', source, options);
+  const task = await Task.start('db:schema:load', source, options);
   task.checkDestructive();
   const groups = await new Groups(task).loadSelected();
   const dumps = new Map<Group, { file: string; dump: Dump } | undefined>();

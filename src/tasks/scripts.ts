@@ -19,6 +19,8 @@ export interface ScriptContext {
   readonly config: DatabaseConfig;
   /** The shard that the surrounding block has chosen. It needs a handler. */
   readonly shard: string | undefined;
+  /** The key that this database or schema was made for, if it is one tenant's own. */
+  readonly key: string | undefined;
   /** Runs SQL on this database, always on the same connection, and gives the rows. */
   readonly query: <Row = Record<string, unknown>>(
     sql: string,
@@ -58,7 +60,7 @@ export async function seed(
   source: TaskSource,
   options: TaskOptions = {},
 ): Promise<TaskReport<{ seeded: boolean }>> {
-  const task = new Task('db:seed', source, options);
+  const task = await Task.start('db:seed', source, options);
   return await task.each(async (config) => ({ seeded: await seedDatabase(task, config) }));
 }
 
@@ -75,7 +77,7 @@ export async function runScript(
   source: TaskSource,
   options: RunScriptOptions,
 ): Promise<TaskReport<{ value: unknown }>> {
-  const task = new Task('run', source, options, ['script', 'write']);
+  const task = await Task.start('run', source, options, ['script', 'write']);
   const { script, write = false } = options;
   checkFlag('run', 'write', write);
   if (typeof script !== 'function' && (typeof script !== 'string' || !script)) {
@@ -90,7 +92,7 @@ export async function query(
   source: TaskSource,
   options: QueryOptions,
 ): Promise<TaskReport<QueryDetails>> {
-  const task = new Task('query', source, options, ['sql', 'values', 'write']);
+  const task = await Task.start('query', source, options, ['sql', 'values', 'write']);
   const { sql, values, write = false } = options;
   checkFlag('query', 'write', write);
   if (typeof sql !== 'string' || !sql.trim()) {
@@ -119,7 +121,7 @@ async function scriptIn(file: string): Promise<Script> {
   );
 }
 
-async function runOn(
+export async function runOn(
   task: Task,
   config: DatabaseConfig,
   script: Script,
@@ -139,7 +141,13 @@ async function runOn(
   const opened = (): Promise<Client | undefined> => inTurn(() => opening?.catch(() => undefined));
   try {
     const value = await inBlockOf(reachesOf(task, config), write, async (shard) =>
-      script({ name: config.name, config, shard, query: ask }),
+      script({
+        name: config.name,
+        config,
+        shard,
+        key: task.runTime.get(config.name)?.key,
+        query: ask,
+      }),
     );
     const client = await opened();
     if (client && write) await checkCommitted(client);

@@ -1,17 +1,17 @@
 import { resolve } from 'node:path';
 import limitTo from 'p-limit';
-import type { Client } from 'pg';
 import picomatch from 'picomatch';
 import type { DatabaseConfig } from '../config/database-config';
 import { DatabaseConfigurations, isProduction } from '../config/database-configurations';
 import { ConnectionHandler } from '../connections/connection-handler';
+import { checkCount } from '../connections/fan-out';
 import { serverOf } from '../connections/server-budget';
+import { Topology } from '../connections/topology';
 import { checkOptions } from '../context/arguments';
 import { runInFrame } from '../context/frame';
 import { ConfigurationError, listNames, quoteName } from '../errors';
-import { unreachable } from '../postgres/connection';
-import { openClient } from '../postgres/open-client';
-import { checkDirect } from '../postgres/pgbouncer';
+import { withClient } from './client';
+import { findDirectories, runTimeShards, type RunTimeShard } from './run-time-shards';
 
 /** A handler, for tasks that also need its classes; else just the configuration. */
 export type TaskSource = ConnectionHandler | DatabaseConfigurations;
@@ -70,26 +70,68 @@ export class Task {
   readonly handler: ConnectionHandler | undefined;
   readonly options: TaskOptions;
   readonly root: string;
+  readonly topology: Topology;
   /** Every database that takes tasks, selected or not. */
-  readonly all: readonly DatabaseConfig[];
-  readonly selected: readonly DatabaseConfig[];
+  all: readonly DatabaseConfig[];
+  selected: readonly DatabaseConfig[] = [];
+  /** The databases that hold a directory. */
+  directories: readonly DatabaseConfig[] = [];
+  /** The members of `all` that no file lists, by name. */
+  readonly runTime = new Map<string, RunTimeShard>();
 
-  /** `own` names the options that the task has beside the common ones. */
+  /**
+   * `own` names the options that the task has beside the common ones. `announce` runs before the
+   * shards made at run time are listed.
+   */
+  static async start(
+    name: string,
+    source: TaskSource,
+    options: TaskOptions,
+    own: readonly string[] = [],
+    announce?: (task: Task) => Promise<void>,
+  ): Promise<Task> {
+    const task = new Task(name, source, options, own);
+    const patterns = [options.database ?? []].flat();
+    const isConfigured = (pattern: string): boolean => task.all.some((one) => one.name === pattern);
+    if (patterns.length === 0 || !patterns.every(isConfigured))
+      await runInFrame(undefined, () => task.#addRunTimeShards(announce));
+    task.selected = task.#select(patterns);
+    return task;
+  }
+
+  /** With only the configured databases, and so with no connection. */
+  static configured(
+    name: string,
+    source: TaskSource,
+    options: TaskOptions,
+    own: readonly string[] = [],
+  ): Task {
+    const task = new Task(name, source, options, own);
+    task.selected = task.#select([options.database ?? []].flat());
+    return task;
+  }
+
   constructor(name: string, source: TaskSource, options: TaskOptions, own: readonly string[] = []) {
     checkOptions(name, options, [...COMMON, ...own]);
     checkCount(name, 'concurrency', options.concurrency, 1);
     const isConfigurations = source instanceof DatabaseConfigurations;
-    const topology = isConfigurations ? undefined : ConnectionHandler.topologyOf(name, source);
+    const topology = isConfigurations
+      ? new Topology(source)
+      : ConnectionHandler.topologyOf(name, source);
     this.name = name;
     this.options = options;
     this.root = resolve(options.root ?? '.');
     this.handler = isConfigurations ? undefined : source;
-    this.configurations = topology?.configurations ?? (source as DatabaseConfigurations);
-    this.all = this.configurations
+    this.topology = topology;
+    this.configurations = topology.configurations;
+    this.all = this.selected = this.configurations
       .configsFor()
       .filter(({ isPostgres }) => isPostgres)
-      .map((config) => topology?.redirected(config) ?? config);
-    this.selected = this.#select([options.database ?? []].flat());
+      .map((config) => topology.redirected(config));
+    // A handler knows a class only once it has met it.
+    for (const entity of (this.handler && options.entities) ?? []) {
+      if (Object(entity) === entity) topology.managerOf(entity as object);
+    }
   }
 
   /** For a task that loses data. */
@@ -131,9 +173,30 @@ export class Task {
     });
   }
 
+  async #addRunTimeShards(announce?: (task: Task) => Promise<void>): Promise<void> {
+    this.directories = await findDirectories(this.topology, ({ name, databaseTasks }, error) => {
+      // The task itself reports any database that it selects.
+      if (databaseTasks && this.options.database === undefined) return;
+      process.emitWarning(
+        `If ${name} holds a directory, its tenants are left out. ${error.message}`,
+        {
+          type: 'ConnectsToWarning',
+          code: 'CONNECTS_TO_DIRECTORY_UNREACHED',
+        },
+      );
+    });
+    await announce?.(this);
+    for (const found of await runTimeShards(this.topology, this.directories))
+      this.runTime.set(found.config.name, found);
+    this.all = [...this.all, ...[...this.runTime.values()].map(({ config }) => config)];
+  }
+
   #serverLimits(): Map<string, ReturnType<typeof limitTo>> {
     const stated = new Map<string, number>();
-    for (const config of this.configurations.configsFor({ includeHidden: true })) {
+    for (const config of [
+      ...this.configurations.configsFor({ includeHidden: true }),
+      ...this.all,
+    ]) {
       const server = serverOf(config);
       stated.set(
         server,
@@ -178,26 +241,7 @@ export class Task {
   }
 }
 
-/** A session of the task's own, which ends with the work and takes its locks with it. */
-export async function withClient<T>(
-  config: DatabaseConfig,
-  work: (client: Client) => Promise<T>,
-): Promise<T> {
-  checkDirect(config);
-  const client = await openClient(config).catch((error: Error) => {
-    throw unreachable(config, error);
-  });
-  try {
-    return await work(client);
-  } finally {
-    await client.end();
-  }
-}
-
-export function checkCount(caller: string, option: string, value: unknown, least: number): void {
-  if (value === undefined || (Number.isSafeInteger(value) && (value as number) >= least)) return;
-  throw new ConfigurationError(`${caller}: ${option} must be a whole number, ${least} or more.`);
-}
+export { checkCount, withClient };
 
 async function attempt<Details extends object>(
   config: DatabaseConfig,

@@ -3,7 +3,7 @@ import { checkOptions } from '../context/arguments';
 import { runInFrame } from '../context/frame';
 import { Request } from '../postgres/request';
 import { Lease } from '../routing/lease';
-import { writerRoutes } from '../routing/route';
+import { writerRoutes, type Route } from '../routing/route';
 import { Router } from '../routing/router';
 import { topologyForTests } from './production';
 
@@ -15,7 +15,7 @@ const TABLES = `
   SELECT format('%I.%I', nspname, relname) AS name
     FROM pg_class JOIN pg_namespace ON pg_namespace.oid = relnamespace
    WHERE relkind IN ('r', 'p') AND NOT relispartition
-     AND nspname <> 'information_schema' AND nspname !~ '^pg_'
+     AND nspname NOT IN ('information_schema', 'connects_to') AND nspname !~ '^pg_'
      AND (NOT $2 OR nspname = ANY (current_schemas(false)))
      AND relname <> ALL ($1::text[]) AND nspname || '.' || relname <> ALL ($1::text[])
      AND NOT EXISTS (SELECT FROM pg_depend
@@ -34,11 +34,11 @@ export async function truncateAll(
     ...topology.managers,
     ...configured.map(({ name }) => topology.managerOfDatabase(name)),
   ];
-  const routes = new Map(
-    managers
-      .flatMap((manager) => writerRoutes(topology, manager))
-      .map((route) => [route.home.first.location, route]),
-  );
+  const routes = new Map<string, Route>();
+  for (const manager of managers) {
+    for (const route of writerRoutes(topology, manager, await manager.allShards()))
+      routes.set(route.home.location, route);
+  }
 
   await runInFrame(undefined, async () => {
     for (const route of routes.values()) {

@@ -2,7 +2,7 @@ import { setTimeout as delay } from 'node:timers/promises';
 import { escapeIdentifier } from 'pg';
 import type { DatabaseConfig } from '../config/database-config';
 import type { ConnectionHandler } from '../connections/connection-handler';
-import { serverOf } from '../connections/server-budget';
+import { placeOf } from '../connections/server-budget';
 import { checkOptions } from '../context/arguments';
 import { ConfigurationError, DatabaseUnavailableError } from '../errors';
 import { withConnection, type Ask } from '../postgres/maintenance';
@@ -34,8 +34,6 @@ export async function useWorkerDatabases(
       `The worker's copy of ${name} would be named ${copy}, which is over ${LONGEST_NAME} bytes. Shorten the database's name.`,
     );
   };
-  const placeOf = (config: DatabaseConfig): string =>
-    `${serverOf(config)}/${config.address.database}`;
   // A replica of a database that is not copied stays as it is.
   const copied = new Set(
     configs.filter(({ replica }) => !replica).map(({ address }) => address.database),

@@ -4,12 +4,14 @@ import { GENERATOR_COMMANDS } from './generators';
 import { INSPECTION_COMMANDS } from './inspection';
 import { MIGRATION_COMMANDS } from './migrations';
 import { SEQUENCE_COMMANDS } from './sequences';
+import { TENANT_COMMANDS } from './tenants';
 
 /** By their headings in `--help`. */
 export const SECTIONS: Readonly<Record<string, readonly Command[]>> = {
   Files: GENERATOR_COMMANDS,
   Databases: [...DATABASE_COMMANDS, ...SEQUENCE_COMMANDS],
   Migrations: MIGRATION_COMMANDS,
+  Tenants: TENANT_COMMANDS,
   Inspection: INSPECTION_COMMANDS,
 };
 

@@ -19,7 +19,7 @@ export interface Target {
 /** Unlike a task's groups, it loads no migration, and its folders need not exist yet. */
 export async function targetOf(name: string, call: Call, project: Project): Promise<Target> {
   const { source, options } = await call.setup();
-  const task = new Task(name, source, options);
+  const task = Task.configured(name, source, options);
   const usual =
     ['db/migrate', 'prisma/migrations'].find((path) => existsSync(path)) ??
     (project.orms.join() === 'prisma' ? 'prisma/migrations' : 'db/migrate');

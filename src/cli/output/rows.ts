@@ -30,7 +30,7 @@ export function commandTag({ command, rowCount }: DatabaseResult<QueryDetails>):
   return [command, rowCount].join(' ').trim();
 }
 
-function cell(value: unknown): string {
+export function cell(value: unknown): string {
   if (value === undefined) return '';
   if (value === null) return 'NULL';
   if (value instanceof Date) return value.toJSON() ?? String(value);

@@ -8,7 +8,7 @@ export type Shape = ReadonlyMap<string, string>;
 const OBJECTS = `
   WITH schemas AS (
     SELECT oid FROM pg_namespace
-     WHERE CASE WHEN $1::name[] IS NULL THEN nspname !~ '^pg_|^information_schema$'
+     WHERE CASE WHEN $1::name[] IS NULL THEN nspname !~ '^pg_|^(information_schema|connects_to)$'
                 ELSE nspname = ANY ($1) END),
   installed AS (SELECT classid, objid FROM pg_depend WHERE deptype = 'e'),
   records AS (

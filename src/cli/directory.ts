@@ -1,0 +1,51 @@
+import { ConnectionHandler } from '../connections/connection-handler';
+import { Topology } from '../connections/topology';
+import { ConnectsTo } from '../context/connection-class';
+import { ConfigurationError, listNames } from '../errors';
+import { findDirectories } from '../tasks/run-time-shards';
+import { byDirectory } from '../tenants/by-directory';
+import type { Call } from './call';
+
+export interface Target {
+  readonly handler: ConnectionHandler;
+  readonly connectionClass: object;
+}
+
+/** The app's class that has a directory. With no app, a class that knows the shards from the directory alone. */
+export async function directoryOf(call: Call): Promise<Target> {
+  const { app, configurations } = await call.setup();
+  const [name, database, kind] = ['class', 'directory', 'kind'].map((flag) => call.flag(flag));
+  if (app ? (database ?? kind) !== undefined : name !== undefined)
+    throw new ConfigurationError('--class goes with --app, and --directory and --kind without it.');
+  if (app) return { handler: app.handler, connectionClass: classOf(app.handler, name) };
+
+  let unreached: Error | undefined;
+  const found = database
+    ? [database]
+    : (
+        await findDirectories(new Topology(configurations), (_config, error) => (unreached = error))
+      ).map((config) => config.name);
+  if (found.length === 0 && unreached) throw unreached;
+  if (found.length !== 1) {
+    throw new ConfigurationError(
+      `${found.length === 0 ? 'No database has a directory yet' : `Several databases have a directory: ${listNames(found)}`}. Name one with --directory, or give --app.`,
+    );
+  }
+  const shardBy = byDirectory({ database: found[0], kind });
+  const connectionClass = ConnectsTo({ shards: {}, shardBy })(class Tenant {});
+  return { handler: call.closing(new ConnectionHandler(configurations)), connectionClass };
+}
+
+function classOf(handler: ConnectionHandler, name: string | undefined): object {
+  const all = ConnectionHandler.topologyOf('--app', handler).managers.filter(
+    ({ locator }) => locator,
+  );
+  const fits = all.filter((manager) => (name ?? manager.name) === manager.name);
+  if (new Set(fits.map(({ locator }) => locator)).size === 1)
+    return fits[0]?.connectionClass as object;
+  throw new ConfigurationError(
+    all.length === 0
+      ? 'No class of the app has byDirectory. List the class in its classes or entities.'
+      : `Name the class with --class. Those with a directory: ${listNames(all.map((manager) => manager.name))}.`,
+  );
+}

@@ -1,0 +1,97 @@
+import type { Directory } from '../connections/directory';
+import { checkCount } from '../connections/fan-out';
+import { ConfigurationError } from '../errors';
+import { createTenant, destroyTenant } from '../tasks/tenants';
+import type { Call, Outcome } from './call';
+import { directoryOf } from './directory';
+import { cell } from './output/rows';
+
+const PAGE = 10_000;
+
+export async function create(call: Call): Promise<Outcome> {
+  const [key = ''] = call.arguments;
+  const [shard, entry, name] = ['shard', 'template', 'name'].map((flag) => call.flag(flag));
+  const [reading, schema] = [call.flag<string[]>('reading'), call.flag<boolean>('schema')];
+  if (entry === undefined ? (name ?? reading ?? schema) !== undefined : shard !== undefined)
+    throw new ConfigurationError(
+      '--schema, --name and --reading go with --template, and --shard without it.',
+    );
+  const { handler, connectionClass } = await directoryOf(call);
+  if (entry === undefined) {
+    const placed = await handler.directory(connectionClass).place(key, { shard });
+    return outcome({ key, shard: placed }, `${cell(key)} is on ${placed}`);
+  }
+  const template = reading ? { writing: entry, reading } : entry;
+  const { entities } = (await call.setup()).options;
+  const made = await createTenant(handler, connectionClass, key, {
+    template,
+    schema,
+    name,
+    entities,
+  });
+  const done = made.created
+    ? `created; ${made.applied.length} migrations applied${made.seeded ? '; seeded' : ''}`
+    : 'already there';
+  return outcome(made, `${cell(key)} is on ${made.shard}: ${done}`);
+}
+
+export async function list(call: Call): Promise<Outcome> {
+  const limit = call.flag<number>('limit');
+  checkCount('tenants:list', '--limit', limit, 1);
+  const directory = await open(call);
+  const tenants: { key: string; shard: string }[] = [];
+  for (let left = limit ?? Infinity; left > 0; left -= PAGE) {
+    const page = await directory.list({
+      shard: call.flag('shard'),
+      after: tenants.at(-1)?.key,
+      limit: Math.min(left, PAGE),
+    });
+    tenants.push(...page);
+    if (page.length < PAGE) break;
+  }
+  return outcome({ tenants }, tenants.map(({ key, shard }) => `${cell(key)}\t${shard}`).join('\n'));
+}
+
+export async function locate(call: Call): Promise<Outcome> {
+  const [key = ''] = call.arguments;
+  const shard = await (await open(call)).locate(key);
+  return outcome({ key, shard }, shard);
+}
+
+export async function destroy(call: Call): Promise<Outcome> {
+  const [key = ''] = call.arguments;
+  const { handler, connectionClass } = await directoryOf(call);
+  const result = await destroyTenant(handler, connectionClass, key, {
+    force: call.flag<boolean>('force'),
+  });
+  const done = result.dropped
+    ? 'dropped'
+    : result.removed
+      ? 'forgotten; its rows stay on their shard'
+      : 'not there';
+  return outcome(result, `${cell(key)}: ${done}`);
+}
+
+export async function updateShard(call: Call): Promise<Outcome> {
+  const [name = ''] = call.arguments;
+  const [opens, closes] = ['open', 'close'].map((flag) => call.flag<boolean>(flag));
+  const weight = call.flag<number>('weight');
+  if ((opens && closes) || (opens ?? closes ?? weight) === undefined)
+    throw new ConfigurationError('shards:update takes --open or --close, or --weight.');
+  const directory = await open(call);
+  await directory.updateShard(name, { open: closes ? false : opens, weight });
+  const shard = (await directory.shards()).find((one) => one.name === name);
+  return outcome(
+    { shard },
+    `${name} is ${shard?.open ? 'open' : 'closed'}, with weight ${shard?.weight}`,
+  );
+}
+
+async function open(call: Call): Promise<Directory> {
+  const { handler, connectionClass } = await directoryOf(call);
+  return handler.directory(connectionClass);
+}
+
+function outcome(details: object, text: string): Outcome {
+  return { report: { ok: true, databases: [], ...details }, lines: () => [text] };
+}

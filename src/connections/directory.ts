@@ -1,0 +1,65 @@
+import type { Key, ShardBy } from '../context/key';
+import type { Locator } from '../context/placement';
+import type { Supply } from './on-demand-shards';
+import type { RoleManager } from './role-manager';
+import type { Topology } from './topology';
+
+/** The configured entry that a shard takes its settings from, or the entries of each role. */
+export type Template = string | Readonly<Record<string, string | readonly string[]>>;
+
+/** A shard as a directory knows it. */
+export interface DirectoryShard {
+  readonly name: string;
+  /** Whether it takes new keys. */
+  readonly open: boolean;
+  /** Its share of keys, against the others'. */
+  readonly weight: number;
+  /** How many keys it holds. */
+  readonly keys: number;
+  /** Missing for a shard that a class declares. */
+  readonly template?: Template;
+  /** In place of the template's. */
+  readonly database?: string;
+  /** Goes first in the search path. */
+  readonly schema?: string;
+}
+
+/** Which shard holds each key of a class, and where the shards made at run time are. */
+export interface Directory {
+  /** Creates or upgrades its tables. It can be repeated, and every change to a directory calls it. */
+  install(): Promise<void>;
+  /** Gives a new key a shard, and a known one the shard that it has. */
+  place(key: Key, options?: { readonly shard?: string | undefined }): Promise<string>;
+  /** Raises `ConnectionNotDefinedError` for a key that was never placed. */
+  locate(key: Key): Promise<string>;
+  /** Forgets a key, and leaves its rows. It says whether the key was known. */
+  remove(key: Key): Promise<boolean>;
+  /** In the order of the keys' bytes. For the next page, pass the last key as `after`. */
+  list(options?: {
+    readonly shard?: string | undefined;
+    readonly after?: Key | undefined;
+    /** By default 1,000, and at most 10,000. */
+    readonly limit?: number | undefined;
+  }): Promise<{ key: string; shard: string }[]>;
+  shards(): Promise<DirectoryShard[]>;
+  /** Makes a shard of a database or schema that exists and is migrated. It starts open. */
+  addShard(
+    name: string,
+    options: { readonly template: Template } & Partial<Omit<DirectoryShard, 'name' | 'keys'>>,
+  ): Promise<void>;
+  updateShard(
+    name: string,
+    changes: Partial<Pick<DirectoryShard, 'open' | 'weight'>>,
+  ): Promise<void>;
+  /** Forgets a shard that holds no key, and leaves its database. */
+  removeShard(name: string): Promise<void>;
+}
+
+/** A directory as one handler has it. Classes with one strategy share it. */
+export interface DirectoryLink extends Locator, Supply {
+  directoryFor(manager: RoleManager): Directory;
+  close(): Promise<void>;
+}
+
+/** How each strategy from `byDirectory` meets a handler. */
+export const linkers = new WeakMap<ShardBy, (topology: Topology) => DirectoryLink>();

@@ -1,0 +1,107 @@
+import { Answers, type Ask } from '../context/answers';
+import { checkRoles, type Roles, type ShardSource } from '../context/connection-class';
+import { runInFrame } from '../context/frame';
+import { ConfigurationError, ConnectionNotDefinedError, quoteName } from '../errors';
+import type { PoolRegistry } from './pool-registry';
+import type { Pool } from './pool';
+import type { Shard } from './role-manager';
+
+/** Where a shard is: its roles' entries, perhaps with another database or a schema of its own. */
+export interface Site {
+  readonly roles: Roles;
+  readonly database?: string | undefined;
+  readonly schema?: string | undefined;
+}
+
+/** Knows the shards that a class does not declare. */
+export interface Supply {
+  /** Throws `Unresolved` if it must ask first. */
+  siteOf(name: string): Site;
+  shardNames(): Promise<string[]>;
+}
+
+const SWEEP_MS = 1000;
+const SOURCE_TRUSTED_MS = 10_000;
+
+/** One class's shards that have pools only while they are in use. */
+export class OnDemandShards {
+  readonly supply: Supply;
+  readonly #registry: PoolRegistry;
+  readonly #build: (name: string, site: Site) => Shard;
+  readonly #built = new Map<string, { site: Site; shard: Shard; used: boolean }>();
+  #sweeper: NodeJS.Timeout | undefined;
+
+  constructor(supply: Supply, registry: PoolRegistry, build: (name: string, site: Site) => Shard) {
+    this.supply = supply;
+    this.#registry = registry;
+    this.#build = build;
+  }
+
+  shard(name: string): Shard {
+    const site = this.supply.siteOf(name);
+    const known = this.#built.get(name);
+    // JSON leaves out a password's function, which a source may make anew for each answer.
+    if (known && (known.site === site || JSON.stringify(known.site) === JSON.stringify(site))) {
+      known.site = site;
+      known.used = true;
+      return known.shard;
+    }
+    const shard = this.#build(name, site);
+    if (known) void this.#registry.release(poolsOf(known.shard));
+    this.#built.set(name, { site, shard, used: true });
+    this.#sweeper ??= runInFrame(undefined, () =>
+      setInterval(() => this.#sweep(), SWEEP_MS).unref(),
+    );
+    return shard;
+  }
+
+  /** Forgets them all, and gives the pools that they had. */
+  clear(): Pool[] {
+    const pools = [...this.#built.values()].flatMap(({ shard }) => poolsOf(shard));
+    this.#built.clear();
+    clearInterval(this.#sweeper);
+    this.#sweeper = undefined;
+    return pools;
+  }
+
+  #sweep(): void {
+    for (const [name, built] of this.#built) {
+      const pools = poolsOf(built.shard);
+      if (!built.used && !this.#registry.wouldDisconnect(pools)) {
+        this.#built.delete(name);
+        void this.#registry.release(pools);
+      }
+      built.used = false;
+    }
+    if (this.#built.size === 0) this.clear();
+  }
+}
+
+/** `owner` names the class, for errors. */
+export function supplyOf(source: ShardSource, owner: string): Supply {
+  const sites = new Answers<Site>({ resilient: true });
+  // Its answer serves every caller, so it must not depend on the first one's blocks.
+  const ask: Ask<Site> = async (name) => {
+    const roles = await runInFrame(undefined, () => source.find(name));
+    if (roles === undefined || roles === null) {
+      throw new ConnectionNotDefinedError(
+        `${owner} has no shard ${quoteName(name)}: its ShardSource found none.`,
+        { isUnknownShard: true },
+      );
+    }
+    checkRoles(`The ShardSource of ${owner}: shard ${quoteName(name)}`, roles);
+    return { value: { roles }, trustMs: SOURCE_TRUSTED_MS };
+  };
+  return {
+    siteOf: (name) => sites.get(name, true, ask),
+    async shardNames(): Promise<string[]> {
+      const names: unknown = await runInFrame(undefined, () => source.list());
+      if (Array.isArray(names) && names.every((name) => typeof name === 'string')) return names;
+      throw new ConfigurationError(`The ShardSource of ${owner} must list its shards' names.`);
+    },
+  };
+}
+
+function poolsOf(shard: Shard): Pool[] {
+  return [...shard.values()].flatMap(({ pools }) => pools);
+}

@@ -1,0 +1,125 @@
+import limitTo from 'p-limit';
+import type { DatabaseConfig } from '../config/database-config';
+import { looksLikeUrl } from '../config/connection-url';
+import type { Template } from '../connections/directory';
+import type { RoleManager } from '../connections/role-manager';
+import { placeOf } from '../connections/server-budget';
+import type { Topology } from '../connections/topology';
+import { resolving } from '../context/unresolved';
+import { DatabaseUnavailableError } from '../errors';
+import { withConnection } from '../postgres/maintenance';
+import { DatabaseStore } from '../tenants/database-store';
+import { Link } from '../tenants/link';
+import { directoryVersion } from '../tenants/tables';
+import { taskConfigOf, type ShardSite } from '../tenants/template';
+import { isMissingDatabase } from './client';
+
+/** A shard that no file lists. */
+export interface RunTimeShard {
+  readonly config: DatabaseConfig;
+  /** The handler's classes that reach it. */
+  readonly managers: readonly RoleManager[];
+  /** Where it is recorded, if that is a database. */
+  readonly directory?: DatabaseConfig;
+  /** The key that it was made for. */
+  readonly key?: string | undefined;
+  /** Present if it is one schema of a database that others share. */
+  readonly schema?: string | undefined;
+}
+
+const AT_ONCE = 8;
+
+export function storeOf({ locator }: RoleManager): DatabaseStore | undefined {
+  return locator instanceof Link && locator.store instanceof DatabaseStore
+    ? locator.store
+    : undefined;
+}
+
+/**
+ * The databases that hold a directory: those that the handler's classes name, and any configured
+ * one but the later members of a group. `unreached` hears of each that could not be asked.
+ */
+export async function findDirectories(
+  topology: Topology,
+  unreached: (config: DatabaseConfig, error: Error) => void,
+): Promise<DatabaseConfig[]> {
+  const named = topology.managers.flatMap((manager) => storeOf(manager)?.database.config ?? []);
+  const groups = new Set<string>();
+  const configured = topology.configurations
+    .configsFor({ includeHidden: true })
+    .filter(({ isPostgres, replica }) => isPostgres && !replica)
+    .filter(({ migrationsPaths }) => {
+      const paths = migrationsPaths.join();
+      return paths === '' || (!groups.has(paths) && groups.add(paths));
+    })
+    .map((config) => topology.redirected(config));
+  // Of two entries for one database, a direct one wins.
+  const all = [...configured, ...named].sort((a, b) => Number(b.pgbouncer) - Number(a.pgbouncer));
+  const candidates = new Map(all.map((config) => [placeOf(config), config]));
+
+  const limit = limitTo(AT_ONCE);
+  const look = async (config: DatabaseConfig): Promise<DatabaseConfig[]> => {
+    try {
+      return (await withConnection(config, (ask) => directoryVersion(ask, config.name))) > 0
+        ? [config]
+        : [];
+    } catch (error) {
+      if (isMissingDatabase(error)) return [];
+      const isSure = named.some((one) => placeOf(one) === placeOf(config));
+      if (isSure || !(error instanceof DatabaseUnavailableError)) throw error;
+      unreached(config, error);
+      return [];
+    }
+  };
+  return (await Promise.all([...candidates.values()].map((config) => limit(look, config)))).flat();
+}
+
+/** Those that are ready, in these directories and in the handler's other sources. */
+export async function runTimeShards(
+  topology: Topology,
+  directories: readonly DatabaseConfig[],
+): Promise<RunTimeShard[]> {
+  const found: RunTimeShard[] = [];
+  for (const directory of directories) {
+    const rows = await withConnection(directory, (ask) =>
+      ask(
+        `SELECT jsonb_strip_nulls(to_jsonb(shards)) AS row FROM connects_to.shards
+          WHERE state = 'ready' AND coalesce(database, schema) IS NOT NULL ORDER BY name`,
+      ),
+    );
+    for (const site of rows.map(
+      ({ row }) => row as ShardSite & { kind: string; tenant?: string },
+    )) {
+      const managers = topology.managers.filter((manager) => {
+        const store = storeOf(manager);
+        return store?.kind === site.kind && placeOf(store.database.config) === placeOf(directory);
+      });
+      const config = taskConfigOf(topology, site);
+      found.push({ config, managers, directory, key: site.tenant, schema: site.schema });
+    }
+  }
+  for (const manager of topology.managers) found.push(...(await suppliedTo(topology, manager)));
+  const names = new Set(
+    topology.configurations.configsFor({ includeHidden: true }).map(({ name }) => name),
+  );
+  return found.filter(({ config }) => !names.has(config.name) && names.add(config.name));
+}
+
+async function suppliedTo(topology: Topology, manager: RoleManager): Promise<RunTimeShard[]> {
+  const supply = manager.onDemand?.supply;
+  if (!supply || (supply === manager.locator && storeOf(manager))) return [];
+  const found: RunTimeShard[] = [];
+  for (const shard of await supply.shardNames()) {
+    const { roles, database, schema } = await resolving(() => supply.siteOf(shard));
+    const isConfigured = typeof roles.writing === 'string' && !looksLikeUrl(roles.writing);
+    if (isConfigured && (database ?? schema) === undefined) continue;
+    const config = taskConfigOf(topology, {
+      name: shard,
+      template: roles as Template,
+      database,
+      schema,
+    });
+    found.push({ config, managers: [manager], schema });
+  }
+  return found;
+}

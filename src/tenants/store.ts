@@ -1,0 +1,47 @@
+import type { DirectoryShard } from '../connections/directory';
+
+/** Seconds for which an entry is trusted. */
+export const DEFAULT_TTL = 10;
+
+/** Where one key is. */
+export interface Entry {
+  readonly shard: string;
+}
+
+export interface Wish {
+  readonly key: string;
+  readonly shard?: string | undefined;
+}
+
+/** Chooses one of the open shards for a new key. */
+export type Policy = (
+  key: string,
+  shards: readonly DirectoryShard[],
+) => string | PromiseLike<string>;
+
+/** Hears of changes. With no name, anything may have changed. */
+export type Watcher = (change?: { readonly key: string } | { readonly shard: string }) => void;
+
+/**
+ * One kind of a directory, with no cache. Keys are canonical and storable. `declared` names the
+ * caller's own shards; where it is empty, those that other callers have declared count.
+ */
+export interface Store {
+  install(declared: readonly string[]): Promise<void>;
+  /** `ttl` is the most seconds for which anyone may trust the answer. */
+  lookUp(keys: readonly string[]): Promise<{ ttl: number; entries: Map<string, Entry> }>;
+  /** The shards that are ready: those named, or all. */
+  shards(names?: readonly string[]): Promise<DirectoryShard[]>;
+  /** For each wish its key's shard, or why it has none. */
+  place(wishes: readonly Wish[], declared: readonly string[]): Promise<(string | Error)[]>;
+  remove(key: string): Promise<boolean>;
+  list(page: {
+    shard: string | undefined;
+    after: string | undefined;
+    limit: number;
+  }): Promise<{ key: string; shard: string }[]>;
+  addShard(shard: Omit<DirectoryShard, 'keys'>): Promise<void>;
+  updateShard(name: string, changes: { open?: boolean; weight?: number }): Promise<void>;
+  removeShard(name: string): Promise<void>;
+  close(): Promise<void>;
+}
