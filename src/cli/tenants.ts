@@ -1,5 +1,5 @@
 import type { Directory } from '../connections/directory';
-import { checkCount } from '../connections/fan-out';
+import { checkCount } from '../context/arguments';
 import { ConfigurationError } from '../errors';
 import { createTenant, destroyTenant } from '../tasks/tenants';
 import type { Call, Outcome } from './call';

@@ -87,9 +87,7 @@ export class ConnectionHandler {
     const choice = choiceFor(currentFrame(), manager.connectionClass);
     const role = this.#topology.role(options.role ?? choice.role ?? manager.defaultRole);
     try {
-      const name = manager.shardName(
-        options.shard ?? shardOfChoice(choice, manager.connectionClass),
-      );
+      const name = manager.shardName(options.shard ?? shardOfChoice(choice, manager));
       return manager.replicaSet(name, manager.shard(name), role).pools.map((pool) => pool.info);
     } catch (error) {
       if (error instanceof ConnectionNotDefinedError || error instanceof Unresolved) return [];
@@ -114,7 +112,7 @@ export class ConnectionHandler {
 
   /** Closes idle connections now, and busy ones when they come back. Pools reopen on next use. */
   async clearAllConnections(): Promise<void> {
-    await this.#topology.pools.clear();
+    await this.#topology.clear();
   }
 
   /** A class's shards, the declared ones first and in their order. An unsharded class has none. */
@@ -127,7 +125,9 @@ export class ConnectionHandler {
   async shardFor(target: ConnectionClass, key: Key): Promise<string> {
     checkClass('shardFor', target);
     const manager = this.#manager(target);
-    const name = await resolving(() => shardOfKey(manager.connectionClass ?? target, key, true));
+    const name = await resolving(() =>
+      shardOfKey(manager.connectionClass ? manager : { connectionClass: target }, key, true),
+    );
     await resolving(() => manager.shard(name));
     return name;
   }

@@ -58,6 +58,8 @@ export interface Directory {
 /** A directory as one handler has it. Classes with one strategy share it. */
 export interface DirectoryLink extends Locator, Supply {
   directoryFor(manager: RoleManager): Directory;
+  /** Gives up its connection until it is next used. */
+  rest(): Promise<void>;
   close(): Promise<void>;
 }
 

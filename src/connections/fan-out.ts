@@ -1,6 +1,6 @@
 import { setMaxListeners } from 'node:events';
 import pLimit from 'p-limit';
-import { checkOptions } from '../context/arguments';
+import { checkCount, checkOptions } from '../context/arguments';
 import { checkRole } from '../context/connection-class';
 import { awaitInFrame, childFrame, choiceFor, currentFrame, type Frame } from '../context/frame';
 import {
@@ -47,11 +47,6 @@ export function checkFanOut(caller: string, options: FanOutOptions, more: string
   }
 }
 
-export function checkCount(caller: string, option: string, value: unknown, least: number): void {
-  if (value === undefined || (Number.isSafeInteger(value) && (value as number) >= least)) return;
-  throw new ConfigurationError(`${caller}: ${option} must be a whole number, ${least} or more.`);
-}
-
 /** One call's work on several shards, which may take several rounds. */
 export class FanOut {
   /** The shards that are asked, less those that a partial answer has lost. */
@@ -69,7 +64,7 @@ export class FanOut {
   }
 
   /** `isQuery` is false where the work is a user's function, whose keys must fit its shard. */
-  constructor(manager: RoleManager, options: FanOutOptions, isQuery = true) {
+  private constructor(manager: RoleManager, options: FanOutOptions, isQuery = true) {
     this.#manager = manager;
     this.#options = options;
     this.#frame = currentFrame();

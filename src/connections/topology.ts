@@ -168,6 +168,13 @@ export class Topology {
     return this.pools.release(pools);
   }
 
+  async clear(): Promise<void> {
+    await Promise.all([
+      this.pools.clear(),
+      ...[...this.#links.values()].map((link) => link.rest()),
+    ]);
+  }
+
   async close(): Promise<void> {
     this.closedAt = Math.min(this.closedAt, performance.now());
     this.#clearOnDemand();

@@ -31,3 +31,8 @@ export function checkFunction(caller: string, fn: unknown): void {
     `${caller} takes a function, so that the work starts inside the block. Write () => work(), not work().`,
   );
 }
+
+export function checkCount(caller: string, option: string, value: unknown, least: number): void {
+  if (value === undefined || (Number.isSafeInteger(value) && (value as number) >= least)) return;
+  throw new ConfigurationError(`${caller}: ${option} must be a whole number, ${least} or more.`);
+}

@@ -10,7 +10,8 @@ import {
 } from './connection-class';
 import { awaitInFrame, childFrame, currentFrame, namedClasses, type Frame } from './frame';
 import { canonicalKey, type Key } from './key';
-import { checkLock, Unresolved } from './placement';
+import { checkLock } from './placement';
+import { Unresolved } from './unresolved';
 
 export interface ConnectedToOptions {
   /** `writing`, `reading`, `auto`, or a role of your own. */
@@ -110,7 +111,7 @@ function checkedAgainst(parent: Frame | undefined, options: ConnectedToOptions):
   if (wanted !== undefined && parent) {
     for (const one of classes ?? [undefined, ...namedClasses(parent)]) {
       try {
-        checkLock(parent, one, wanted);
+        checkLock(parent, { connectionClass: one }, wanted);
       } catch (error) {
         // A frame with a key is checked again when it is used.
         if (!(error instanceof Unresolved)) throw error;

@@ -15,7 +15,7 @@ export function currentRole(target?: ConnectionClass): string {
 /** The shard in force for a class. It is `undefined` with none chosen, and for an unsharded class. */
 export function currentShard(target?: ConnectionClass): string | undefined {
   const owner = connectionClassOf(target);
-  const shard = chosenIn(currentFrame(), owner);
+  const shard = chosenIn(currentFrame(), { connectionClass: owner });
   if (!target) return shard;
   const declaration = owner && declarationOf(owner);
   return declaration?.sharded ? (shard ?? declaration.defaultShard) : undefined;

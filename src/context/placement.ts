@@ -9,15 +9,19 @@ import { declarationOf, nameOf } from './connection-class';
 import { choiceFor, locksOn, type Choice, type Frame } from './frame';
 import { canonicalKey, type Key, type ShardBy } from './key';
 
-export { resolving, Unresolved } from './unresolved';
-
 /** Says which shard holds a key, for a strategy whose answer depends on the handler. */
 export interface Locator {
   /** Throws `Unresolved` if it must ask first. */
   shardOf(text: string, fresh: boolean): string;
 }
 
-/** For each such strategy, its locators in the handlers that are open, the newest last. */
+/** A connection class, or with none every class, and where it is known, as one handler has it. */
+export interface Owner {
+  readonly connectionClass: object | undefined;
+  readonly locator?: Locator | undefined;
+}
+
+/** For calls that name no handler: each such strategy's locators in the open ones, the newest last. */
 export const locators = new WeakMap<ShardBy, Locator[]>();
 
 /** How long the answer of an asynchronous `shardBy` is used. A synchronous one is asked each time. */
@@ -31,7 +35,9 @@ export function strategyOf(connectionClass: object | undefined): ShardBy | undef
 }
 
 /** `fresh` is for sending a statement. What only describes one may use an older answer. */
-export function shardOfKey(connectionClass: object, key: Key, fresh = false): string {
+export function shardOfKey(owner: Owner, key: Key, fresh = false): string {
+  if (owner.locator) return owner.locator.shardOf(canonicalKey(key), fresh);
+  const connectionClass = owner.connectionClass as object;
   const shardBy = strategyOf(connectionClass);
   if (!shardBy) {
     throw new NoShardSelectedError(
@@ -64,19 +70,17 @@ export function shardOfKey(connectionClass: object, key: Key, fresh = false): st
 /** The shard that a choice names, by itself or by its key. */
 export function shardOfChoice(
   { shard, key }: Choice,
-  connectionClass: object | undefined,
+  owner: Owner,
   fresh = false,
 ): string | undefined {
+  const { connectionClass } = owner;
   if (key === undefined || !connectionClass || !declarationOf(connectionClass)?.sharded)
     return shard;
-  return shardOfKey(connectionClass, key, fresh);
+  return shardOfKey(owner, key, fresh);
 }
 
-export function chosenIn(
-  frame: Frame | undefined,
-  connectionClass: object | undefined,
-): string | undefined {
-  return shardOfChoice(choiceFor(frame, connectionClass), connectionClass);
+export function chosenIn(frame: Frame | undefined, owner: Owner): string | undefined {
+  return shardOfChoice(choiceFor(frame, owner.connectionClass), owner);
 }
 
 /**
@@ -85,9 +89,10 @@ export function chosenIn(
  */
 export function checkLock(
   frame: Frame | undefined,
-  connectionClass: object | undefined,
+  owner: Owner,
   wanted: string | { readonly key: Key },
 ): void {
+  const { connectionClass } = owner;
   for (const lock of locksOn(frame, connectionClass)) {
     const isKey = typeof wanted !== 'string';
     const held =
@@ -98,8 +103,8 @@ export function checkLock(
     else if (!isKey && lock.key === undefined) admits = held === wanted;
     else if (!connectionClass || !strategyOf(connectionClass))
       admits = held !== undefined || lock.key !== undefined;
-    else if (isKey) admits = shardOfKey(connectionClass, wanted.key) === held;
-    else admits = shardOfKey(connectionClass, lock.key as Key) === wanted;
+    else if (isKey) admits = shardOfKey(owner, wanted.key) === held;
+    else admits = shardOfKey(owner, lock.key as Key) === wanted;
     if (admits) continue;
 
     const subject = connectionClass ? `The shard of ${nameOf(connectionClass)}` : 'The shard';
@@ -119,16 +124,17 @@ export function checkLock(
 /** Holds what one frame chose against the locks of another, or its own. */
 export function checkChoice(
   locking: Frame | undefined,
-  connectionClass: object,
+  owner: Owner,
   { shard, key }: Choice,
 ): void {
+  const { connectionClass } = owner;
   const wanted = key === undefined ? (shard ?? defaultShardOf(connectionClass)) : { key };
   if (wanted === undefined) return;
   // Under a locked key, a class that cannot place keys has no shard to stay on.
   if (!strategyOf(connectionClass) && key === undefined) {
-    for (const lock of locksOn(locking, connectionClass)) shardOfChoice(lock, connectionClass);
+    for (const lock of locksOn(locking, connectionClass)) shardOfChoice(lock, owner);
   }
-  checkLock(locking, connectionClass, wanted);
+  checkLock(locking, owner, wanted);
 }
 
 function defaultShardOf(connectionClass: object | undefined): string | undefined {

@@ -1,4 +1,5 @@
-import { checkCount, type FanOut } from '../connections/fan-out';
+import { type FanOut } from '../connections/fan-out';
+import { checkCount } from '../context/arguments';
 import type { RoleManager } from '../connections/role-manager';
 import { currentFrame } from '../context/frame';
 import { ConfigurationError, listNames, UnsupportedQueryError } from '../errors';

@@ -1,6 +1,7 @@
 import type { RoleManager } from '../connections/role-manager';
 import { childFrame, choiceFor, currentFrame, runInFrame, type Frame } from '../context/frame';
-import { chosenIn, resolving } from '../context/placement';
+import { chosenIn } from '../context/placement';
+import { resolving } from '../context/unresolved';
 import { CrossDatabaseError, quoteName, UnsupportedQueryError } from '../errors';
 import { Enclosure } from '../routing/enclosure';
 import type { Scope } from '../routing/scope';
@@ -38,7 +39,7 @@ export function checkOneRoute([one, ...others]: (Frame | undefined)[], manager: 
 /** Equal for frames whose statements for this class go the same way, transactions aside. */
 function routeKey(frame: Frame | undefined, manager: RoleManager): string {
   const { role, preventWrites, allowStale, readFrom } = choiceFor(frame, manager.connectionClass);
-  const where = manager.sharded ? chosenIn(frame, manager.connectionClass) : undefined;
+  const where = manager.sharded ? chosenIn(frame, manager) : undefined;
   const session = !allowStale && frame?.session.hasWrites ? frame.session.id : 0;
   return JSON.stringify([
     where,

@@ -1,6 +1,7 @@
 import type { RoleManager } from '../connections/role-manager';
 import { choiceFor, currentFrame, runInFrame, type Frame } from '../context/frame';
-import { checkChoice, chosenIn, resolving, Unresolved } from '../context/placement';
+import { checkChoice, chosenIn } from '../context/placement';
+import { resolving, Unresolved } from '../context/unresolved';
 import { CrossDatabaseError, quoteName, UnsupportedQueryError } from '../errors';
 import { ambientIn, checkOneRoute } from './batches';
 import { lockedBy } from './placement';
@@ -45,7 +46,7 @@ class LazyCall implements ProxyHandler<Promise<unknown>> {
     if (user === made) return made;
     const { connectionClass, sharded } = this.#manager;
     const isLocked = user && connectionClass && sharded && choiceFor(user, connectionClass).locked;
-    if (isLocked) checkChoice(user, connectionClass, choiceFor(made, connectionClass));
+    if (isLocked) checkChoice(user, this.#manager, choiceFor(made, connectionClass));
     const around = ambientIn(user);
     if (this.#started || !around || ambientIn(made)?.isWithin(around))
       return isLocked ? lockedBy(user, made) : made;
@@ -129,8 +130,8 @@ export async function runTogether(
 function rebound(made: Frame | undefined, bind: () => Frame, manager: RoleManager): Frame {
   const { connectionClass, sharded, name } = manager;
   const frame = runInFrame(made, bind);
-  const shard = sharded ? chosenIn(made, connectionClass) : undefined;
-  if (shard !== undefined && shard !== chosenIn(frame, connectionClass)) {
+  const shard = sharded ? chosenIn(made, manager) : undefined;
+  if (shard !== undefined && shard !== chosenIn(frame, manager)) {
     throw new CrossDatabaseError(
       `$transaction was given a call for shard ${quoteName(shard)} of ${name}, on a client that is bound to another. Make the call on the bound client.`,
     );

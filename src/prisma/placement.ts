@@ -1,6 +1,7 @@
 import type { RoleManager } from '../connections/role-manager';
 import { childFrame, choiceFor, type Frame } from '../context/frame';
-import { checkChoice, checkLock, chosenIn, resolving } from '../context/placement';
+import { checkChoice, checkLock, chosenIn } from '../context/placement';
+import { resolving } from '../context/unresolved';
 import {
   CrossDatabaseError,
   listNames,
@@ -24,7 +25,7 @@ const users = new WeakMap<Frame, Frame>();
 
 export function shardIn(frame: Frame | undefined, manager: RoleManager): string | undefined {
   if (!manager.sharded) return undefined;
-  return chosenIn(frame, manager.connectionClass) ?? manager.defaultShard;
+  return chosenIn(frame, manager) ?? manager.defaultShard;
 }
 
 /**
@@ -43,8 +44,8 @@ export async function place(call: Call, manager: RoleManager): Promise<Frame | u
   const { connectionClass, sharded } = manager;
   if (!connectionClass || !sharded) return frame;
   const chosen = await resolving(() => {
-    const shard = chosenIn(frame, connectionClass);
-    checkChoice(frame, connectionClass, choiceFor(frame, connectionClass));
+    const shard = chosenIn(frame, manager);
+    checkChoice(frame, manager, choiceFor(frame, connectionClass));
     return shard;
   });
   if (!keys) return frame;
@@ -80,7 +81,7 @@ export async function placeTogether(
   for (const call of calls) {
     const { frame, model, keys } = call;
     if (!model?.key && !keys && !frame?.unchecked) continue;
-    if (keys?.routing && (await resolving(() => chosenIn(frame, connectionClass))) === undefined)
+    if (keys?.routing && (await resolving(() => chosenIn(frame, manager))) === undefined)
       checkOneShard(name, (await shardsOfKeys(manager, keys.routing)) ?? []);
     const placed = await place(call, manager);
     // A model with no key, like raw SQL, has no shard of its own.
@@ -98,8 +99,8 @@ export async function placeTogether(
   const [shard = forNoRows] = shards;
   if (shard === undefined || !connectionClass) return first;
   const chosen = await resolving(() => {
-    for (const { frame } of calls) checkLock(frame, connectionClass, shard);
-    return chosenIn(first, connectionClass);
+    for (const { frame } of calls) checkLock(frame, manager, shard);
+    return chosenIn(first, manager);
   });
   if (chosen === shard) return first;
   return childFrame(first, { classes: [connectionClass], shard, implicit: true });

@@ -2,7 +2,8 @@ import { isDate } from 'node:util/types';
 import type { RoleManager } from '../connections/role-manager';
 import { childFrame, locksOn, type Frame } from '../context/frame';
 import { canonicalKey, type Key } from '../context/key';
-import { checkLock, chosenIn, resolving, shardOfKey } from '../context/placement';
+import { checkLock, chosenIn, shardOfKey } from '../context/placement';
+import { resolving } from '../context/unresolved';
 import {
   CrossDatabaseError,
   listNames,
@@ -36,18 +37,19 @@ export function anyOf(terms: readonly Keys[]): Keys {
 }
 
 export async function shardsOfKeys(
-  { connectionClass, shards }: RoleManager,
+  manager: RoleManager,
   keys: Keys,
 ): Promise<string[] | undefined> {
-  if (!keys || !connectionClass) return undefined;
+  if (!keys || !manager.connectionClass) return undefined;
   const distinct = new Map(keys.map((key) => [canonicalKey(key), key]));
   const found = new Set(
     await Promise.all(
-      [...distinct.values()].map((key) => resolving(() => shardOfKey(connectionClass, key, true))),
+      [...distinct.values()].map((key) => resolving(() => shardOfKey(manager, key, true))),
     ),
   );
   // A filter that fits no row gets the same answer from any shard.
-  return found.size > 0 ? [...found] : [...shards.keys()].slice(0, 1);
+  if (found.size > 0) return [...found];
+  return (manager.shards.size > 0 ? manager.shardNames : await manager.allShardNames()).slice(0, 1);
 }
 
 /** The frame in which an operation on these keys runs: on their shard, which must be the chosen one. */
@@ -70,7 +72,7 @@ export async function frameForKeys(
     );
   }
 
-  const chosen = await resolving(() => chosenIn(frame, connectionClass));
+  const chosen = await resolving(() => chosenIn(frame, manager));
   if (chosen !== undefined && keys.length === 0) return frame;
   const shards = (await shardsOfKeys(manager, keys)) ?? [];
   const [shard] = shards.filter((one) => one !== chosen);
@@ -85,7 +87,7 @@ export async function frameForKeys(
     if (writes) throw new CrossDatabaseError(`${spans} Write each shard's rows by themselves.`);
     throw new NoShardSelectedError(`${spans} Read them with a find, or through acrossShards.`);
   }
-  checkLock(frame, connectionClass, shard);
+  checkLock(frame, manager, shard);
   return childFrame(frame, { classes: [connectionClass], shard, implicit: true });
 }
 

@@ -98,13 +98,9 @@ function readRoleOf(topology: Topology, { connectionClass }: RoleManager, choice
 }
 
 /** The writer of each of a class's shards, but those with `database_tasks: false`. */
-export function writerRoutes(
-  topology: Topology,
-  manager: RoleManager,
-  shards = manager.shards,
-): Route[] {
+export async function writerRoutes(topology: Topology, manager: RoleManager): Promise<Route[]> {
   const writing = { ...choiceFor(undefined, undefined), role: 'writing' };
-  return [...shards]
+  return [...(await manager.allShards())]
     .filter(([, roles]) => roles.get('writing')?.first.config.databaseTasks)
     .map(([shard, roles]) => routeTo(topology, manager, shard, roles, writing));
 }

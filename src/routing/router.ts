@@ -121,17 +121,17 @@ export class Router {
     const { connectionClass, sharded } = manager;
     if (!sharded || !connectionClass) return undefined;
     const choice = choiceFor(frame, connectionClass);
-    const shard = shardOfChoice(choice, connectionClass, fresh);
-    if (frame?.unchecked && choice.locked) checkChoice(frame, connectionClass, choice);
+    const shard = shardOfChoice(choice, manager, fresh);
+    if (frame?.unchecked && choice.locked) checkChoice(frame, manager, choice);
     if (!origin || origin === frame) return shard;
-    const own = shardOfChoice(choiceFor(origin, connectionClass), connectionClass, fresh);
+    const own = shardOfChoice(choiceFor(origin, connectionClass), manager, fresh);
     if (own === undefined || own === shard) return shard;
     if (shard !== undefined) {
       throw new WrongShardError(
         `A query runner, transaction or client made on shard ${quoteName(own)} was used for ${manager.name} while shard ${quoteName(shard)} is chosen. Make a new one inside the block that chooses the shard.`,
       );
     }
-    checkLock(frame, manager.connectionClass, own);
+    checkLock(frame, manager, own);
     return own;
   }
 

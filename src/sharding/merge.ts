@@ -1,5 +1,5 @@
-import { checkCount, checkFanOut, type FanOut, type FanOutOptions } from '../connections/fan-out';
-import { checkOptions } from '../context/arguments';
+import { checkFanOut, type FanOut, type FanOutOptions } from '../connections/fan-out';
+import { checkCount, checkOptions } from '../context/arguments';
 import { quoteName, UnsupportedQueryError } from '../errors';
 import { decodeCursor, encodeCursor, rangesAfter, type Position } from './cursor';
 import {

@@ -1,6 +1,7 @@
 import { FanOut, type FanOutOptions } from '../connections/fan-out';
-import type { RoleManager } from '../connections/role-manager';
-import { ConnectionNotDefinedError } from '../errors';
+import type { RoleManager, Shard } from '../connections/role-manager';
+import { resolving } from '../context/unresolved';
+import { isUnknownShard } from '../errors';
 import { isKey, shardsOfKeys } from '../routing/keys';
 
 /** A fan-out that asks each database once, of those that the filter's keys allow. */
@@ -11,7 +12,7 @@ export async function fanOutOver(
 ): Promise<FanOut> {
   const sharers = new Map<string, string[]>();
   const { onPartial } = options;
-  const fan = new FanOut(manager, {
+  const fan = await FanOut.over(manager, {
     ...options,
     ...(onPartial && {
       onPartial: (missing) =>
@@ -26,8 +27,9 @@ export async function fanOutOver(
 
   // Shards in one database share its tables, so asking each would count every row again.
   const firstAt = new Map<string, string>();
-  for (const shard of fan.shards) {
-    const location = locationOf(manager, shard) ?? shard;
+  const locations = await Promise.all(fan.shards.map((shard) => locationOf(manager, shard)));
+  for (const [at, shard] of fan.shards.entries()) {
+    const location = locations[at] ?? shard;
     const first = firstAt.get(location) ?? shard;
     firstAt.set(location, first);
     sharers.set(first, [...(sharers.get(first) ?? []), shard]);
@@ -35,24 +37,29 @@ export async function fanOutOver(
   return fan.narrow([...sharers.keys()]);
 }
 
-export function sharesDatabases(manager: RoleManager): boolean {
-  const { shardNames } = manager;
-  return new Set(shardNames.map((shard) => locationOf(manager, shard))).size < shardNames.length;
+export function mayShareDatabases({ shards, onDemand }: RoleManager): boolean {
+  return onDemand !== undefined || new Set([...shards.values()].map(homeIn)).size < shards.size;
 }
 
 /** The shard that a row belongs to, of those that share a database with the one that was asked. */
 export async function homeOf(manager: RoleManager, key: unknown, asked: string): Promise<string> {
   const found = isKey(key) ? await shardsOfKeys(manager, [key]).catch(allowHomelessKey) : [];
-  return found?.find((shard) => locationOf(manager, shard) === locationOf(manager, asked)) ?? asked;
+  const [own = asked] = found ?? [];
+  if (own === asked) return asked;
+  return (await locationOf(manager, own)) === (await locationOf(manager, asked)) ? own : asked;
 }
 
 /** One database finds no row for a key that no shard holds, and neither does asking them all. */
 function allowHomelessKey(error: unknown): undefined {
-  if (error instanceof ConnectionNotDefinedError && error.isUnknownShard) return undefined;
+  if (isUnknownShard(error)) return undefined;
   throw error;
 }
 
-function locationOf(manager: RoleManager, shard: string): string | undefined {
-  const roles = manager.shards.get(shard);
-  return (roles?.get('writing') ?? [...(roles?.values() ?? [])][0])?.first.location;
+// A shard that cannot be found fails when it is asked, where a partial answer may do without it.
+function locationOf(manager: RoleManager, shard: string): Promise<string | undefined> {
+  return resolving(() => homeIn(manager.shard(shard))).catch(() => undefined);
+}
+
+function homeIn(roles: Shard): string | undefined {
+  return (roles.get('writing') ?? [...roles.values()][0])?.location;
 }

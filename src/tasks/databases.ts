@@ -18,7 +18,8 @@ import {
 } from './migrator';
 import { dumpFileOf, loadDump } from './schema-dump';
 import { seedDatabase } from './scripts';
-import { Task, withClient, type TaskOptions, type TaskReport, type TaskSource } from './task';
+import { Task, type TaskOptions, type TaskReport, type TaskSource } from './task';
+import { withClient } from './client';
 
 export interface Prepared extends Migrated {
   created: boolean;

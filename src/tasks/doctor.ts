@@ -12,7 +12,8 @@ import { poolsCheck } from './checks/pools';
 import { replicaCheck } from './checks/replica';
 import { shardsOf } from './checks/writers';
 import { Groups } from './groups';
-import { Task, withClient, type TaskOptions, type TaskReport, type TaskSource } from './task';
+import { Task, type TaskOptions, type TaskReport, type TaskSource } from './task';
+import { withClient } from './client';
 
 /** In the order reported. A new check is a file in `checks/`, and a name here. */
 const CHECKS: readonly Check[] = [

@@ -5,14 +5,14 @@ import { Groups } from './groups';
 import { advance, readSequenceNames, readSequences, type Sequence } from './sequences';
 import { areSettled, assignSlots, checkRoom, highestOf, type Copies } from './slots';
 import {
-  checkCount,
   Task,
-  withClient,
   type DatabaseResult,
   type TaskOptions,
   type TaskReport,
   type TaskSource,
 } from './task';
+import { checkCount } from '../context/arguments';
+import { withClient } from './client';
 
 export interface InterleaveOptions extends TaskOptions {
   /** The step between one database's ids, and so the most databases in a group. By default 64. */
@@ -45,7 +45,7 @@ export async function interleaveSequences(
   source: TaskSource,
   options: InterleaveOptions = {},
 ): Promise<TaskReport<Interleaved>> {
-  const task = new Task('db:sequences:interleave', source, options, ['stride', 'skip']);
+  const task = await Task.start('db:sequences:interleave', source, options, ['stride', 'skip']);
   checkCount(task.name, 'stride', options.stride, 2);
   const groups = await new Groups(task).loadSelected();
   const all = new Set(await Promise.all(task.selected.map((config) => groups.of(config))));

@@ -14,14 +14,9 @@ import {
   type MigratorOptions,
   type Planner,
 } from './migrator';
-import {
-  checkCount,
-  Task,
-  withClient,
-  type TaskOptions,
-  type TaskReport,
-  type TaskSource,
-} from './task';
+import { Task, type TaskOptions, type TaskReport, type TaskSource } from './task';
+import { checkCount } from '../context/arguments';
+import { withClient } from './client';
 
 /** A migration's version, or its whole name. */
 type Version = string | number;

@@ -6,7 +6,8 @@ import { createSchema } from './database-server';
 import type { Group } from './groups';
 import type { Migration, MigrationState, Run } from './history';
 import { withMigrationLock } from './migration-lock';
-import { checkCount, type TaskOptions } from './task';
+import { type TaskOptions } from './task';
+import { checkCount } from '../context/arguments';
 
 export interface MigratorOptions extends TaskOptions {
   /** Report what would run, and change nothing. */

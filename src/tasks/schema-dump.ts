@@ -9,7 +9,8 @@ import { Groups, type Group } from './groups';
 import { homeSchema } from './home-schema';
 import { withMigrationLock } from './migration-lock';
 import { takeDump } from './pg-dump';
-import { Task, withClient, type TaskOptions, type TaskReport, type TaskSource } from './task';
+import { Task, type TaskOptions, type TaskReport, type TaskSource } from './task';
+import { withClient } from './client';
 
 export interface DumpDetails {
   /** Absolute. Missing where the group has `schema_dump: false`. */

@@ -11,7 +11,8 @@ import { openClient } from '../postgres/open-client';
 import { checkDirect } from '../postgres/pgbouncer';
 import { loadModule } from './load-module';
 import { inBlockOf, reachesOf } from './reach';
-import { Task, withClient, type TaskOptions, type TaskReport, type TaskSource } from './task';
+import { Task, type TaskOptions, type TaskReport, type TaskSource } from './task';
+import { withClient } from './client';
 
 export interface ScriptContext {
   /** The database's name in the configuration. */

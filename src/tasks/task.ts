@@ -4,13 +4,11 @@ import picomatch from 'picomatch';
 import type { DatabaseConfig } from '../config/database-config';
 import { DatabaseConfigurations, isProduction } from '../config/database-configurations';
 import { ConnectionHandler } from '../connections/connection-handler';
-import { checkCount } from '../connections/fan-out';
+import { checkCount, checkOptions } from '../context/arguments';
 import { serverOf } from '../connections/server-budget';
 import { Topology } from '../connections/topology';
-import { checkOptions } from '../context/arguments';
 import { runInFrame } from '../context/frame';
 import { ConfigurationError, listNames, quoteName } from '../errors';
-import { withClient } from './client';
 import { findDirectories, runTimeShards, type RunTimeShard } from './run-time-shards';
 
 /** A handler, for tasks that also need its classes; else just the configuration. */
@@ -240,8 +238,6 @@ export class Task {
     return this.all.filter((config) => chosen.has(config));
   }
 }
-
-export { checkCount, withClient };
 
 async function attempt<Details extends object>(
   config: DatabaseConfig,

@@ -1,8 +1,7 @@
 import type { Directory, DirectoryShard } from '../connections/directory';
-import { checkCount } from '../connections/fan-out';
+import { checkCount, checkFlag, checkName, checkOptions } from '../context/arguments';
 import type { RoleManager } from '../connections/role-manager';
 import type { Topology } from '../connections/topology';
-import { checkFlag, checkName, checkOptions } from '../context/arguments';
 import { isPreventingWrites } from '../context/current';
 import { canonicalKey, type Key } from '../context/key';
 import { resolving } from '../context/unresolved';

@@ -59,6 +59,7 @@ export class DirectoryDatabase {
 
   close(): void {
     this.#open?.listener?.close();
+    delete this.#open?.listener;
   }
 
   async #borrow<T>(

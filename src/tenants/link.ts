@@ -105,6 +105,11 @@ export class Link implements DirectoryLink {
     });
   }
 
+  async rest(): Promise<void> {
+    await this.store.close();
+    this.changed(undefined);
+  }
+
   async close(): Promise<void> {
     this.#onClose();
     await this.store.close();

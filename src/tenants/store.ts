@@ -43,5 +43,6 @@ export interface Store {
   addShard(shard: Omit<DirectoryShard, 'keys'>): Promise<void>;
   updateShard(name: string, changes: { open?: boolean; weight?: number }): Promise<void>;
   removeShard(name: string): Promise<void>;
+  /** Closes its own connections. They open again if it is used again. */
   close(): Promise<void>;
 }

@@ -50,13 +50,13 @@ const DIRECTORY = [
      RETURN NULL;
    END $$;
    CREATE TRIGGER added AFTER INSERT ON connects_to.keys REFERENCING NEW TABLE AS changed
-     EXECUTE FUNCTION connects_to.count_keys(1);
+     EXECUTE FUNCTION connects_to.count_keys('1');
    CREATE TRIGGER arrived AFTER UPDATE ON connects_to.keys REFERENCING NEW TABLE AS changed
-     EXECUTE FUNCTION connects_to.count_keys(1);
+     EXECUTE FUNCTION connects_to.count_keys('1');
    CREATE TRIGGER departed AFTER UPDATE ON connects_to.keys REFERENCING OLD TABLE AS changed
-     EXECUTE FUNCTION connects_to.count_keys(-1);
+     EXECUTE FUNCTION connects_to.count_keys('-1');
    CREATE TRIGGER removed AFTER DELETE ON connects_to.keys REFERENCING OLD TABLE AS changed
-     EXECUTE FUNCTION connects_to.count_keys(-1);
+     EXECUTE FUNCTION connects_to.count_keys('-1');
 
    CREATE FUNCTION connects_to.announce() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
      PERFORM pg_notify('${CHANNEL}',

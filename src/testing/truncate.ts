@@ -36,7 +36,7 @@ export async function truncateAll(
   ];
   const routes = new Map<string, Route>();
   for (const manager of managers) {
-    for (const route of writerRoutes(topology, manager, await manager.allShards()))
+    for (const route of await writerRoutes(topology, manager))
       routes.set(route.home.location, route);
   }
 

@@ -3,7 +3,7 @@ import type { ColumnMetadata } from 'typeorm/metadata/ColumnMetadata';
 import { CrossDatabaseError, quoteName, UnsupportedQueryError } from '../errors';
 import type { Selection } from '../sharding/merge';
 import { listOf, parseTexts, textOf, type Row, type Sender } from '../sharding/shard-sql';
-import { homeOf, sharesDatabases } from '../sharding/shards-to-ask';
+import { homeOf, mayShareDatabases } from '../sharding/shards-to-ask';
 import { keyColumn, type SortKey } from '../sharding/sort-keys';
 import type { Entities } from './entities';
 import { plans } from './remote-plan';
@@ -75,7 +75,7 @@ export function selectionOf<T extends ObjectLiteral>(
 
   // An entity remembers the shard that it is loaded on, which must be the one that its key names.
   const manager = known.managerOf(repository.metadata);
-  const shardKey = sharesDatabases(manager) ? known.keyColumnOf(repository.metadata) : undefined;
+  const shardKey = mayShareDatabases(manager) ? known.keyColumnOf(repository.metadata) : undefined;
   if (shardKey) builder.addSelect(expressionOf(builder, builder.alias, shardKey), SHARD_KEY);
   const { driver } = builder.connection;
 

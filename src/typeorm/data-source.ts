@@ -56,13 +56,13 @@ export class RoutedDataSource extends DataSource {
 
   override async synchronize(dropBeforeSync = false): Promise<void> {
     if (dropBeforeSync) await this.dropDatabase();
-    for (const view of await this.#views('synchronize', writersOf(this, this.#entities))) {
+    for (const view of await this.#views('synchronize', await writersOf(this, this.#entities))) {
       await super.synchronize.call(view);
     }
   }
 
   override async dropDatabase(): Promise<void> {
-    for (const view of await this.#views('dropSchema', writersOf(this, this.#entities))) {
+    for (const view of await this.#views('dropSchema', await writersOf(this, this.#entities))) {
       await super.dropDatabase.call(view);
     }
   }
@@ -98,7 +98,7 @@ export class RoutedDataSource extends DataSource {
     await this.#entities.learn(this);
     for (const metadata of this.entityMetadatas) guardEntity(this.#entities, metadata);
     // Refused now, before dropSchema has dropped anything.
-    if (this.options.migrationsRun) this.#onlyWriter('migrationsRun');
+    if (this.options.migrationsRun) await this.#onlyWriter('migrationsRun');
   }
 
   get #entities(): Entities {
@@ -116,11 +116,11 @@ export class RoutedDataSource extends DataSource {
 
   async #onlyView(task: string): Promise<DataSource> {
     if (!this.isInitialized) throw notConnected();
-    return (await this.#views(task, [this.#onlyWriter(task)]))[0] as DataSource;
+    return (await this.#views(task, [await this.#onlyWriter(task)]))[0] as DataSource;
   }
 
-  #onlyWriter(task: string): Writer {
-    const [only, ...others] = writersOf(this, this.#entities);
+  async #onlyWriter(task: string): Promise<Writer> {
+    const [only, ...others] = await writersOf(this, this.#entities);
     if (only && others.length === 0) return only;
     const names = (only ? [only, ...others] : []).map(({ route }) => route.home.first.config.name);
     throw new UnsupportedQueryError(

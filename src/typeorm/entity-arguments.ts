@@ -7,7 +7,7 @@ import {
   type ObjectLiteral,
 } from 'typeorm';
 import type { RoleManager } from '../connections/role-manager';
-import { resolving } from '../context/placement';
+import { resolving } from '../context/unresolved';
 import { NoShardSelectedError } from '../errors';
 import type { Entities } from './entities';
 import { Origin } from './origin';

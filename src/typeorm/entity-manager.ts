@@ -9,7 +9,7 @@ import {
 import type { RoleManager } from '../connections/role-manager';
 import { childFrame, choiceFor, currentFrame, runInFrame, type Frame } from '../context/frame';
 import type { Key } from '../context/key';
-import { resolving } from '../context/placement';
+import { resolving } from '../context/unresolved';
 import { Enclosure } from '../routing/enclosure';
 import { frameForKeys } from '../routing/keys';
 import { acrossShards } from './across';

@@ -12,7 +12,7 @@ import {
 import type { ColumnMetadata } from 'typeorm/metadata/ColumnMetadata';
 import { SoftDeleteQueryBuilder } from 'typeorm/query-builder/SoftDeleteQueryBuilder';
 import { currentFrame, runInFrame } from '../context/frame';
-import { resolving } from '../context/placement';
+import { resolving } from '../context/unresolved';
 import { listNames, NoShardSelectedError, quoteName, WrongShardError } from '../errors';
 import { frameForKeys, shardsOfKeys, type Keys } from '../routing/keys';
 import { Entities } from './entities';

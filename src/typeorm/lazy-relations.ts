@@ -1,7 +1,7 @@
 import type { DataSource, QueryRunner } from 'typeorm';
 import type { RelationMetadata } from 'typeorm/metadata/RelationMetadata';
 import { runInFrame } from '../context/frame';
-import { Unresolved } from '../context/placement';
+import { Unresolved } from '../context/unresolved';
 import type { Entities } from './entities';
 import { wrapMethod } from './internals';
 import { checkLockedKey } from './key-lock';

@@ -1,6 +1,6 @@
 import { QueryFailedError, QueryRunnerAlreadyReleasedError, type ReplicationMode } from 'typeorm';
 import type { ReadStream } from 'typeorm/platform/PlatformTools';
-import { resolving } from '../context/placement';
+import { resolving } from '../context/unresolved';
 import { ConnectionNotDefinedError, ConnectsToError } from '../errors';
 import { RoutedClient, sendStream } from '../pg/routed-client';
 import type { Request } from '../postgres/request';

@@ -84,6 +84,8 @@ export function isRemote({ entityMetadata, inverseEntityMetadata }: RelationMeta
 }
 
 function haveSameWriters(near: RoleManager, far: RoleManager): boolean {
+  // One directory gives both the same sites. Of other sources, nothing is known yet.
+  if (near.onDemand?.supply !== far.onDemand?.supply) return false;
   return [...near.shards].every(
     ([name, roles]) => roles.get('writing')?.first === far.shards.get(name)?.get('writing')?.first,
   );

@@ -9,7 +9,7 @@ import {
 } from 'typeorm';
 import type { RelationMetadata } from 'typeorm/metadata/RelationMetadata';
 import { runInFrame } from '../context/frame';
-import { resolving } from '../context/placement';
+import { resolving } from '../context/unresolved';
 import { CrossDatabaseError } from '../errors';
 import { Entities } from './entities';
 import { RawSqlResultsToEntityTransformer, wrapMethod } from './internals';

@@ -2,7 +2,8 @@ import type { DataSource, QueryRunner } from 'typeorm';
 import type { QueryResultCache } from 'typeorm/cache/QueryResultCache';
 import type { QueryResultCacheOptions } from 'typeorm/cache/QueryResultCacheOptions';
 import { choiceFor, currentFrame, runInFrame } from '../context/frame';
-import { resolving, shardOfChoice } from '../context/placement';
+import { shardOfChoice } from '../context/placement';
+import { resolving } from '../context/unresolved';
 import { describeStatement } from '../postgres/statement';
 import { Lease } from '../routing/lease';
 import { routeTo, type Route } from '../routing/route';
@@ -61,13 +62,13 @@ export class RoutedResultCache implements QueryResultCache {
   }
 
   async clear(): Promise<void> {
-    for (const [route] of this.#routesInReach()) {
+    for (const [route] of await this.#routesInReach()) {
       await this.#on(route, (runner) => this.#cache.clear(runner));
     }
   }
 
   async remove(identifiers: string[]): Promise<void> {
-    for (const routes of this.#routesInReach()) {
+    for (const routes of await this.#routesInReach()) {
       const keys = routes.flatMap((route) => identifiers.map((id) => prefixOf(route) + id));
       await this.#on(routes[0], (runner) => this.#cache.remove([...new Set(keys)], runner));
     }
@@ -109,18 +110,23 @@ export class RoutedResultCache implements QueryResultCache {
   }
 
   /** By writer: every role of the chosen shard, or of all shards if none is chosen. */
-  #routesInReach(): [Route, ...Route[]][] {
+  async #routesInReach(): Promise<[Route, ...Route[]][]> {
     const { router } = this.#entities;
     const managers = this.#dataSource.entityMetadatas.map((one) => this.#entities.managerOf(one));
-    const byWriter = new Map<object, [Route, ...Route[]]>();
+    const byWriter = new Map<string, [Route, ...Route[]]>();
     for (const manager of new Set(managers)) {
       const choice = choiceFor(currentFrame(), manager.connectionClass);
-      for (const [shard, roles] of manager.shards) {
-        if (manager.sharded && (shardOfChoice(choice, manager.connectionClass) ?? shard) !== shard)
-          continue;
+      const chosen = await resolving(() =>
+        manager.sharded ? shardOfChoice(choice, manager) : undefined,
+      );
+      const shards =
+        chosen === undefined
+          ? await manager.allShards()
+          : new Map([[chosen, await resolving(() => manager.shard(chosen))]]);
+      for (const [shard, roles] of shards) {
         for (const role of roles.keys()) {
           const route = routeTo(router.topology, manager, shard, roles, { ...choice, role });
-          byWriter.set(route.home.first, [route, ...(byWriter.get(route.home.first) ?? [])]);
+          byWriter.set(route.home.location, [route, ...(byWriter.get(route.home.location) ?? [])]);
         }
       }
     }

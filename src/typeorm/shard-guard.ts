@@ -133,7 +133,7 @@ export function homeFrame(
     const shard = homes.get(manager) ?? entities.router.chosenShard(manager, situation);
     if (shard === origin) return;
     if (shard !== undefined) throw wrongShard(metadata, origin, shard);
-    checkLock(frame, connectionClass, origin);
+    checkLock(frame, manager, origin);
     homes.set(manager, origin);
     frame = childFrame(frame, { classes: [connectionClass], shard: origin, implicit: true });
   });
@@ -182,9 +182,7 @@ function shardByKey(
   entity: object,
 ): string | undefined {
   const key = keyOf(entities, metadata, entity);
-  return key === undefined
-    ? undefined
-    : shardOfKey(entities.managerOf(metadata).connectionClass as object, key);
+  return key === undefined ? undefined : shardOfKey(entities.managerOf(metadata), key);
 }
 
 export function situationOf(runner: QueryRunner | undefined): Situation {

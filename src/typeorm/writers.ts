@@ -17,7 +17,7 @@ export interface Writer {
 }
 
 /** Every writer of a DataSource's entities, but those with `database_tasks: false`. */
-export function writersOf(dataSource: DataSource, entities: Entities): Writer[] {
+export async function writersOf(dataSource: DataSource, entities: Entities): Promise<Writer[]> {
   const { router } = entities;
   const writers = new Map<string, Writer>();
   const all = dataSource.entityMetadatas;
@@ -25,11 +25,11 @@ export function writersOf(dataSource: DataSource, entities: Entities): Writer[] 
     all.length > 0 ? all.map((one) => entities.managerOf(one)) : [router.managerOf()];
   for (const manager of new Set(managers)) {
     const own = all.filter((metadata) => entities.managerOf(metadata) === manager);
-    for (const route of writerRoutes(router.topology, manager)) {
-      const pool = route.home.first;
-      const writer = writers.get(pool.location) ?? { route, metadatas: new Set() };
+    for (const route of await writerRoutes(router.topology, manager)) {
+      const { location } = route.home;
+      const writer = writers.get(location) ?? { route, metadatas: new Set() };
       for (const metadata of own) writer.metadatas.add(metadata);
-      writers.set(pool.location, writer);
+      writers.set(location, writer);
     }
   }
   return [...writers.values()];
@@ -47,7 +47,7 @@ export function checkMayChange(task: string, writers: readonly Writer[]): void {
         `${task} was refused: a block around it prevents writes. Call it outside.`,
       );
     }
-    if (manager.sharded) checkLock(frame, manager.connectionClass, shard);
+    if (manager.sharded) checkLock(frame, manager, shard);
   }
 }
 

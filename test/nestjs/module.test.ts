@@ -98,16 +98,27 @@ class OrdersController {
 })
 class OrdersModule {}
 
-@Module({
-  providers: [{ provide: DatabaseConfigurations, useValue: shop.configurations() }],
-  exports: [DatabaseConfigurations],
-})
+@Module({})
 class SettingsModule {}
 
-const metadata = (): ModuleMetadata => ({
+/** Its replicas are another database, named `primary`, which never gets the shard's writes. */
+function neverCaughtUp() {
+  const behind = { ...shop.settings('primary'), replica: true };
+  const writers = Object.fromEntries(WRITERS.map((name) => [name, shop.settings(name)]));
+  const test = { ...writers, shard_one_a: behind, shard_one_b: behind };
+  return new DatabaseConfigurations({ test }, { env: 'test', vars: {} });
+}
+
+const metadata = (useValue = shop.configurations()): ModuleMetadata => ({
   imports: [
     ConnectsToModule.forRootAsync({
-      imports: [SettingsModule],
+      imports: [
+        {
+          module: SettingsModule,
+          providers: [{ provide: DatabaseConfigurations, useValue }],
+          exports: [DatabaseConfigurations],
+        },
+      ],
       inject: [DatabaseConfigurations],
       useFactory: async (configurations: DatabaseConfigurations) => ({
         configurations,
@@ -154,7 +165,7 @@ describe.each(PLATFORMS)('on %s', (platform) => {
   });
 
   it('sends a GET to a replica, except for the client that has just written', async () => {
-    const app = await start(platform, metadata());
+    const app = await start(platform, metadata(neverCaughtUp()));
     const { headers } = await app.ask('POST /orders', 'one', { body: { id: 1 } });
     const [cookie] = headers.getSetCookie().join().split(';');
 
@@ -162,12 +173,12 @@ describe.each(PLATFORMS)('on %s', (platform) => {
     const stranger = await app.ask('GET /places', 'one');
 
     expect(writer.text).toBe('shard_one,shard_one');
-    expect(stranger.text).toBe('shard_one replica,shard_one replica');
+    expect(stranger.text).toBe('primary,primary');
     expect(stranger.headers.getSetCookie()).toEqual([]);
   });
 
   it('lets a job go on in the shard, and after the writes, of a request', async () => {
-    const app = await start(platform, metadata());
+    const app = await start(platform, metadata(neverCaughtUp()));
     const { text } = await app.ask('POST /orders', 'one', { body: { id: 1 } });
 
     const job = { ...(JSON.parse(text) as ConnectedToOptions), role: 'reading' };

@@ -32,7 +32,7 @@ export async function changesOf(app: App, target: Target): Promise<Changes> {
   await checkMigrated(app, target);
   const dataSource = await dataSourceOf(app);
   const entities = Entities.of(dataSource) as Entities;
-  const writer = writersOf(dataSource, entities).find(
+  const writer = (await writersOf(dataSource, entities)).find(
     ({ route }) => route.home.first.config.name === name,
   );
   if (!writer || writer.metadatas.size === 0) {

@@ -4,7 +4,7 @@ import { listNames } from '../../errors';
 import { scopeOf, type Scope } from '../dump-scope';
 import type { Group } from '../groups';
 import { homeSchema } from '../home-schema';
-import { withClient } from '../task';
+import { withClient } from '../client';
 import type { Check, Survey, Verdict } from './check';
 import { shapeOf, type Shape } from './schema-shape';
 

@@ -1,4 +1,4 @@
-import type { DataSource, DataSourceOptions, EntityMetadata, EntitySchema } from 'typeorm';
+import type { DataSourceOptions, EntityMetadata, EntitySchema } from 'typeorm';
 import { connectionClassOf, declarationOf } from '../../context/connection-class';
 import { keyPropertyOf } from '../../context/shard-key';
 
@@ -21,11 +21,10 @@ export async function tablesOfEntities(entities: readonly unknown[]): Promise<En
   const schemas = entities.filter((one) => typeorm.InstanceChecker.isEntitySchema(one));
   return dataSource.entityMetadatas
     .filter(({ tableType }) => tableType === 'regular' || tableType === 'closure')
-    .map((metadata) => tableOf(dataSource, metadata, schemas));
+    .map((metadata) => tableOf(metadata, schemas));
 }
 
 function tableOf(
-  { driver }: DataSource,
   { target, schema, tableName, columns }: EntityMetadata,
   schemas: readonly EntitySchema[],
 ): EntityTable {
@@ -37,9 +36,11 @@ function tableOf(
     keyPropertyOf(declared) ??
     (connectionClass && declarationOf(connectionClass)?.options?.shardKey);
   const column = columns.find((one) => name === one.propertyName || name === one.databaseName);
+  const { keyOfParameter } =
+    require('../../typeorm/key-column') as typeof import('../../typeorm/key-column');
   const key = column && {
     column: column.databaseName,
-    hydrate: (value: unknown): unknown => driver.prepareHydratedValue(value, column),
+    hydrate: (value: unknown): unknown => keyOfParameter(column, value),
   };
   return { connectionClass, schema, table: tableName, key };
 }

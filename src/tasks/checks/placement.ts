@@ -2,7 +2,9 @@ import { escapeIdentifier, type Client } from 'pg';
 import type { RoleManager } from '../../connections/role-manager';
 import { declarationOf } from '../../context/connection-class';
 import { canonicalKey, type Key, type ShardBy } from '../../context/key';
-import { ConnectionNotDefinedError, listNames, quoteName } from '../../errors';
+import { shardOfKey } from '../../context/placement';
+import { resolving } from '../../context/unresolved';
+import { isUnknownShard, listNames, quoteName } from '../../errors';
 import { reachesOf } from '../reach';
 import type { Check, Verdict } from './check';
 import { tablesOfEntities, type EntityTable } from './key-columns';
@@ -48,9 +50,11 @@ export const placementCheck: Check = {
           verdicts.push({ level: 'warning', message });
         }
         const isHere = (shard: string): boolean =>
-          manager.shards.get(shard)?.get('writing')?.first.config.name === config.name;
+          (manager.shards.get(shard)?.get('writing')?.first.config.name ?? shard) === config.name;
+        const shardBy = (key: Key): Promise<string> =>
+          resolving(() => shardOfKey(manager, key, true));
         for (const column of found) {
-          verdicts.push(await examine(client, column, options.shardBy as ShardBy, isHere));
+          verdicts.push(await examine(client, column, shardBy, isHere));
         }
       }
       return combine(verdicts);
@@ -128,7 +132,7 @@ async function shardOf(shardBy: ShardBy, key: Key): Promise<string | undefined> 
   try {
     return await shardBy(key);
   } catch (error) {
-    if (error instanceof ConnectionNotDefinedError && error.isUnknownShard) return undefined;
+    if (isUnknownShard(error)) return undefined;
     throw error;
   }
 }

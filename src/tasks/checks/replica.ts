@@ -1,7 +1,7 @@
 import type { Client } from 'pg';
 import type { DatabaseConfig } from '../../config/database-config';
 import { listNames } from '../../errors';
-import { withClient } from '../task';
+import { withClient } from '../client';
 import type { Check, Verdict } from './check';
 import { identify, Writers } from './writers';
 

@@ -2,7 +2,8 @@ import type { Client } from 'pg';
 import type { DatabaseConfig } from '../../config/database-config';
 import { ConnectionHandler } from '../../connections/connection-handler';
 import type { Shard } from '../../connections/role-manager';
-import { withClient, type Task } from '../task';
+import { type Task } from '../task';
+import { withClient } from '../client';
 import type { Survey } from './check';
 
 export interface Identity {

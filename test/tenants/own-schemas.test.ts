@@ -1,0 +1,126 @@
+import { afterAll, beforeAll, beforeEach, describe, expect, it } from '@jest/globals';
+import { connectedTo, CrossDatabaseError, transaction } from 'connects-to';
+import { createPrismaClient, acrossShards } from 'connects-to/prisma';
+import { createTenant, destroyTenant, dropDatabases, migrate } from 'connects-to/tasks';
+import { createDataSource } from 'connects-to/typeorm';
+import QueryStream from 'pg-query-stream';
+import { Column, Entity, PrimaryColumn } from 'typeorm';
+import { startPgBouncer, type PgBouncer } from '../cluster/pgbouncer';
+import { PrismaClient } from '../prisma/generated/shard/client';
+import { useTenantApp } from './app';
+
+const { app, prefix, newProcess, configurations } = useTenantApp();
+
+const KEYS = ['a', 'b', 'c'];
+const idsOf = (key: string) => app.ids('shard_2', `${prefix}_${key}.orders`);
+
+let bouncer: PgBouncer;
+beforeAll(async () => {
+  bouncer = await startPgBouncer(app.settings('shard_2'));
+});
+afterAll(() => bouncer.stop());
+beforeEach(() => app.add(1, 'CREATE TABLE orders (id int PRIMARY KEY, note text)'));
+
+describe.each(['directly', 'behind PgBouncer'])('%s', (way) => {
+  async function start() {
+    const through = way === 'directly' ? {} : { port: bouncer.port, pgbouncer: true };
+    const pooled = {
+      ...app.settings('shard_2'),
+      ...through,
+      max_connections: 2,
+      database_tasks: false,
+    };
+    const process = newProcess({}, { pooled, copy: app.replicaSettings('shard_2') });
+    const template = { writing: 'pooled', reading: 'copy', tasks: 'shard_2' };
+    for (const key of KEYS)
+      await createTenant(process.handler, process.Tenant, key, {
+        template,
+        schema: true,
+        root: app.root,
+      });
+    // A statement that lost its path would land here, and be seen.
+    await app.query('shard_2', 'CREATE TABLE public.orders (id int, note text)');
+    return process;
+  }
+
+  it('keeps tenants apart in both ORMs, over one pool', async () => {
+    const { handler, Tenant, pool } = await start();
+    @Entity('orders')
+    class Order extends Tenant {
+      @PrimaryColumn() id!: number;
+      @Column({ type: 'text', nullable: true }) note!: string | null;
+    }
+    const dataSource = await createDataSource(handler, { entities: [Order] }).initialize();
+    const prisma = createPrismaClient(handler, Tenant, PrismaClient);
+    const writes = [
+      (id: number) => dataSource.getRepository(Order).save({ id }),
+      (id: number) => prisma.order.create({ data: { id }, select: { id: true } }),
+      (id: number) => prisma.$executeRaw`INSERT INTO orders VALUES (${id})`,
+      (id: number) => pool.query(`SELECT 1; INSERT INTO orders VALUES (${id})`),
+      (id: number) =>
+        transaction(async () => {
+          await transaction(() => pool.query('SELECT 1/0')).catch(() => {});
+          await pool.query('INSERT INTO orders VALUES ($1)', [id]);
+        }),
+    ];
+    const all = Array.from({ length: 60 }, (_, id) => id);
+
+    await Promise.all(
+      all.map((id) => connectedTo({ key: KEYS[id % 3] }, () => writes[id % 5]!(id))),
+    );
+
+    for (const [at, key] of KEYS.entries()) {
+      const own = all.filter((id) => id % 3 === at);
+      expect(await idsOf(key)).toEqual(own);
+      await app.caughtUp();
+      for (const role of ['writing', 'reading']) {
+        const read = await connectedTo({ key, role }, async () => {
+          const client = await pool.connect();
+          const streamed = await client
+            .query(new QueryStream('SELECT id FROM orders ORDER BY 1'))
+            .toArray();
+          client.release();
+          return [
+            streamed,
+            await prisma.order.findMany({ select: { id: true }, orderBy: { id: 'asc' } }),
+          ];
+        });
+        expect(read).toEqual([0, 1].map(() => own.map((id) => ({ id }))));
+      }
+    }
+    expect(await app.ids('shard_2', 'public.orders')).toEqual([]);
+    expect(handler.connectionPoolList().filter(({ name }) => name === 'pooled')).toHaveLength(1);
+    await app.query('shard_1', 'CREATE TABLE orders (id int)');
+    expect(await acrossShards(prisma).order.count()).toBe(60);
+  });
+
+  it('leaves no path in a session, and lets a transaction write one tenant', async () => {
+    const { pool } = await start();
+    const insert = (key: string) =>
+      connectedTo({ key }, () => pool.query('INSERT INTO orders VALUES (1)'));
+
+    await expect(transaction(() => insert('a').then(() => insert('b')))).rejects.toThrow(
+      CrossDatabaseError,
+    );
+    await insert('c');
+
+    const escaping = 'DO $$ BEGIN COMMIT; INSERT INTO orders VALUES (2); END $$';
+    await expect(connectedTo({ key: 'a' }, () => pool.query(escaping))).rejects.toThrow();
+    expect([await idsOf('a'), await idsOf('b'), await idsOf('c')]).toEqual([[], [], [1]]);
+    expect(await app.ids('shard_2', 'public.orders')).toEqual([]);
+  });
+});
+
+it('migrates and drops a schema, and never the database around it', async () => {
+  const { handler, Tenant } = newProcess();
+  for (const key of KEYS)
+    await createTenant(handler, Tenant, key, { template: 'shard_2', schema: true, root: app.root });
+  app.add(2, 'INSERT INTO orders VALUES (7)');
+
+  expect(await migrate(configurations(), { root: app.root })).toMatchObject({ ok: true });
+  await destroyTenant(handler, Tenant, 'a');
+  await dropDatabases(configurations(), { database: `${prefix}_b` });
+
+  for (const key of ['a', 'b']) await expect(idsOf(key)).rejects.toThrow('does not exist');
+  expect([await idsOf('c'), await app.ids('shard_2', 'orders')]).toEqual([[7], [7]]);
+});
