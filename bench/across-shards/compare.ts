@@ -92,7 +92,10 @@ export async function compareAcrossShards(
   await proxy.close();
   return [
     markdownTable(['Top 100', 'One shard, ms', '8 shards, ms', 'Ratio'], latencies),
-    markdownTable(['iterate', 'Rows', 'Heap at 10%, MB', 'Highest, MB', 'At 90%, MB'], heaps),
+    markdownTable(
+      ['iterate', 'Rows', 'Seconds', 'Heap at 10%, MB', 'Highest, MB', 'At 90%, MB'],
+      heaps,
+    ),
   ].join('\n\n');
 }
 
@@ -106,12 +109,16 @@ async function heapOf(events: AsyncIterable<Event>, rows: number): Promise<strin
   setFlagsFromString('--expose-gc');
   const collect = runInNewContext('gc') as () => void;
   const samples: number[] = [];
-  let count = 0;
-  for await (const _event of events) {
+  const began = performance.now();
+  let [count, latest] = [0, Infinity];
+  for await (const { at } of events) {
+    if (at.getTime() > latest) throw new Error(`Row ${count + 1} is out of order.`);
+    latest = at.getTime();
     if (++count % Math.ceil(rows / HEAP_SAMPLES) !== 0 || count === rows) continue;
     collect();
     samples.push(process.memoryUsage().heapUsed / 2 ** 20);
   }
   const shown = [samples[0], Math.max(...samples), samples.at(-1)];
-  return [String(count), ...shown.map((megabytes) => megabytes?.toFixed(0) ?? '')];
+  const seconds = ((performance.now() - began) / 1000).toFixed(0);
+  return [String(count), seconds, ...shown.map((megabytes) => megabytes?.toFixed(0) ?? '')];
 }

@@ -1,8 +1,4 @@
-import type { Key, ShardBy } from '../context/key';
-import type { Locator } from '../context/placement';
-import type { Supply } from './on-demand-shards';
-import type { RoleManager } from './role-manager';
-import type { Topology } from './topology';
+import type { Key } from '../context/key';
 
 /** The configured entry that a shard takes its settings from, or the entries of each role. */
 export type Template = string | Readonly<Record<string, string | readonly string[]>>;
@@ -54,14 +50,3 @@ export interface Directory {
   /** Forgets a shard that holds no key, and leaves its database. */
   removeShard(name: string): Promise<void>;
 }
-
-/** A directory as one handler has it. Classes with one strategy share it. */
-export interface DirectoryLink extends Locator, Supply {
-  directoryFor(manager: RoleManager): Directory;
-  /** Gives up its connection until it is next used. */
-  rest(): Promise<void>;
-  close(): Promise<void>;
-}
-
-/** How each strategy from `byDirectory` meets a handler. */
-export const linkers = new WeakMap<ShardBy, (topology: Topology) => DirectoryLink>();

@@ -4,7 +4,7 @@ import { runInFrame } from '../context/frame';
 import { ConfigurationError, ConnectionNotDefinedError, quoteName } from '../errors';
 import type { PoolRegistry } from './pool-registry';
 import type { Pool } from './pool';
-import type { Shard } from './role-manager';
+import type { Shard } from './replica-set';
 
 /** Where a shard is: its roles' entries, perhaps with another database or a schema of its own. */
 export interface Site {

@@ -86,3 +86,6 @@ export function drawn(candidates: readonly Candidate[], random: number): number 
     chances.findIndex((chance) => (left -= chance) < 0),
   );
 }
+
+/** One shard's databases by role. It never changes, so a transaction can keep it. */
+export type Shard = ReadonlyMap<string, ReplicaSet>;

@@ -1,12 +1,18 @@
 import { ConnectionNotDefinedError, listNames, NoShardSelectedError, quoteName } from '../errors';
 import { resolving } from '../context/unresolved';
-import type { DirectoryLink } from './directory';
-import type { OnDemandShards } from './on-demand-shards';
+import type { Locator } from '../context/placement';
+import type { Directory } from './directory';
+import type { OnDemandShards, Supply } from './on-demand-shards';
 import type { Pool } from './pool';
-import type { ReplicaSet } from './replica-set';
+import type { ReplicaSet, Shard } from './replica-set';
 
-/** One shard's databases by role. It never changes, so a transaction can keep it. */
-export type Shard = ReadonlyMap<string, ReplicaSet>;
+/** A directory as one handler has it. Classes with one strategy share it. */
+export interface DirectoryLink extends Locator, Supply {
+  directoryFor(manager: RoleManager): Directory;
+  /** Gives up its connection until it is next used. */
+  rest(): Promise<void>;
+  close(): Promise<void>;
+}
 
 /** The shard of a class that has no others. */
 export const DEFAULT_SHARD = 'default';

@@ -13,12 +13,11 @@ import type { ShardBy } from '../context/key';
 import { strategyOf } from '../context/placement';
 import { ConfigurationError, ConnectionNotDefinedError } from '../errors';
 import { sharedBySchemas, TenantSchema } from '../postgres/tenant-schema';
-import { linkers, type DirectoryLink } from './directory';
 import { OnDemandShards, supplyOf, type Site } from './on-demand-shards';
 import type { Pool } from './pool';
 import { PoolRegistry } from './pool-registry';
-import { ReplicaSet } from './replica-set';
-import { DEFAULT_SHARD, RoleManager, type Shard } from './role-manager';
+import { ReplicaSet, type Shard } from './replica-set';
+import { DEFAULT_SHARD, RoleManager, type DirectoryLink } from './role-manager';
 
 type Databases = Database | readonly Database[];
 
@@ -27,6 +26,9 @@ interface Resolved {
   readonly configs: readonly DatabaseConfig[];
   readonly schema?: TenantSchema;
 }
+
+/** How each strategy from `byDirectory` meets a handler. */
+export const linkers = new WeakMap<ShardBy, (topology: Topology) => DirectoryLink>();
 
 /** Which connection classes a handler has met, and the databases that each has now. */
 export class Topology {

@@ -1,4 +1,5 @@
-import type { RoleManager, Shard } from '../connections/role-manager';
+import type { Shard } from '../connections/replica-set';
+import type { RoleManager } from '../connections/role-manager';
 
 /**
  * What a transaction found when it first looked. It finishes on those databases, even if their

@@ -1,6 +1,7 @@
 import type { QueryResult } from 'pg';
 import type { ReplicaSet } from '../connections/replica-set';
-import type { RoleManager, Shard } from '../connections/role-manager';
+import type { Shard } from '../connections/replica-set';
+import type { RoleManager } from '../connections/role-manager';
 import type { Topology } from '../connections/topology';
 import { declarationOf } from '../context/connection-class';
 import { choiceFor, type Choice, type Frame } from '../context/frame';

@@ -1,5 +1,6 @@
 import { FanOut, type FanOutOptions } from '../connections/fan-out';
-import type { RoleManager, Shard } from '../connections/role-manager';
+import type { Shard } from '../connections/replica-set';
+import type { RoleManager } from '../connections/role-manager';
 import { resolving } from '../context/unresolved';
 import { isUnknownShard } from '../errors';
 import { isKey, shardsOfKeys } from '../routing/keys';

@@ -1,4 +1,4 @@
-import { createHash } from 'node:crypto';
+import { hash } from 'node:crypto';
 import { canonicalKey, type Key } from '../context/key';
 import { ConfigurationError, ConnectionNotDefinedError, quoteName } from '../errors';
 
@@ -17,7 +17,7 @@ export function strategyOf(shards: Iterable<string>, place: (text: string) => st
 
 /** Part of a stored format: rows are where this put them. */
 export function digestOf(text: string): Buffer {
-  return createHash('sha256').update(text, 'utf8').digest();
+  return hash('sha256', text, 'buffer');
 }
 
 /** By UTF-8 bytes, as other languages and the collation "C" do, and JavaScript's `<` does not. */

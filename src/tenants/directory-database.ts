@@ -33,10 +33,14 @@ export class DirectoryDatabase {
     this.#listen = (config) => new Listener(config, kind, watcher);
     this.#watcher = watcher;
     // A bad name is reported when the class meets its handler.
-    void this.config;
+    this.#resolve();
   }
 
   get config(): DatabaseConfig {
+    return this.#resolve();
+  }
+
+  #resolve(): DatabaseConfig {
     const config = this.#topology.redirected(this.#topology.configurations.resolve(this.#database));
     if (!config.replica) return config;
     throw new ConfigurationError(`byDirectory needs a writer, and ${config.name} is a replica.`);

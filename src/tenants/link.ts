@@ -1,6 +1,6 @@
-import type { Directory, DirectoryLink } from '../connections/directory';
+import type { Directory } from '../connections/directory';
 import type { Site } from '../connections/on-demand-shards';
-import type { RoleManager } from '../connections/role-manager';
+import type { DirectoryLink, RoleManager } from '../connections/role-manager';
 import type { Topology } from '../connections/topology';
 import { Answers, type Answer, type Ask } from '../context/answers';
 import { withSession } from '../context/carry';

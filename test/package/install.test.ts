@@ -62,6 +62,14 @@ async function pack(): Promise<string> {
 
 async function gitUrl(): Promise<string> {
   const copy = copyOfProject('repository');
+  // npm installs a Git dependency's devDependencies to build it. The tests' own would take minutes.
+  const devDependencies = Object.fromEntries(
+    Object.entries(manifest.devDependencies).filter(
+      ([name]) => name in manifest.peerDependencies || /^(@types\/|typescript$)/.test(name),
+    ),
+  );
+  const { overrides: _, ...rest } = manifest;
+  writeFileSync(join(copy, 'package.json'), JSON.stringify({ ...rest, devDependencies }));
   const config = ['user.name=Test', 'user.email=test@example.com', 'commit.gpgSign=false'];
   await run(copy, 'git', 'init');
   await run(copy, 'git', 'add', '.');

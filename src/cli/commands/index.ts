@@ -1,5 +1,6 @@
 import type { Command } from '../command';
 import { DATABASE_COMMANDS } from './databases';
+import { EDGE_COMMANDS } from './edge';
 import { GENERATOR_COMMANDS } from './generators';
 import { INSPECTION_COMMANDS } from './inspection';
 import { MIGRATION_COMMANDS } from './migrations';
@@ -12,6 +13,7 @@ export const SECTIONS: Readonly<Record<string, readonly Command[]>> = {
   Databases: [...DATABASE_COMMANDS, ...SEQUENCE_COMMANDS],
   Migrations: MIGRATION_COMMANDS,
   Tenants: TENANT_COMMANDS,
+  'At the edge': EDGE_COMMANDS,
   Inspection: INSPECTION_COMMANDS,
 };
 

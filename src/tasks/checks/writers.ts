@@ -1,7 +1,7 @@
 import type { Client } from 'pg';
 import type { DatabaseConfig } from '../../config/database-config';
 import { ConnectionHandler } from '../../connections/connection-handler';
-import type { Shard } from '../../connections/role-manager';
+import type { Shard } from '../../connections/replica-set';
 import { type Task } from '../task';
 import { withClient } from '../client';
 import type { Survey } from './check';

@@ -1,0 +1,47 @@
+import type { Directory } from '../../connections/directory';
+import { ConfigurationError } from '../../errors';
+import type { Call, Outcome } from '../call';
+import { directoryOf } from '../directory';
+import { haproxyMap } from './haproxy-map';
+import type { Placement } from './map';
+import { nginxMap } from './nginx-map';
+import { replaceFile } from './replace-file';
+
+const PAGE = 10_000;
+
+export async function exportMap(call: Call): Promise<Outcome> {
+  const [format, file] = [call.flag('format'), call.flag('output')];
+  const [bucketSize, hex] = [call.flag<number>('bucketSize'), call.flag<boolean>('hex')];
+  if (format === undefined)
+    throw new ConfigurationError('edge:export needs --format nginx or --format haproxy.');
+  if ((format === 'nginx' ? hex : bucketSize) !== undefined)
+    throw new ConfigurationError('--bucket-size goes with nginx, and --hex with haproxy.');
+  if (bucketSize !== undefined && !(bucketSize >= 32 && bucketSize % 32 === 0))
+    throw new ConfigurationError('--bucket-size must be a multiple of 32, such as 128.');
+  if (file === '') throw new ConfigurationError('--output is empty. Name a file.');
+
+  const { handler, connectionClass } = await directoryOf(call);
+  const placements = await everyKey(handler.directory(connectionClass));
+  const { text, patterns } =
+    format === 'nginx'
+      ? nginxMap(placements, bucketSize)
+      : { text: haproxyMap(placements, hex), patterns: 0 };
+  if (file !== undefined) await replaceFile(file, text);
+
+  const keys = placements.length;
+  const details = { format, keys, patterns, ...(file === undefined ? { text } : { file }) };
+  const note = patterns > 0 ? `, ${patterns} of them as patterns, which nginx tries in turn` : '';
+  return {
+    report: { ok: true, databases: [], ...details },
+    lines: () => [file === undefined ? text.slice(0, -1) : `Wrote ${keys} keys to ${file}${note}`],
+  };
+}
+
+async function everyKey(directory: Directory): Promise<Placement[]> {
+  const all: Placement[] = [];
+  for (;;) {
+    const page = await directory.list({ after: all.at(-1)?.key, limit: PAGE });
+    all.push(...page);
+    if (page.length < PAGE) return all;
+  }
+}
