@@ -128,6 +128,21 @@ export class Transaction {
     return await branch.run(request, savepoints);
   }
 
+  hasBegunOn({ home }: Route): boolean {
+    return [...this.#branches.values()].some(({ route }) => route.home.location === home.location);
+  }
+
+  /** Takes back its first statement on a database, which failed, as if it had never been sent. */
+  async withdrawFrom({ home }: Route): Promise<void> {
+    for (const [key, branch] of this.#branches) {
+      if (branch.route.home.location !== home.location) continue;
+      await branch.rollback();
+      branch.end();
+      this.#branches.delete(key);
+      if (this.#owner === branch) this.#owner = undefined;
+    }
+  }
+
   async release(savepoint: string): Promise<void> {
     if (this.#doom) throw this.#doom;
     for (const branch of this.#branches.values()) await branch.release(savepoint);

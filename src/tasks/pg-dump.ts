@@ -7,7 +7,7 @@ import { escapeIdentifier, type Client } from 'pg';
 import type { DatabaseConfig } from '../config/database-config';
 import { ConnectsToError } from '../errors';
 import { childEnvironment, programPath } from './client-programs';
-import { OWN_SCHEMA } from '../tenants/names';
+import { OWN_SCHEMA } from '../postgres/own-tables';
 import type { Dump } from './dump-format';
 import type { Scope } from './dump-scope';
 import { stableSql } from './dump-statements';

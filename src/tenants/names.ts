@@ -2,8 +2,6 @@ import { createHash } from 'node:crypto';
 import { canonicalKey } from '../context/key';
 import { ConfigurationError, quoteName } from '../errors';
 
-/** The schema of the library's own tables. */
-export const OWN_SCHEMA = 'connects_to';
 export const DEFAULT_KIND = 'default';
 
 const LONGEST_KEY_BYTES = 1024;

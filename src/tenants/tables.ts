@@ -1,17 +1,14 @@
-import { ConfigurationError } from '../errors';
 import type { Ask } from '../postgres/maintenance';
+import { installTables, LOCKS, versionOf, type OwnTables } from '../postgres/own-tables';
 import { digestOf } from '../sharding/strategy';
 
 export const CHANNEL = 'connects_to_directory';
-/** The first half of each advisory lock of the library's own. */
-const LOCKS = { install: 0x63747001, tenant: 0x63747002 } as const;
 
 /** Held by whoever creates, destroys or moves a tenant. */
 export function tenantLock(kind: string, key: string): [number, number] {
   return [LOCKS.tenant, digestOf(`${kind}/${key}`).readUInt32BE() >>> 1];
 }
 
-/** Each step takes the tables to the next version. A step that has been released never changes. */
 const DIRECTORY = [
   `CREATE TABLE connects_to.kinds (
      kind text PRIMARY KEY,
@@ -69,36 +66,13 @@ const DIRECTORY = [
      FOR EACH ROW EXECUTE FUNCTION connects_to.announce('shard', 'name')`,
 ];
 
-/** Runs in the caller's transaction. Tables that are up to date need no right to create. */
-export async function installDirectory(ask: Ask, database: string): Promise<void> {
-  if ((await directoryVersion(ask, database)) === DIRECTORY.length) return;
-  await ask('SELECT pg_advisory_xact_lock($1, 0)', [LOCKS.install]);
-  const version = await directoryVersion(ask, database);
-  if (!(await ask("SELECT FROM pg_namespace WHERE nspname = 'connects_to'"))[0])
-    await ask('CREATE SCHEMA connects_to');
-  await ask(
-    'CREATE TABLE IF NOT EXISTS connects_to.versions (name text PRIMARY KEY, version int NOT NULL)',
-  );
-  for (const step of DIRECTORY.slice(version)) await ask(step);
-  await ask(
-    `INSERT INTO connects_to.versions VALUES ('directory', $1)
-         ON CONFLICT (name) DO UPDATE SET version = excluded.version`,
-    [DIRECTORY.length],
-  );
+const TABLES: OwnTables = { name: 'directory', steps: DIRECTORY };
+
+export function installDirectory(ask: Ask, database: string): Promise<void> {
+  return installTables(ask, TABLES, database);
 }
 
 /** It is 0 where there is no directory. */
-export async function directoryVersion(ask: Ask, database: string): Promise<number> {
-  // The catalogue itself, since a session's cache may not show what another has just committed.
-  const [table] = await ask(
-    `SELECT FROM pg_class JOIN pg_namespace n ON n.oid = relnamespace
-      WHERE nspname = 'connects_to' AND relname = 'versions'`,
-  );
-  if (!table) return 0;
-  const [row] = await ask("SELECT version FROM connects_to.versions WHERE name = 'directory'");
-  const version = Number(row?.version ?? 0);
-  if (version <= DIRECTORY.length) return version;
-  throw new ConfigurationError(
-    `The directory in ${database} has version ${version}, and this release knows up to ${DIRECTORY.length}. Upgrade connects-to.`,
-  );
+export function directoryVersion(ask: Ask, database: string): Promise<number> {
+  return versionOf(ask, TABLES, database);
 }

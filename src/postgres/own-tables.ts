@@ -1,0 +1,64 @@
+import { ConfigurationError } from '../errors';
+import type { Ask } from './maintenance';
+
+/** The schema of the library's own tables. */
+export const OWN_SCHEMA = 'connects_to';
+
+/** The first half of each advisory lock of the library's own. */
+export const LOCKS = {
+  install: 0x63747001,
+  tenant: 0x63747002,
+  mover: 0x63747003,
+  fence: 0x63747004,
+} as const;
+
+/** A set of tables in the library's schema, with a version of its own. */
+export interface OwnTables {
+  readonly name: string;
+  /** Each takes the tables to the next version. A step that has been released never changes. */
+  readonly steps: readonly string[];
+}
+
+/** Runs in the caller's transaction. Tables that are up to date need no right to create. */
+export async function installTables(ask: Ask, tables: OwnTables, database: string): Promise<void> {
+  if ((await versionOf(ask, tables, database)) === tables.steps.length) return;
+  await ask('SELECT pg_advisory_xact_lock($1, 0)', [LOCKS.install]);
+  const version = await versionOf(ask, tables, database);
+  if (!(await ask("SELECT FROM pg_namespace WHERE nspname = 'connects_to'"))[0])
+    await ask('CREATE SCHEMA connects_to');
+  if (!(await hasTable(ask, 'versions'))) {
+    await ask(`CREATE TABLE connects_to.versions (name text PRIMARY KEY, version int NOT NULL);
+               GRANT SELECT ON connects_to.versions TO PUBLIC`);
+  }
+  for (const step of tables.steps.slice(version)) await ask(step);
+  await ask(
+    `INSERT INTO connects_to.versions VALUES ($1, $2)
+         ON CONFLICT (name) DO UPDATE SET version = excluded.version`,
+    [tables.name, tables.steps.length],
+  );
+}
+
+/** It is 0 where the tables are missing. */
+export async function versionOf(
+  ask: Ask,
+  { name, steps }: OwnTables,
+  database: string,
+): Promise<number> {
+  if (!(await hasTable(ask, 'versions'))) return 0;
+  const [row] = await ask('SELECT version FROM connects_to.versions WHERE name = $1', [name]);
+  const version = Number(row?.version ?? 0);
+  if (version <= steps.length) return version;
+  throw new ConfigurationError(
+    `The ${name} in ${database} has version ${version}, and this release knows up to ${steps.length}. Upgrade connects-to.`,
+  );
+}
+
+/** It reads the catalogue itself, since a session's cache may not show what another has just committed. */
+export async function hasTable(ask: Ask, name: string): Promise<boolean> {
+  const rows = await ask(
+    `SELECT FROM pg_class JOIN pg_namespace n ON n.oid = relnamespace
+      WHERE nspname = 'connects_to' AND relname = $1`,
+    [name],
+  );
+  return rows.length > 0;
+}
