@@ -1,5 +1,5 @@
 import { spawnSync } from 'node:child_process';
-import { findPgBouncer, findPrograms, OWN_PREFIX } from '../test/cluster/programs';
+import { findDaemon, findPrograms, OWN_PREFIX } from '../test/cluster/programs';
 
 interface Installer {
   program: string;
@@ -25,6 +25,13 @@ const INSTALLERS: Installer[] = [
   { program: 'brew', command: 'brew install postgresql@17', unattended: false },
 ];
 
+/** Debian's package for each program that some tests stand behind. */
+const PROXIES: Record<string, string> = {
+  pgbouncer: 'pgbouncer',
+  nginx: 'nginx-light',
+  haproxy: 'haproxy',
+};
+
 /** Returns what the user has to do, if PostgreSQL is still missing. */
 function installPostgres(): string | undefined {
   if (findPrograms()) return undefined;
@@ -40,13 +47,20 @@ function installPostgres(): string | undefined {
     : 'Install PostgreSQL, and put the folder of initdb on PATH or in POSTGRES_BIN.';
 }
 
-/** conda-forge has no build of it. Returns what the user has to do, if it is still missing. */
-function installPgBouncer(): string | undefined {
-  if (findPgBouncer()) return undefined;
-  if (!isOnPath('apt-get')) return 'Put it on PATH, as `brew install pgbouncer` does.';
-  const command = `${sudo}apt-get update && ${sudo}apt-get install -y --no-install-recommends pgbouncer`;
-  if (isRoot) install('PgBouncer', command);
-  return findPgBouncer() ? undefined : `Install it with:\n\n  ${command}\n`;
+/** Returns what the user has to do, if any is still missing. */
+function installProxies(): string | undefined {
+  const missing = (): string[] => Object.keys(PROXIES).filter((program) => !findDaemon(program));
+  if (missing().length === 0) return undefined;
+  const hasApt = isOnPath('apt-get');
+  const packages = missing()
+    .map((program) => (hasApt ? PROXIES[program] : program))
+    .join(' ');
+  const command = hasApt
+    ? `${sudo}apt-get update && ${sudo}apt-get install -y --no-install-recommends ${packages}`
+    : `brew install ${packages}`;
+  if (hasApt && isRoot) install(missing().join(', '), command);
+  if (missing().length === 0) return undefined;
+  return `The tests that need ${missing().join(', ')} will fail. Put each on PATH, as this does:\n\n  ${command}\n`;
 }
 
 function isOnPath(program: string): boolean {
@@ -59,11 +73,9 @@ function install(what: string, command: string): void {
   spawnSync(command, { shell: true, stdio: 'inherit', env });
 }
 
-// Only its own tests need it, so the others still run.
-const pgBouncerAdvice = process.argv.includes('--pgbouncer') && installPgBouncer();
-if (pgBouncerAdvice) {
-  console.error(`PgBouncer was not found, so its tests will fail. ${pgBouncerAdvice}`);
-}
+// Only their own tests need them, so the others still run.
+const proxyAdvice = process.argv.includes('--proxies') && installProxies();
+if (proxyAdvice) console.error(proxyAdvice);
 
 const advice = installPostgres();
 if (advice) {

@@ -20,10 +20,10 @@ export function findPrograms(env: NodeJS.ProcessEnv = process.env): string | und
     .find((folder) => NEEDED.every((program) => existsSync(join(folder, program))));
 }
 
-/** PgBouncer's program, which Debian keeps off an ordinary user's PATH. */
-export function findPgBouncer(env: NodeJS.ProcessEnv = process.env): string | undefined {
+/** A program such as PgBouncer's, which Debian keeps off an ordinary user's PATH. */
+export function findDaemon(name: string, env: NodeJS.ProcessEnv = process.env): string | undefined {
   return [...(env.PATH ?? '').split(delimiter).filter(Boolean), '/usr/sbin']
-    .map((folder) => join(folder, 'pgbouncer'))
+    .map((folder) => join(folder, name))
     .find((program) => existsSync(program));
 }
 
