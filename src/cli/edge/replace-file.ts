@@ -13,7 +13,9 @@ export async function replaceFile(path: string, text: string): Promise<void> {
   // Hidden, so that an `include *` does not find it.
   const draft = join(dirname(target), `.${basename(target)}.${randomBytes(6).toString('hex')}`);
   const file = await open(draft, 'wx').catch(({ code }: NodeJS.ErrnoException) => {
-    throw new Error(`Cannot write ${path} (${code}). Its folder must exist, and be writable.`);
+    throw new ConfigurationError(
+      `Cannot write ${path} (${code}). Its folder must exist, and be writable.`,
+    );
   });
   try {
     if (old) {

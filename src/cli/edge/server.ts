@@ -1,6 +1,7 @@
 import { once } from 'node:events';
 import { createServer, type ServerResponse } from 'node:http';
 import type { AddressInfo } from 'node:net';
+import { ConfigurationError } from '../../errors';
 import { SIGNATURE_HEADER } from '../../tenants/protocol';
 import type { Target } from '../directory';
 import { responderOf, type Reply, type ResponderOptions } from './responder';
@@ -46,7 +47,11 @@ export async function startServer(
         response.destroy();
       });
   });
-  await once(server.listen(port, host), 'listening');
+  await once(server.listen(port, host), 'listening').catch(({ code }: NodeJS.ErrnoException) => {
+    throw new ConfigurationError(
+      `Cannot listen on ${host}, port ${port} (${code}). Choose another --host or --port.`,
+    );
+  });
   server.on('error', options.onFault);
 
   const { address, family, port: taken } = server.address() as AddressInfo;
