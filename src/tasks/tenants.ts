@@ -4,7 +4,7 @@ import type { ConnectionHandler } from '../connections/connection-handler';
 import type { Template } from '../connections/directory';
 import { checkFlag } from '../context/arguments';
 import type { ConnectionClass } from '../context/connection-class';
-import { runInFrame } from '../context/frame';
+import { currentFrame, runInFrame } from '../context/frame';
 import type { Key } from '../context/key';
 import { ConfigurationError, ConnectsToError, quoteName } from '../errors';
 import { insertShard, lockKind, nameTaken } from '../tenants/database-store';
@@ -174,7 +174,6 @@ async function withTenant<T>(
   key: string,
   work: (client: Client, wasUnfinished: boolean) => Promise<T>,
 ): Promise<T> {
-  await run.install();
   const { kind, database } = run.store;
   const locked = (client: Client): Promise<T> =>
     withLock(
@@ -201,7 +200,13 @@ async function withTenant<T>(
         return await work(client, own !== undefined);
       },
     );
-  return await inTurn(() => runInFrame(undefined, () => withClient(database.config, locked)));
+  const caller = currentFrame();
+  return await inTurn(async () => {
+    // In turn too, or a burst of sign-ups would take the connections that look-ups need. A turn
+    // starts in the context of the one before, whose blocks are not this caller's.
+    await runInFrame(caller, run.install);
+    return await runInFrame(undefined, () => withClient(database.config, locked));
+  });
 }
 
 // The first statement also proves that this session still holds the tenant's lock.

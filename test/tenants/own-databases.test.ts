@@ -1,8 +1,14 @@
 import { cpSync, mkdtempSync, readFileSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { beforeEach, describe, expect, it } from '@jest/globals';
-import { ConfigurationError, connectedTo, ConnectionNotDefinedError } from 'connects-to';
+import { beforeEach, describe, expect, it, jest } from '@jest/globals';
+import {
+  ConfigurationError,
+  connectedTo,
+  ConnectionNotDefinedError,
+  ReadOnlyError,
+  whilePreventingWrites,
+} from 'connects-to';
 import {
   createTenant,
   destroyTenant,
@@ -83,6 +89,26 @@ it('shows a tenant to nobody until it is ready, and makes it once', async () => 
   await expect(here.directory.place('acme')).rejects.toMatchObject({ code: 'TENANT_NOT_READY' });
 
   expect([(await first.finish()).created, (await second).created]).toEqual([true, false]);
+});
+
+it('keeps a burst off the directory until its turn, each call under its own blocks', async () => {
+  const here = newProcess();
+  const running = await Promise.all(['a', 'b', 'c', 'd'].map((key) => halfMade(here, key)));
+  const install = jest.spyOn(here.directory, 'install');
+
+  const waiting = Promise.allSettled([
+    whilePreventingWrites(() => create(here, 'refused')),
+    create(here, 'acme'),
+  ]);
+  await here.directory.list();
+  const early = install.mock.calls.length;
+  await Promise.all(running.map(({ finish }) => finish()));
+
+  expect(await waiting).toMatchObject([
+    { reason: expect.any(ReadOnlyError) },
+    { value: { created: true } },
+  ]);
+  expect(early).toBe(0);
 });
 
 it('undoes a tenant whose migration fails', async () => {
