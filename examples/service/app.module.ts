@@ -1,11 +1,10 @@
-import { join } from 'node:path';
 import { Module, type DynamicModule } from '@nestjs/common';
-import { ModuleRef } from '@nestjs/core';
 import { TypeOrmModule } from '@nestjs/typeorm';
-import { ConnectionHandler, loadConfigurations } from 'connects-to';
+import { ConnectionHandler } from 'connects-to';
 import { ConnectsToModule } from 'connects-to/nestjs';
 import { createPrismaClient } from 'connects-to/prisma';
 import { createDataSource } from 'connects-to/typeorm';
+import { configurationsFor } from './configurations';
 import { TenantRecord } from './connection-classes';
 import { PrismaClient } from './generated/prisma/client';
 import { NotesController } from './notes/notes.controller';
@@ -38,17 +37,11 @@ export class AppModule {
 }
 
 function routing(vars: NodeJS.ProcessEnv): DynamicModule {
-  return ConnectsToModule.forRootAsync({
-    // TenantsService needs the handler that this module makes, so it cannot be injected here.
-    inject: [ModuleRef],
-    useFactory: (modules: ModuleRef) => ({
-      configurations: loadConfigurations({ file: join(__dirname, 'config/database.yml'), vars }),
-      shardSelector: {
-        resolve: (request) =>
-          modules.get(TenantsService, { strict: false }).shardOf(tenantNameOf(request)),
-      },
-      databaseSelector: { secret: vars.TOKEN_SECRET, delay: Number(vars.TOKEN_DELAY ?? 2) },
-    }),
+  return ConnectsToModule.forRoot({
+    configurations: configurationsFor(vars),
+    // The directory knows the key's shard. No key gets 400, and an unknown one 404.
+    shardSelector: { resolve: (request) => ({ key: tenantNameOf(request) }) },
+    databaseSelector: { secret: vars.TOKEN_SECRET, delay: Number(vars.TOKEN_DELAY ?? 2) },
   });
 }
 

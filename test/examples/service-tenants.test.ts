@@ -41,13 +41,13 @@ function useTwoApps(): Record<0 | 1, ServiceProcess> {
 }
 
 /** Every row that a shard's writer holds, through a connection that the apps know nothing of. */
-async function rowsOn(shard: Shard): Promise<string[]> {
+async function rowsOn(shard: Shard, database?: string): Promise<string[]> {
   const { writer, name } = servers.shards[shard];
   const rows = await writer.query<{ row: string }>(
     `SELECT '/orders ' || tenant || ': ' || item AS row FROM order_rows
      UNION ALL SELECT '/notes ' || tenant || ': ' || text FROM note_rows`,
     [],
-    name,
+    database ?? name,
   );
   return rows.map(({ row }) => row).toSorted();
 }
@@ -106,6 +106,105 @@ describe('two processes of the service', () => {
 
   it('let a request choose its own shard again', async () => {
     expect((await apps[0].request('/orders/on/one', headers)).status).toBe(200);
+  });
+
+  it('keep an idle socket open for longer than a minute', async () => {
+    const response = await fetch(`${apps[0].url}/tenants`);
+    await response.arrayBuffer();
+
+    expect(response.headers.get('keep-alive')).toBe('timeout=75');
+  });
+
+  describe('after a sign-up', () => {
+    const signUp = (app: 0 | 1, body: object) =>
+      apps[app].request<{ shard: string }>('/tenants', {}, body);
+    const list = (app: 0 | 1, tenant: string) =>
+      apps[app].request<Row[]>('/orders', { 'x-tenant': tenant });
+    const rowsOf = async (tenant: string, shard: Shard, database?: string) =>
+      (await rowsOn(shard, database)).filter((row) => row.includes(` ${tenant}: `));
+    const ownDatabases = async (tenant: string) =>
+      await servers.shards.two.writer.query(
+        'SELECT datname FROM pg_database WHERE starts_with(datname, $1)',
+        [`own_${tenant}`],
+      );
+
+    /** Signs up through one process, and at once uses both ORMs through the other. */
+    async function signUpAndWrite(name: string, ownDatabase: boolean) {
+      // A process that has just refused the name must not remember that.
+      expect((await list(1, name)).status).toBe(404);
+      const { status, body } = await signUp(0, { name, ownDatabase });
+      expect(status).toBe(201);
+
+      expect(await list(1, name)).toMatchObject({ status: 200, body: [] });
+      await apps[1].request('/notes', { 'x-tenant': name }, { text: 'hello' });
+      await apps[1].request('/orders', { 'x-tenant': name }, { item: 'a pen' });
+      await apps[0].request('/notes', { 'x-tenant': name }, { text: 'hello again' });
+      const rows = [
+        `/notes ${name}: Receipt for a pen`,
+        `/notes ${name}: hello`,
+        `/notes ${name}: hello again`,
+        `/orders ${name}: a pen`,
+      ];
+      return { shard: body.shard, rows };
+    }
+
+    it('both serve new tenants at once, spread over the shards', async () => {
+      const used: string[] = [];
+      for (const name of ['hooli', 'wonka']) {
+        const { shard, rows } = await signUpAndWrite(name, false);
+        used.push(shard);
+
+        await until(async () => (await rowsOf(name, shard as Shard)).length === rows.length);
+        for (const one of SHARDS)
+          expect(await rowsOf(name, one)).toEqual(one === shard ? rows : []);
+        expect(await ownDatabases(name)).toEqual([]);
+      }
+      expect(used.toSorted()).toEqual(SHARDS);
+    });
+
+    it("both serve a tenant's own database at once, and read its replica", async () => {
+      const { shard, rows } = await signUpAndWrite('umbrella', true);
+
+      expect(shard).toBe('own_umbrella');
+      await until(async () => (await rowsOn('two', shard)).length === rows.length);
+      expect(await rowsOn('two', shard)).toEqual(rows);
+      for (const one of SHARDS) expect(await rowsOf('umbrella', one)).toEqual([]);
+      await servers.caughtUp();
+      expect((await list(1, 'umbrella')).body).toMatchObject([
+        { item: 'a pen', server: 'own_umbrella (replica)' },
+      ]);
+    });
+
+    it('give a name that several want at once to one of them, with what it asked for', async () => {
+      const wishes = [true, true, false, false];
+      const answers = await Promise.all(
+        wishes.map((ownDatabase, n) =>
+          signUp(n % 2 === 0 ? 0 : 1, { name: 'soylent', ownDatabase }),
+        ),
+      );
+
+      expect(answers.map(({ status }) => status).toSorted((a, b) => a - b)).toEqual([
+        201, 409, 409, 409,
+      ]);
+      const wantedOwn = wishes[answers.findIndex(({ status }) => status === 201)];
+      expect(await ownDatabases('soylent')).toEqual(wantedOwn ? [{ datname: 'own_soylent' }] : []);
+    });
+
+    it('leave the name free if its database could not be made', async () => {
+      const { writer } = servers.shards.two;
+      await writer.query('CREATE DATABASE own_stark');
+
+      expect((await signUp(0, { name: 'stark', ownDatabase: true })).status).toBe(500);
+      expect((await list(1, 'stark')).status).toBe(404);
+      expect((await signUp(1, { name: 'stark' })).status).toBe(201);
+    });
+
+    it.each([{}, { name: 'Two Words' }, { name: 'fine', ownDatabase: 'yes' }])(
+      'refuse the body %j',
+      async (body) => {
+        expect((await signUp(0, body)).status).toBe(400);
+      },
+    );
   });
 });
 

@@ -79,6 +79,14 @@ describe('npm run start:service', () => {
     ]);
   });
 
+  it('signs tenants up, on a shard or in a database of their own', async () => {
+    expect(await curl('hooli')).toEqual([{ name: 'hooli', shard: 'two' }]);
+    expect(await curl('ownDatabase')).toEqual([{ name: 'umbrella', shard: 'own_umbrella' }]);
+    expect(await curl('a raincoat')).toEqual([
+      { id: 1, tenant: 'umbrella', item: 'a raincoat', server: 'own_umbrella (writer)' },
+    ]);
+  });
+
   it('removes its servers on Ctrl-C', async () => {
     expect(serverFolders()).toHaveLength(6);
 

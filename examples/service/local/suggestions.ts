@@ -1,7 +1,9 @@
 export function suggestions(url: string): string {
   const get = (tenant: string, path: string) =>
     `curl -w '\\n' -H 'x-tenant: ${tenant}' ${url}${path}`;
-  const post = `${get('acme', '/orders')} -H 'content-type: application/json' -d '{"item":"an anvil"}'`;
+  const json = (body: object) => `-H 'content-type: application/json' -d '${JSON.stringify(body)}'`;
+  const signUp = (body: object) => `curl -w '\\n' ${url}/tenants ${json(body)}`;
+  const post = `${get('acme', '/orders')} ${json({ item: 'an anvil' })}`;
   // An empty -b makes curl keep cookies from one request of a command to the next.
   const postThenGet = `${post} -b '' --next -w '\\n' -b '' -H 'x-tenant: acme' ${url}/orders`;
 
@@ -24,6 +26,11 @@ Each row names the server that it came from. Try:
   # An unknown tenant gets 404. The list of tenants is global, and needs none.
   ${get('nobody', '/orders')}
   curl -w '\\n' ${url}/tenants
+
+  # A sign-up puts a tenant on the emptiest shard, or in a new database. It is served at once.
+  ${signUp({ name: 'hooli' })}
+  ${signUp({ name: 'umbrella', ownDatabase: true })}
+  ${get('umbrella', '/orders')} ${json({ item: 'a raincoat' })}
 
 Ctrl-C stops the service and removes the servers.`;
 }

@@ -1,10 +1,9 @@
-import { Column, Entity, PrimaryColumn } from 'typeorm';
+import { Entity, PrimaryColumn } from 'typeorm';
 import { ApplicationRecord } from '../connection-classes';
 import { ServerColumn } from '../server-column';
 
 @Entity('tenants')
 export class Tenant extends ApplicationRecord {
   @PrimaryColumn() name!: string;
-  @Column() shard!: string;
   @ServerColumn() server!: string;
 }

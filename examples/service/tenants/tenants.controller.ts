@@ -1,5 +1,6 @@
-import { Controller, Get } from '@nestjs/common';
+import { Body, Controller, Get, Post } from '@nestjs/common';
 import { WithoutShard } from 'connects-to/nestjs';
+import { SignUpPipe, type SignUp } from './sign-up.pipe';
 import { TenantsService } from './tenants.service';
 
 @Controller('tenants')
@@ -10,5 +11,10 @@ export class TenantsController {
   @Get()
   list() {
     return this.tenants.list();
+  }
+
+  @Post()
+  signUp(@Body(SignUpPipe) signUp: SignUp) {
+    return this.tenants.signUp(signUp);
   }
 }

@@ -1,7 +1,0 @@
-CREATE TABLE order_rows (id serial PRIMARY KEY, tenant text NOT NULL, item text NOT NULL);
-CREATE INDEX ON order_rows (tenant, id);
-CREATE VIEW orders AS SELECT *, this_server() AS server FROM order_rows;
-
-CREATE TABLE note_rows (id serial PRIMARY KEY, tenant text NOT NULL, text text NOT NULL);
-CREATE INDEX ON note_rows (tenant, id);
-CREATE VIEW notes AS SELECT *, this_server() AS server FROM note_rows;
