@@ -297,6 +297,9 @@ export class Pool implements Member, Patient {
     if (spare > 0)
       for (const { connection } of this.#idle.splice(0, spare)) void this.#discard(connection);
     if (!this.#onDrained || this.#size + this.#closing > 0) return;
+    // Its timer would keep a dropped tenant's pool in memory until it fired.
+    clearTimeout(this.#reaper);
+    this.#reaper = undefined;
     this.server.pools.delete(this);
     this.#budget.leave(this);
     this.#budget.withIdle.delete(this);

@@ -1,4 +1,4 @@
-import { describe, expect, it } from '@jest/globals';
+import { describe, expect, it, jest } from '@jest/globals';
 import {
   connectedTo,
   ConnectionTimeoutError,
@@ -30,6 +30,25 @@ function poolWith(settings: DatabaseSettings) {
 }
 
 const kill = (pid: unknown) => shop.query('primary', 'SELECT pg_terminate_backend($1)', [pid]);
+
+it('leaves no timer that would keep it in memory once it is drained', async () => {
+  const started = jest.spyOn(globalThis, 'setTimeout');
+  const cleared = jest.spyOn(globalThis, 'clearTimeout');
+  try {
+    const { handler, value } = poolWith({ idle_timeout: 100 });
+    await value('1');
+    // The reaper comes four times in each idle_timeout.
+    const reaper = started.mock.results[started.mock.calls.findIndex(([, ms]) => ms === 25_000)];
+
+    await handler.close();
+
+    expect(reaper).toBeDefined();
+    expect(cleared.mock.calls.some(([timer]) => timer === reaper?.value)).toBe(true);
+  } finally {
+    started.mockRestore();
+    cleared.mockRestore();
+  }
+});
 
 it('serves waiters in the order that they came', async () => {
   const { pool, hold, info } = poolWith({ pool: 1 });
