@@ -10,11 +10,13 @@ import { STATEMENTS } from './migrations/app';
 import { compareMigrations } from './migrations/compare';
 import { report, type Round } from './report';
 import { loadSuite, SUITES } from './suites';
+import { compareTenants, SERVER_CONNECTIONS, TENANT_CALLERS } from './tenants/compare';
 
 const MEMORY = 'memory';
 const MIGRATIONS = 'migrations';
 const ACROSS_SHARDS = 'across-shards';
-const ALL = [...SUITES, MEMORY, MIGRATIONS, ACROSS_SHARDS];
+const TENANTS = 'tenants';
+const ALL = [...SUITES, MEMORY, MIGRATIONS, ACROSS_SHARDS, TENANTS];
 
 const { values: flags } = parseArgs({
   options: {
@@ -28,6 +30,8 @@ const { values: flags } = parseArgs({
     sample: { type: 'string', default: '10' },
     rows: { type: 'string', default: '400000' },
     runs: { type: 'string', default: '3' },
+    databases: { type: 'string', default: '1000' },
+    keys: { type: 'string', default: '100000' },
   },
 });
 
@@ -45,6 +49,8 @@ const tenants = positive('tenants');
 const sample = positive('sample');
 const rows = positive('rows');
 const runs = positive('runs');
+const databases = positive('databases');
+const keys = positive('keys');
 
 const unknown = flags.suite.find((name) => !ALL.includes(name));
 if (unknown !== undefined) throw new Error(`No suite "${unknown}". There are: ${ALL.join(', ')}.`);
@@ -99,16 +105,18 @@ function planOf(suite: string, server: Server): { load: string; table: () => Pro
     const load = `${rows} rows on 8 shards, ${rounds} rounds`;
     return { load, table: () => compareAcrossShards(server, { rows, rounds }) };
   }
+  if (suite === TENANTS) {
+    const load = `${TENANT_CALLERS} callers, on a server that allows ${SERVER_CONNECTIONS} connections`;
+    return { load, table: () => compareTenants(server, { databases, keys }) };
+  }
   const load = `${rounds} rounds of ${seconds} s, ${callers} callers`;
   return { load, table: () => compare(suite, server) };
 }
 
 async function main(): Promise<void> {
   for (const suite of flags.suite) {
-    const isMemory = suite === MEMORY;
-    const server = await startServer(
-      isMemory ? { settings: { max_connections: tenants + 20 } } : {},
-    );
+    const limit = { [MEMORY]: tenants + 20, [TENANTS]: SERVER_CONNECTIONS }[suite];
+    const server = await startServer(limit ? { settings: { max_connections: limit } } : {});
     const [postgres] = await server.query<{ server_version: string }>('SHOW server_version');
     const { load, table } = planOf(suite, server);
     console.log(`\n${suite}: ${load}.`);

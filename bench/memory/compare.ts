@@ -1,11 +1,10 @@
-import { fork } from 'node:child_process';
-import { once } from 'node:events';
-import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { mkdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import ts from 'typescript';
 import { generateClient } from '../../.ci/prisma-client';
 import type { Server } from '../../test/cluster';
 import { markdownTable } from '../markdown-table';
+import { megabytes } from '../megabytes';
+import { answerOf, compileAlone } from '../plain-process';
 import type { Assignment } from './probe';
 import { MODELS, PRISMA_SCHEMA, VIEWS } from './tenant-schema';
 
@@ -22,12 +21,12 @@ export async function compareMemory(server: Server, count: number): Promise<stri
   for (const contender of CONTENDERS) {
     let heapOfOne: number | undefined;
     for (const some of [tenants.slice(0, 1), tenants]) {
-      const { heapUsed, rss } = await usageOf({
+      const { heapUsed, rss } = await answerOf<NodeJS.MemoryUsage>(PROBE, {
         contender,
         client: join(FOLDER, 'client'),
         models: MODELS,
         tenants: Object.fromEntries(some.map((name) => [name, server.url(name)])),
-      });
+      } satisfies Assignment);
       const ratio = heapOfOne ? `${(heapUsed / heapOfOne).toFixed(2)}×` : '';
       rows.push([contender, String(some.length), megabytes(heapUsed), ratio, megabytes(rss)]);
       heapOfOne ??= heapUsed;
@@ -36,16 +35,13 @@ export async function compareMemory(server: Server, count: number): Promise<stri
   return markdownTable(['Contender', 'Tenants', 'Heap', 'Against one tenant', 'Resident'], rows);
 }
 
-/** A compiler in the measured process would add the same to every heap, and flatter the ratios. */
 async function writeProgram(): Promise<void> {
   mkdirSync(FOLDER, { recursive: true });
   const schema = join(FOLDER, 'tenant.prisma');
   writeFileSync(schema, PRISMA_SCHEMA);
   await generateClient(schema);
 
-  const source = readFileSync(join(__dirname, 'probe.ts'), 'utf8');
-  const options = { target: ts.ScriptTarget.ES2022, module: ts.ModuleKind.CommonJS };
-  writeFileSync(PROBE, ts.transpile(source, options));
+  compileAlone(join(__dirname, 'probe.ts'), PROBE);
 }
 
 async function createTenants(server: Server, count: number): Promise<string[]> {
@@ -55,18 +51,4 @@ async function createTenants(server: Server, count: number): Promise<string[]> {
   const names = Array.from({ length: count }, (_, i) => `tenant_${i + 1}`);
   for (const name of names) await server.query(`CREATE DATABASE ${name} TEMPLATE tenant`);
   return names;
-}
-
-async function usageOf(assignment: Assignment): Promise<NodeJS.MemoryUsage> {
-  const child = fork(PROBE, { execArgv: ['--expose-gc', '--max-old-space-size=4096'] });
-  let usage: NodeJS.MemoryUsage | undefined;
-  child.on('message', (message) => (usage = message as NodeJS.MemoryUsage));
-  child.send(assignment);
-  await once(child, 'close');
-  if (!usage) throw new Error(`The process of ${assignment.contender} ended without an answer.`);
-  return usage;
-}
-
-function megabytes(bytes: number): string {
-  return `${(bytes / 1e6).toFixed(1)} MB`;
 }
