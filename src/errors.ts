@@ -89,6 +89,13 @@ export class DatabaseUnavailableError extends ConnectsToError {
   }
 }
 
+/** A move of its tenant got in the way. It had no effect, so the whole work can be tried again. */
+export class TenantMovedError extends ConnectsToError {
+  constructor(message: string, options?: { cause?: unknown }) {
+    super('TENANT_MOVED', message, options);
+  }
+}
+
 /** The library cannot run this query and keep its guarantees. */
 export class UnsupportedQueryError extends ConnectsToError {
   constructor(message: string) {

@@ -41,6 +41,7 @@ export {
   NoShardSelectedError,
   ReadOnlyError,
   ShardSwapProhibitedError,
+  TenantMovedError,
   UnsupportedQueryError,
   WrongShardError,
 } from './errors';

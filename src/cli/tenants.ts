@@ -4,6 +4,7 @@ import { ConfigurationError } from '../errors';
 import { createTenant, destroyTenant } from '../tasks/tenants';
 import type { Call, Outcome } from './call';
 import { directoryOf } from './directory';
+import { outcome } from './output/outcome';
 import { cell } from './output/rows';
 
 const PAGE = 10_000;
@@ -90,8 +91,4 @@ export async function updateShard(call: Call): Promise<Outcome> {
 async function open(call: Call): Promise<Directory> {
   const { handler, connectionClass } = await directoryOf(call);
   return handler.directory(connectionClass);
-}
-
-function outcome(details: object, text: string): Outcome {
-  return { report: { ok: true, databases: [], ...details }, lines: () => [text] };
 }

@@ -9,7 +9,9 @@ import {
   listNames,
   quoteName,
   ShardSwapProhibitedError,
+  TenantMovedError,
 } from '../errors';
+import { Copies } from './copies';
 import { DEFAULT_SHARD, type RoleManager } from './role-manager';
 
 export interface FanOutOptions {
@@ -32,6 +34,7 @@ export interface Answer<T> {
 
 const OPTIONS = ['concurrency', 'role', 'signal', 'timeoutMs', 'onPartial'];
 const CONCURRENCY = 8;
+const MOST_ROUNDS = 5;
 const LONGEST_TIMER_MS = 2 ** 31 - 1;
 
 export function checkFanOut(caller: string, options: FanOutOptions, more: string[] = []): void {
@@ -55,10 +58,12 @@ export class FanOut {
   readonly #options: FanOutOptions;
   readonly #frame: Frame | undefined;
   readonly #isQuery: boolean;
+  #copies: Copies | undefined;
   #began = performance.now();
 
   static async over(manager: RoleManager, options: FanOutOptions, isQuery = true): Promise<FanOut> {
     const fan = new FanOut(manager, options, isQuery);
+    if (isQuery && manager.locator) fan.#copies = await Copies.of(manager, manager.locator);
     if (manager.onDemand) fan.shards = await manager.allShardNames();
     return fan;
   }
@@ -81,6 +86,11 @@ export class FanOut {
     );
   }
 
+  /** The shards that have the rows of keys which a cache places on these. */
+  homesOf(shards: readonly string[] | undefined): readonly string[] | undefined {
+    return (shards && this.#copies?.widen(shards)) ?? shards;
+  }
+
   /** A filter that rules out every shard still goes to one, which gives the empty answer its form. */
   narrow(shards: readonly string[] | undefined): this {
     if (shards) this.shards = shards.length > 0 ? shards : this.shards.slice(0, 1);
@@ -101,18 +111,29 @@ export class FanOut {
       role: this.#options.role,
       implicit: this.#isQuery,
       fansOut: this.#isQuery,
+      copies: this.#copies,
       signal,
     });
   }
 
   /** Answers come in the order of the shards. */
-  each<T>(work: (shard: string) => T, shards = this.shards): Promise<Answer<Awaited<T>>[]> {
-    return this.#round(work, shards, this.#options.onPartial);
+  async each<T>(work: (shard: string) => T, shards = this.shards): Promise<Answer<Awaited<T>>[]> {
+    for (let round = 1; ; round++) {
+      const answers = await this.#round(work, shards, this.#options.onPartial);
+      if (!(await this.#copies?.wereOutdated())) return answers;
+      if (round === MOST_ROUNDS) {
+        throw new TenantMovedError(
+          `Tenants of ${this.#manager.name} began to move during each of ${round} tries of a query across shards. Run it again when they have moved.`,
+        );
+      }
+      shards = answers.map(({ shard }) => shard);
+    }
   }
 
   /** Work that the answer cannot do without. */
   async on<T>(shard: string, work: () => T): Promise<Awaited<T>> {
     const [answer] = await this.#round(work, [shard], undefined);
+    await this.#copies?.wereOutdated();
     return (answer as Answer<Awaited<T>>).value;
   }
 

@@ -2,12 +2,13 @@ import { ConnectionNotDefinedError, listNames, NoShardSelectedError, quoteName }
 import { resolving } from '../context/unresolved';
 import type { Locator } from '../context/placement';
 import type { Directory } from './directory';
+import type { Moves } from './moves';
 import type { OnDemandShards, Supply } from './on-demand-shards';
 import type { Pool } from './pool';
 import type { ReplicaSet, Shard } from './replica-set';
 
 /** A directory as one handler has it. Classes with one strategy share it. */
-export interface DirectoryLink extends Locator, Supply {
+export interface DirectoryLink extends Locator, Supply, Moves {
   directoryFor(manager: RoleManager): Directory;
   /** Gives up its connection until it is next used. */
   rest(): Promise<void>;

@@ -19,6 +19,8 @@ export interface AnswersOptions {
 
 interface Entry<T> {
   readonly value: T;
+  /** Whatever the source has heard, it counts on this answer being doubted from then on. */
+  readonly trustedUntil: number;
   renewAt: number;
   usableUntil: number;
   /** Known to have changed, so that it is not used even if no new answer comes. */
@@ -53,6 +55,19 @@ export class Answers<T> {
   /** Whether it has an answer, of any age, or is waiting for one. */
   knows(name: string): boolean {
     return this.#entries.has(name) || this.#asking.has(name);
+  }
+
+  /** The answer that it has, of any age. */
+  latest(name: string): T | undefined {
+    return this.#entries.get(name)?.value;
+  }
+
+  /** The answer that it has, if that is within its time and not known to have changed. */
+  trusted(name: string): T | undefined {
+    const entry = this.#entries.get(name);
+    return entry && !entry.revoked && performance.now() < entry.trustedUntil
+      ? entry.value
+      : undefined;
   }
 
   /** Throws `Unresolved` if it must wait. What only describes a statement needs no `fresh` answer. */
@@ -117,7 +132,13 @@ export class Answers<T> {
     const usableUntil = Math.max(askedAt + trustMs, soonest);
     const renewAt = this.#resilient ? Math.max(askedAt + trustMs / 2, soonest) : usableUntil;
     this.#entries.delete(name);
-    this.#entries.set(name, { value, renewAt, usableUntil, revoked: false });
+    this.#entries.set(name, {
+      value,
+      trustedUntil: askedAt + trustMs,
+      renewAt,
+      usableUntil,
+      revoked: false,
+    });
     if (this.#entries.size > this.#size)
       this.#entries.delete(this.#entries.keys().next().value as string);
   }

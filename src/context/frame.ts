@@ -1,5 +1,5 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
-import type { Key } from './key';
+import { canonicalKey, type Key } from './key';
 import { Session } from './session';
 
 /** What one block chose. Frames never change, so work that outlives its block keeps its route. */
@@ -13,6 +13,8 @@ export interface Frame {
   readonly shard: string | undefined;
   /** In place of `shard`. The frame keeps the key, and each class finds its own shard for it. */
   readonly key: Key | undefined;
+  /** Beside either: further keys that an operation names, in canonical text, which may be moving. */
+  readonly keys: readonly string[] | undefined;
   readonly preventWrites: boolean | undefined;
   readonly locked: boolean | undefined;
   readonly allowStale: boolean | undefined;
@@ -21,6 +23,8 @@ export interface Frame {
   readonly intent: 'read' | 'write' | undefined;
   /** It is one shard's part of a query over several, whose filter may name the others' keys. Passed on. */
   readonly fansOut: boolean | undefined;
+  /** What such a query knows of tenants whose rows are on two shards. Passed on. */
+  readonly copies: object | undefined;
   /** Cancels the statements inside, on their servers too. Passed on. */
   readonly signal: AbortSignal | undefined;
   /** Its locks could not be checked on entry, and are checked on use. Passed on. */
@@ -34,13 +38,14 @@ export interface Frame {
 /** What the frames say for one connection class, before its defaults. */
 export type Choice = Pick<
   Frame,
-  'role' | 'shard' | 'key' | 'preventWrites' | 'locked' | 'allowStale' | 'readFrom'
+  'role' | 'shard' | 'key' | 'keys' | 'preventWrites' | 'locked' | 'allowStale' | 'readFrom'
 >;
 
 const NO_CHOICE: Choice = {
   role: undefined,
   shard: undefined,
   key: undefined,
+  keys: undefined,
   preventWrites: undefined,
   locked: undefined,
   allowStale: undefined,
@@ -61,12 +66,14 @@ export function childFrame(parent: Frame | undefined, own: Partial<Omit<Frame, '
     role: own.role,
     shard: own.shard,
     key: own.key,
+    keys: own.keys,
     preventWrites: own.preventWrites,
     locked: own.locked,
     allowStale: own.allowStale,
     readFrom: own.readFrom,
     intent: own.intent ?? parent?.intent,
     fansOut: own.fansOut ?? parent?.fansOut,
+    copies: own.copies ?? parent?.copies,
     signal: own.signal ?? parent?.signal,
     unchecked: own.unchecked || own.key !== undefined || parent?.unchecked,
     session: own.session ?? parent?.session ?? new Session(),
@@ -96,17 +103,22 @@ export function awaitInFrame<T>(frame: Frame | undefined, fn: () => T): Promise<
 export function choiceFor(frame: Frame | undefined, connectionClass: object | undefined): Choice {
   if (!frame) return NO_CHOICE;
   if (!frame.parent && !frame.classes) return frame;
-  let { role, shard, key, preventWrites, locked, allowStale, readFrom } = NO_CHOICE;
+  let { role, shard, key, keys, preventWrites, locked, allowStale, readFrom } = NO_CHOICE;
   for (let at: Frame | undefined = frame; at; at = at.parent) {
     if (at.classes && !(connectionClass && at.classes.includes(connectionClass))) continue;
     role ??= at.role;
-    if (shard === undefined && key === undefined) ({ shard, key } = at);
+    if (shard === undefined && key === undefined) ({ shard, key, keys } = at);
     preventWrites ??= at.preventWrites;
     locked ??= at.locked;
     allowStale ??= at.allowStale;
     readFrom ??= at.readFrom;
   }
-  return { role, shard, key, preventWrites, locked, allowStale, readFrom };
+  return { role, shard, key, keys, preventWrites, locked, allowStale, readFrom };
+}
+
+/** Every key that a choice stands for, in canonical text. */
+export function keysIn({ key, keys }: Choice): readonly string[] | undefined {
+  return key === undefined ? keys : [canonicalKey(key), ...(keys ?? [])];
 }
 
 /** What each lock that is in force for a class holds it to: a shard, a key, or neither. */

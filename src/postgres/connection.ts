@@ -1,6 +1,11 @@
-import type { Client, QueryResult } from 'pg';
+import type { Client, DatabaseError, QueryResult } from 'pg';
 import type { DatabaseConfig } from '../config/database-config';
-import { ConnectsToError, DatabaseUnavailableError, ReadOnlyError } from '../errors';
+import {
+  ConnectsToError,
+  DatabaseUnavailableError,
+  ReadOnlyError,
+  TenantMovedError,
+} from '../errors';
 import { cancelOnAbort } from './cancel';
 import { Exchange, type Submittable } from './exchange';
 import { openClient } from './open-client';
@@ -207,7 +212,7 @@ export class Connection {
   }
 
   #explain(job: Job, error: Error): Error {
-    const { code, severity } = error as { code?: string; severity?: string };
+    const { code, severity, where } = error as Partial<DatabaseError>;
     if (job.exchange.refused) {
       job.error ??= error;
       this.destroy(error);
@@ -217,6 +222,11 @@ export class Connection {
     } else if (code === '25006') {
       job.error ??= new ReadOnlyError(
         `${this.#config.name} refused a write: ${error.message}. Run it under the role writing, outside any block or transaction that prevents writes.`,
+        { cause: error },
+      );
+    } else if (code === '40001' && where?.includes('connects_to.fence()')) {
+      job.error ??= new TenantMovedError(
+        `${this.#config.name} refused a write, since its tenant is moving or has moved. Nothing was written. Retry the statement or its whole transaction, in a block that chooses the key.`,
         { cause: error },
       );
     }

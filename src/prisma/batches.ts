@@ -1,5 +1,12 @@
 import type { RoleManager } from '../connections/role-manager';
-import { childFrame, choiceFor, currentFrame, runInFrame, type Frame } from '../context/frame';
+import {
+  childFrame,
+  choiceFor,
+  currentFrame,
+  keysIn,
+  runInFrame,
+  type Frame,
+} from '../context/frame';
 import { chosenIn } from '../context/placement';
 import { resolving } from '../context/unresolved';
 import { CrossDatabaseError, quoteName, UnsupportedQueryError } from '../errors';
@@ -49,6 +56,11 @@ function routeKey(frame: Frame | undefined, manager: RoleManager): string {
     frame?.intent,
     session,
   ]);
+}
+
+/** The keys of a directory that a frame follows. One of them may move while the others stay. */
+function movable(frame: Frame | undefined, { locator, connectionClass }: RoleManager): string {
+  return locator ? JSON.stringify(keysIn(choiceFor(frame, connectionClass)) ?? []) : '';
 }
 
 const READS = /^(find|count$|aggregate$|groupBy$|queryRaw$)/;
@@ -111,7 +123,10 @@ export function batchByRoute(
       const frame = currentFrame();
       const { transaction } = request;
       // Only a transaction's calls can write, and each session must learn of its own writes.
-      const key = routeKey(frame, managerOf()) + (transaction ? frame?.session.id : '');
+      const key =
+        routeKey(frame, managerOf()) +
+        movable(frame, managerOf()) +
+        (transaction ? frame?.session.id : '');
       return loaderFor(frame?.enclosure, key, transaction ? stock : forReads).request(request);
     }
 

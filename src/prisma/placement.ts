@@ -1,5 +1,5 @@
 import type { RoleManager } from '../connections/role-manager';
-import { childFrame, choiceFor, type Frame } from '../context/frame';
+import { childFrame, choiceFor, keysIn, type Frame } from '../context/frame';
 import { checkChoice, checkLock, chosenIn } from '../context/placement';
 import { resolving } from '../context/unresolved';
 import {
@@ -8,7 +8,7 @@ import {
   NoShardSelectedError,
   UnsupportedQueryError,
 } from '../errors';
-import { frameForKeys, shardsOfKeys } from '../routing/keys';
+import { frameForKeys, frameOn, shardsOfKeys } from '../routing/keys';
 import type { CallKeys } from './call-keys';
 import type { Model } from './models';
 
@@ -77,6 +77,7 @@ export async function placeTogether(
   const { connectionClass, name } = manager;
   const first = calls[0]?.frame;
   const shards = new Set<string>();
+  const held: string[] = [];
   let forNoRows: string | undefined;
   for (const call of calls) {
     const { frame, model, keys } = call;
@@ -84,6 +85,7 @@ export async function placeTogether(
     if (keys?.routing && (await resolving(() => chosenIn(frame, manager))) === undefined)
       checkOneShard(name, (await shardsOfKeys(manager, keys.routing)) ?? []);
     const placed = await place(call, manager);
+    if (manager.locator) held.push(...(keysIn(choiceFor(placed, connectionClass)) ?? []));
     // A model with no key, like raw SQL, has no shard of its own.
     if (!model?.key && !keys?.routing) continue;
     const shard = await resolving(() => shardIn(placed, manager));
@@ -102,8 +104,7 @@ export async function placeTogether(
     for (const { frame } of calls) checkLock(frame, manager, shard);
     return chosenIn(first, manager);
   });
-  if (chosen === shard) return first;
-  return childFrame(first, { classes: [connectionClass], shard, implicit: true });
+  return chosen === shard && held.length === 0 ? first : frameOn(first, manager, shard, held);
 }
 
 function checkOneShard(name: string, shards: string[]): void {

@@ -1,8 +1,8 @@
 import { isDate } from 'node:util/types';
 import type { RoleManager } from '../connections/role-manager';
-import { childFrame, locksOn, type Frame } from '../context/frame';
+import { childFrame, choiceFor, locksOn, type Frame } from '../context/frame';
 import { canonicalKey, type Key } from '../context/key';
-import { checkLock, chosenIn, shardOfKey } from '../context/placement';
+import { checkLock, shardOfChoice, shardOfKey } from '../context/placement';
 import { resolving } from '../context/unresolved';
 import {
   CrossDatabaseError,
@@ -72,11 +72,19 @@ export async function frameForKeys(
     );
   }
 
-  const chosen = await resolving(() => chosenIn(frame, manager));
-  if (chosen !== undefined && keys.length === 0) return frame;
-  const shards = (await shardsOfKeys(manager, keys)) ?? [];
+  const choice = choiceFor(frame, connectionClass);
+  const own = choice.key === undefined ? undefined : canonicalKey(choice.key);
+  const others = keys.filter((key) => canonicalKey(key) !== own);
+  const chosen = await resolving(() => shardOfChoice(choice, manager, true));
+  if (chosen !== undefined && others.length === 0) return frame;
+  const shards = (await shardsOfKeys(manager, others)) ?? [];
   const [shard] = shards.filter((one) => one !== chosen);
-  if (shard === undefined) return frame;
+  if (shard === undefined) {
+    if (!manager.locator || chosen === undefined) return frame;
+    const named = [...new Set([...(choice.keys ?? []), ...others.map(canonicalKey)])];
+    const same = { shard: choice.shard, key: choice.key, keys: named };
+    return childFrame(frame, { ...same, classes: [connectionClass], implicit: true });
+  }
   if (chosen !== undefined) {
     throw new WrongShardError(
       `An operation on ${name} names a key that lives on shard ${quoteName(shard)}, while shard ${quoteName(chosen)} is chosen. Run it outside the block, or in one for its key.`,
@@ -88,7 +96,20 @@ export async function frameForKeys(
     throw new NoShardSelectedError(`${spans} Read them with a find, or through acrossShards.`);
   }
   checkLock(frame, manager, shard);
-  return childFrame(frame, { classes: [connectionClass], shard, implicit: true });
+  return frameOn(frame, manager, shard, keys);
+}
+
+/** A frame of the library's own, on the shard that these keys live on. With one key, it follows a move. */
+export function frameOn(
+  frame: Frame | undefined,
+  { connectionClass, locator }: RoleManager,
+  shard: string,
+  keys: readonly Key[],
+): Frame {
+  const named = locator ? [...new Set(keys.map(canonicalKey))] : [];
+  const where =
+    named.length === 1 ? { key: keys[0] } : { shard, keys: named[0] ? named : undefined };
+  return childFrame(frame, { ...where, classes: [connectionClass as object], implicit: true });
 }
 
 /** An update may only repeat the key that its filter already holds it to. */

@@ -3,6 +3,7 @@ import { currentFrame, type Frame } from '../context/frame';
 import { resolving, Unresolved } from '../context/unresolved';
 import { ConnectsToError, ReadOnlyError, UnsupportedQueryError } from '../errors';
 import type { Listener } from '../postgres/connection';
+import { hideRows } from '../postgres/hide-rows';
 import { Request } from '../postgres/request';
 import { describeStatement, type Statement } from '../postgres/statement';
 import { isPlainRead, needsWriter } from './auto';
@@ -10,6 +11,7 @@ import { Borrower } from './borrower';
 import { committing, mayWrite } from './commits';
 import { Enclosure } from './enclosure';
 import { commentOf, observed } from './events';
+import { copiesIn, following } from './following';
 import { OwnScopes } from './own-scopes';
 import { forReading, type Route } from './route';
 import type { Hints, Router, Situation } from './router';
@@ -111,18 +113,35 @@ export class Lease {
     const { statement } = request;
     if (statement.control) return this.#own.steer(statement.control, scope, frame);
     scope?.checkOpen();
-    const route = this.routeOf(statement, hints, this.#situationIn(frame, scope));
+    const situation = this.#situationIn(frame, scope);
+    const { text } = request;
+    const route = this.#address(request, hints, situation);
+    const reroute =
+      route.keys &&
+      ((): Route => this.#address(Object.assign(request, { text }), hints, situation));
+    request.signal = frame?.signal;
+    const holding = Enclosure.of(frame)?.holding ?? false;
+    let result: Promise<QueryResult>;
+    if (scope) result = scope.run(route, request, holding, reroute);
+    else if (!reroute) result = this.#runAlone(route, request, holding, frame);
+    else {
+      const send = (to: Route): Promise<QueryResult> => this.#runAlone(to, request, holding, frame);
+      result = following(route, { request, reroute, send });
+    }
+    return observed(route, request, result);
+  }
+
+  /** Finds a request's route, and fits its text to it. */
+  #address(request: Request, hints: Hints | undefined, situation: Situation): Route {
+    const route = this.routeOf(request.statement, hints, situation);
     request.schema = route.databases.schema;
     if (this.#router.render) request.text = this.#router.render(route, request.text);
+    const hidden = copiesIn(situation.frame, route)?.hiddenAt(route.home.location);
+    if (hidden) request.text = hideRows(request.text, hidden);
     // pg takes one text for each name.
     if (route.databases.first.config.sqlComments && !request.options?.name)
       request.text += commentOf(route);
-    request.signal = frame?.signal;
-    const holding = Enclosure.of(frame)?.holding ?? false;
-    const result = scope
-      ? scope.run(route, request, holding)
-      : this.#runAlone(route, request, holding, frame);
-    return observed(route, request, result);
+    return route;
   }
 
   /** Outside a transaction, the role `auto` tries a replica first, and a write commits at once. */

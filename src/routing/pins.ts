@@ -1,5 +1,6 @@
 import type { Shard } from '../connections/replica-set';
 import type { RoleManager } from '../connections/role-manager';
+import type { Route } from './route';
 
 /**
  * What a transaction found when it first looked. It finishes on those databases, even if their
@@ -8,6 +9,8 @@ import type { RoleManager } from '../connections/role-manager';
 export class Pins {
   readonly #managers = new Map<object, RoleManager>();
   readonly #shards = new Map<RoleManager, Map<string, Shard>>();
+  /** For each directory, the shard on which it has used each key. */
+  #keys: Map<object | undefined, Map<string, string>> | undefined;
 
   manager(connectionClass: object, find: () => RoleManager): RoleManager {
     return remember(this.#managers, connectionClass, find);
@@ -19,6 +22,23 @@ export class Pins {
       name,
       find,
     );
+  }
+
+  keepKeys({ manager, keys = [], shard }: Route): void {
+    const shards = remember(
+      (this.#keys ??= new Map()),
+      manager.locator,
+      () => new Map<string, string>(),
+    );
+    for (const key of keys) shards.set(key, shard);
+  }
+
+  hasKeys({ manager, keys = [] }: Route): boolean {
+    return keys.some((key) => this.#keys?.get(manager.locator)?.has(key));
+  }
+
+  hasElsewhere({ manager, keys = [], shard }: Route): boolean {
+    return keys.some((key) => (this.#keys?.get(manager.locator)?.get(key) ?? shard) !== shard);
   }
 }
 

@@ -1,6 +1,5 @@
 import type { QueryResult } from 'pg';
-import type { ReplicaSet } from '../connections/replica-set';
-import type { Shard } from '../connections/replica-set';
+import type { ReplicaSet, Shard } from '../connections/replica-set';
 import type { RoleManager } from '../connections/role-manager';
 import type { Topology } from '../connections/topology';
 import { declarationOf } from '../context/connection-class';
@@ -29,6 +28,8 @@ export interface Route {
   readonly readsOwnWrites: boolean;
   /** Under `auto`, where plain reads go. */
   readonly reads: ReplicaSet | undefined;
+  /** The keys of a directory that it is for, which may move. */
+  readonly keys: readonly string[] | undefined;
 }
 
 /** A transaction's part on one database. */
@@ -61,6 +62,7 @@ export function routeTo(
   roles: Shard,
   choice: Choice,
   session?: Session,
+  keys?: readonly string[],
 ): Route {
   const role = roleOf(topology, manager, choice);
   const writer = roles.get('writing');
@@ -82,7 +84,15 @@ export function routeTo(
       role === 'auto'
         ? manager.replicaSet(shard, roles, readRoleOf(topology, manager, choice))
         : undefined,
+    keys,
   };
+}
+
+/** The same route, for rows that its replicas may lack. A custom role is never redirected. */
+export function onWriter(route: Route): Route {
+  const { role, home } = route;
+  if (role === 'auto') return { ...route, reads: home };
+  return role === 'reading' ? { ...route, databases: home } : route;
 }
 
 /** The same route, on the replicas that `auto` reads from. */

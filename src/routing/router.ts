@@ -1,7 +1,7 @@
 import type { RoleManager } from '../connections/role-manager';
 import type { Topology } from '../connections/topology';
 import { connectionClassOf } from '../context/connection-class';
-import { choiceFor, type Frame } from '../context/frame';
+import { choiceFor, keysIn, type Frame } from '../context/frame';
 import { checkChoice, checkLock, shardOfChoice, strategyOf } from '../context/placement';
 import {
   ConnectionNotDefinedError,
@@ -11,7 +11,8 @@ import {
 } from '../errors';
 import type { TableName } from '../postgres/clauses';
 import type { Statement } from '../postgres/statement';
-import { describeRoute, isSameDatabase, refusal, routeTo, type Route } from './route';
+import { copiesIn } from './following';
+import { describeRoute, isSameDatabase, onWriter, refusal, routeTo, type Route } from './route';
 import { TableCatalog, type Target } from './table-catalog';
 import type { Transaction } from './transaction';
 
@@ -150,8 +151,16 @@ export class Router {
       return manager.shard(name);
     };
     const roles = situation.transaction?.pinsOn(this.topology).shard(manager, name, find) ?? find();
-    const choice = choiceFor(situation.frame, manager.connectionClass);
-    return routeTo(this.topology, manager, name, roles, choice, situation.frame?.session);
+    const { frame, origin } = situation;
+    const { locator, connectionClass } = manager;
+    const choice = choiceFor(frame, connectionClass);
+    if (!locator) return routeTo(this.topology, manager, name, roles, choice, frame?.session);
+
+    const keys = keysIn(choice) ?? keysIn(choiceFor(origin, connectionClass));
+    const route = routeTo(this.topology, manager, name, roles, choice, frame?.session, keys);
+    const isMoving =
+      keys?.some((key) => locator.isMoving(key)) || copiesIn(frame, route)?.needsWriter(name);
+    return isMoving ? onWriter(route) : route;
   }
 
   #routeOfTable(table: TableName, situation: Situation, { meant }: Hints): Route | undefined {

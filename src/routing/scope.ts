@@ -3,6 +3,7 @@ import { awaitInFrame, type Frame } from '../context/frame';
 import { ConnectsToError } from '../errors';
 import { Request } from '../postgres/request';
 import type { TransactionModes } from '../postgres/transaction-control';
+import { following } from './following';
 import { refusal, type Route } from './route';
 import { READ_ONLY_TRANSACTION, type Transaction } from './transaction';
 import { Turns } from './turns';
@@ -76,7 +77,12 @@ export class Scope {
     this.#checkAlive();
   }
 
-  async run(route: Route, request: Request, holding: boolean): Promise<QueryResult> {
+  async run(
+    route: Route,
+    request: Request,
+    holding: boolean,
+    reroute?: () => Route,
+  ): Promise<QueryResult> {
     const { statement, stream } = request;
     if (statement.write && this.#readOnly) throw refusal(statement, route, READ_ONLY_TRANSACTION);
     const turns = this.#turns;
@@ -88,7 +94,12 @@ export class Scope {
       try {
         this.#checkAlive();
         turns.active = this;
-        return await this.transaction.run(route, request, this.#savepoints, holding);
+        const { transaction } = this;
+        if (!reroute) return await transaction.run(route, request, this.#savepoints, holding);
+        // Within its turn, so that no later statement passes it while it waits.
+        const send = (to: Route): Promise<QueryResult> =>
+          transaction.run(to, request, this.#savepoints, holding);
+        return await following(route, { request, reroute, send, transaction });
       } finally {
         turns.end();
       }

@@ -24,7 +24,7 @@ export async function fanOutOver(
         ),
     }),
   });
-  fan.narrow(await shardsInFilter().catch(allowHomelessKey));
+  fan.narrow(fan.homesOf(await shardsInFilter().catch(allowHomelessKey)));
 
   // Shards in one database share its tables, so asking each would count every row again.
   const firstAt = new Map<string, string>();

@@ -3,7 +3,8 @@ import type { Client } from 'pg';
 import { ConnectionTimeoutError } from '../errors';
 
 /** One key of 64 bits, or two of 32. */
-export type Lock = readonly [number] | readonly [number, number];
+type Keys = readonly [number] | readonly [number, number];
+export type Lock = Keys | { readonly shared: Keys };
 
 const LONGEST_WAIT_MINUTES = 60;
 
@@ -19,7 +20,7 @@ export async function withLock<T>(
   for (let pause = 20; !(await tryLock(client, lock)); pause = Math.min(pause * 2, 500)) {
     if (performance.now() > deadline) {
       throw new ConnectionTimeoutError(
-        `${holder} has held advisory lock ${lock.join(', ')} for ${LONGEST_WAIT_MINUTES} minutes. Find it in pg_locks.`,
+        `${holder} has held advisory lock ${keysOf(lock).join(', ')} for ${LONGEST_WAIT_MINUTES} minutes. Find it in pg_locks.`,
       );
     }
     await delay(pause);
@@ -33,11 +34,19 @@ export async function withLock<T>(
 
 export async function tryLock(client: Client, lock: Lock): Promise<boolean> {
   const { rows } = await client.query<{ got: boolean }>(
-    `SELECT pg_try_advisory_lock(${lock.join()}) AS got`,
+    `SELECT ${call('pg_try_advisory_lock', lock)} AS got`,
   );
   return rows[0]?.got === true;
 }
 
 export async function unlock(client: Client, lock: Lock): Promise<void> {
-  await client.query(`SELECT pg_advisory_unlock(${lock.join()})`).catch(() => {});
+  await client.query(`SELECT ${call('pg_advisory_unlock', lock)}`).catch(() => {});
+}
+
+function keysOf(lock: Lock): Keys {
+  return 'shared' in lock ? lock.shared : lock;
+}
+
+function call(name: string, lock: Lock): string {
+  return `${name}${'shared' in lock ? '_shared' : ''}(${keysOf(lock).join()})`;
 }

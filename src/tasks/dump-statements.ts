@@ -2,10 +2,10 @@ import { UnsupportedQueryError } from '../errors';
 import { keyword, type Token } from '../postgres/lexer';
 import { statementsOf, type ScriptStatement } from './sql-script';
 
-// Session settings vary with pg_dump's version, comments on what is installed need its owner, and a
-// user mapping holds a password.
+// Session settings vary with pg_dump's version, comments on what is installed need its owner, a
+// user mapping holds a password, and a fence belongs to one database.
 const LEFT_OUT =
-  /^(SET (?!default_table_access_method)|SELECT pg_catalog\.set_config|COMMENT ON (EXTENSION|SCHEMA public )|CREATE USER MAPPING )/;
+  /^(SET (?!default_table_access_method)|SELECT pg_catalog\.set_config|COMMENT ON (EXTENSION|SCHEMA public )|CREATE USER MAPPING |CREATE TRIGGER connects_to_fence_)/;
 
 /**
  * pg_dump's output, less all that differs between runs, versions or servers. With `own`, that

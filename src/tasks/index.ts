@@ -19,6 +19,7 @@ export {
   rollback,
 } from './migrate';
 export type { MigratorOptions } from './migrator';
+export { cleanUpMoves, moveTenant, type MovedTenant, type MoveTenantOptions } from './moves';
 export { dumpSchema, loadSchema } from './schema-dump';
 export { query, runScript, seed, type Script, type ScriptContext } from './scripts';
 export {

@@ -5,7 +5,7 @@ import { ConfigurationError, ConnectsToError } from '../errors';
 import { createSchema } from './database-server';
 import type { Group } from './groups';
 import type { Migration, MigrationState, Run } from './history';
-import { withMigrationLock } from './migration-lock';
+import { checkNoMove, withMigrationLock } from './migration-lock';
 import { type TaskOptions } from './task';
 import { checkCount } from '../context/arguments';
 
@@ -94,6 +94,7 @@ export async function migrateOne(
       return;
     }
     if (down.length + up.length === 0) return;
+    await checkNoMove(client);
 
     const lockTimeoutMs = Math.ceil((options.lockTimeout ?? 5) * 1000);
     await client.query(`SET lock_timeout = ${lockTimeoutMs}`);

@@ -7,7 +7,7 @@ import type { ConnectionClass } from '../context/connection-class';
 import { currentFrame, runInFrame } from '../context/frame';
 import type { Key } from '../context/key';
 import { ConfigurationError, ConnectsToError, quoteName } from '../errors';
-import { insertShard, lockKind, nameTaken } from '../tenants/database-store';
+import { deleteKey, insertShard, lockKind, nameTaken } from '../tenants/database-store';
 import { checkedName, DEFAULT_KIND, nameFor, storableKey } from '../tenants/names';
 import { tenantLock } from '../tenants/tables';
 import {
@@ -131,10 +131,7 @@ export async function destroyTenant(
   return await withTenant(run, key, async (client, wasUnfinished) => {
     const [removed, own] = await inTransaction(client, async (ask) => {
       await lockKind(ask, kind);
-      const gone = await ask(
-        'DELETE FROM connects_to.keys WHERE kind = $1 AND key = $2 RETURNING 1',
-        [kind, key],
-      );
+      const wasKnown = await deleteKey(ask, kind, key);
       const [found] = await ask(`${OWN_SHARDS} AND tenant = $2`, [kind, key]);
       const shard = found?.row as (OwnShard & { keys: number }) | undefined;
       if (shard?.keys) {
@@ -144,7 +141,7 @@ export async function destroyTenant(
         );
       }
       if (shard) await markDestroying(client, kind, shard);
-      return [gone.length > 0, shard] as const;
+      return [wasKnown, shard] as const;
     });
     run.link.changed({ key });
     if (own) await drop(run, client, own);

@@ -1,4 +1,5 @@
 import type { DirectoryShard } from '../connections/directory';
+import type { Move } from '../connections/moves';
 import {
   ConfigurationError,
   ConnectionNotDefinedError,
@@ -12,8 +13,11 @@ import { DEFAULT_TTL, type Entry, type Policy, type Store, type Wish } from './s
 import { directoryVersion, installDirectory } from './tables';
 
 const SHARDS = `
-  SELECT jsonb_strip_nulls(to_jsonb(shards) - '{kind,tenant,state}'::text[]) AS shard
+  SELECT jsonb_strip_nulls(to_jsonb(shards) - '{kind,tenant,state,reserved_for}'::text[])
+         || jsonb_build_object('open', open AND reserved_for IS NULL) AS shard
     FROM connects_to.shards WHERE kind = $1 AND state = 'ready'`;
+
+const MOVING = "CASE WHEN coalesce(moving_until, 'infinity') > now() THEN moving END";
 
 /** A directory in tables of PostgreSQL. */
 export class DatabaseStore implements Store {
@@ -35,7 +39,9 @@ export class DatabaseStore implements Store {
       await installDirectory(ask, this.database.config.name);
       await ask(
         `INSERT INTO connects_to.kinds VALUES ($1, coalesce($2::float8, ${DEFAULT_TTL}))
-             ON CONFLICT (kind) DO UPDATE SET ttl = $2 WHERE kinds.ttl <> $2`,
+             ON CONFLICT (kind) DO UPDATE SET ttl = $2,
+                trusted_until = greatest(kinds.trusted_until, now() + kinds.ttl * interval '1 s')
+          WHERE kinds.ttl <> $2`,
         [this.kind, this.#ttl],
       );
       await ask(
@@ -48,12 +54,15 @@ export class DatabaseStore implements Store {
   async lookUp(keys: readonly string[]): ReturnType<Store['lookUp']> {
     await this.database.listening();
     const rows = await this.#read(
-      `SELECT key, shard, ttl FROM connects_to.keys JOIN connects_to.kinds USING (kind)
+      `SELECT key, shard, ttl, ${MOVING} AS moving FROM connects_to.keys JOIN connects_to.kinds USING (kind)
         WHERE kind = $1 AND key = ANY ($2)`,
       [keys],
     );
     const entries = new Map<string, Entry>(
-      rows.map(({ key, shard }) => [key as string, { shard: shard as string }]),
+      rows.map(({ key, shard, moving }) => [
+        key as string,
+        (moving ? { shard, moving } : { shard }) as Entry,
+      ]),
     );
     return { ttl: Number(rows[0]?.ttl ?? DEFAULT_TTL), entries };
   }
@@ -65,6 +74,17 @@ export class DatabaseStore implements Store {
       [names],
     );
     return rows.map(({ shard }) => shard as DirectoryShard);
+  }
+
+  async moves(seconds: number): Promise<Move[]> {
+    const rows = await this.#read(
+      `SELECT id, key, source, target, shard AS home, columns, step IN ('cleanup', 'cleaned') AS "isCleaned",
+              ${MOVING} IS NOT DISTINCT FROM 'arrived' AS "isArriving"
+         FROM connects_to.moves JOIN connects_to.keys USING (kind, key)
+        WHERE kind = $1 AND coalesce(ended_at, 'infinity') > now() - $2 * interval '1 s' ORDER BY started_at`,
+      [seconds],
+    );
+    return rows as unknown as Move[];
   }
 
   place(wishes: readonly Wish[], declared: readonly string[]): Promise<(string | Error)[]> {
@@ -113,10 +133,7 @@ export class DatabaseStore implements Store {
           `The key ${quoteName(key)} has a database or schema of its own. Remove both with destroyTenant, or tenants:destroy.`,
         );
       }
-      return (
-        (await ask('DELETE FROM connects_to.keys WHERE kind = $1 AND key = $2 RETURNING 1', values))
-          .length > 0
-      );
+      return await deleteKey(ask, this.kind, key);
     });
   }
 
@@ -157,6 +174,7 @@ export class DatabaseStore implements Store {
           `The shard ${quoteName(name)} still holds ${Number(found.keys)} keys. Move or remove them first.`,
         );
       }
+      await checkNoMove(ask, this.kind, '$2 IN (source, target)', name);
       await ask(`DELETE FROM connects_to.shards ${where}`, [this.kind, name]);
     });
   }
@@ -187,6 +205,34 @@ export class DatabaseStore implements Store {
 /** Changes to one kind take turns, so that each sees the counts that the last one left. */
 export async function lockKind(ask: Ask, kind: string): Promise<void> {
   await ask('SELECT FROM connects_to.kinds WHERE kind = $1 FOR NO KEY UPDATE', [kind]);
+}
+
+/** Says whether the key was known. */
+export async function deleteKey(ask: Ask, kind: string, key: string): Promise<boolean> {
+  await checkNoMove(ask, kind, 'key = $2', key);
+  const values = [kind, key];
+  await ask(
+    'UPDATE connects_to.shards SET reserved_for = NULL WHERE kind = $1 AND reserved_for = $2',
+    values,
+  );
+  const gone = await ask(
+    'DELETE FROM connects_to.keys WHERE kind = $1 AND key = $2 RETURNING 1',
+    values,
+  );
+  return gone.length > 0;
+}
+
+/** Old rows and their fence would be left with no record. */
+async function checkNoMove(ask: Ask, kind: string, condition: string, name: string): Promise<void> {
+  const [move] = await ask(
+    `SELECT key, source FROM connects_to.moves WHERE kind = $1 AND ${condition} AND ended_at IS NULL`,
+    [kind, name],
+  );
+  if (!move) return;
+  throw new ConnectsToError(
+    'MOVE_UNFINISHED',
+    `The move of ${quoteName(move.key as string)} from ${quoteName(move.source as string)} has not been cleaned up. Finish or abort it, run tenants:cleanup, and try again.`,
+  );
 }
 
 /** With a `tenant`, it is that key's own, and is not yet ready. */

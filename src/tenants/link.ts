@@ -1,4 +1,6 @@
 import type { Directory } from '../connections/directory';
+import type { Move, Standing } from '../connections/moves';
+import type { ReplicaSet } from '../connections/replica-set';
 import type { Site } from '../connections/on-demand-shards';
 import type { DirectoryLink, RoleManager } from '../connections/role-manager';
 import type { Topology } from '../connections/topology';
@@ -6,15 +8,18 @@ import { Answers, type Answer, type Ask } from '../context/answers';
 import { withSession } from '../context/carry';
 import { currentFrame } from '../context/frame';
 import type { Session } from '../context/session';
+import { resolving } from '../context/unresolved';
 import { ConnectionNotDefinedError, quoteName } from '../errors';
 import { noShardFor } from '../sharding/strategy';
 import { batched } from './batch';
 import { ClassDirectory } from './class-directory';
-import { isStorable } from './names';
+import { FenceReader } from './fence-reader';
+import { DEFAULT_KIND, isStorable } from './names';
 import { DEFAULT_TTL, type Entry, type Store, type Watcher } from './store';
 import { rolesOf, type ShardSite } from './template';
 
 export interface CacheOptions {
+  readonly kind?: string | undefined;
   readonly ttl?: number | undefined;
   readonly cacheSize?: number | undefined;
 }
@@ -31,17 +36,19 @@ export class Link implements DirectoryLink {
   readonly #askSite: Ask<Site>;
   readonly #directories = new Map<RoleManager, Directory>();
   readonly #previews = new Map<Session | undefined, { key: string; shard: string; site: Site }>();
+  readonly #fences: FenceReader;
   readonly #onClose: () => void;
 
   constructor(
     topology: Topology,
     open: (watcher: Watcher) => Store,
-    { ttl, cacheSize }: CacheOptions,
+    { kind = DEFAULT_KIND, ttl, cacheSize }: CacheOptions,
     onClose: () => void,
   ) {
     this.topology = topology;
     this.store = open((change) => this.changed(change));
     this.#onClose = onClose;
+    this.#fences = new FenceReader(topology.pools, kind);
     this.#keys = new Answers({ size: cacheSize, resilient: true });
     this.#sites = new Answers({ size: cacheSize, resilient: true });
     // A batch that the cache could not hold would push out its own answers.
@@ -70,6 +77,30 @@ export class Link implements DirectoryLink {
     if (preview?.key === key) return preview.shard;
     if (!this.#keys.knows(key) && !isStorable(key)) throw unknownKey(key);
     return this.#keys.get(key, fresh, this.#askKey).shard;
+  }
+
+  isMoving(key: string): boolean {
+    return this.#keys.latest(key)?.moving !== undefined;
+  }
+
+  // A mover marks the key as leaving, and switches only when every earlier answer has run out.
+  isSure(key: string, shard: string): boolean {
+    const entry = this.#keys.trusted(key);
+    return entry ? entry.shard === shard && entry.moving !== 'leaving' : this.#preview?.key === key;
+  }
+
+  // The fence closes before the directory switches. While it is open, the directory need not be up.
+  async standing(key: string, shard: string, writer: ReplicaSet): Promise<Standing> {
+    if (!(await this.#fences.isClosed(writer.first.config, { key, shard }))) return 'home';
+    const { value } = await this.#askKey(key);
+    if (value.shard === shard) return value.moving === 'leaving' ? 'fenced' : 'home';
+    if (this.#keys.latest(key)?.shard !== value.shard) this.#keys.revoke(key);
+    await resolving(() => this.shardOf(key, true));
+    return 'gone';
+  }
+
+  moves(seconds: number): Promise<Move[]> {
+    return this.store.moves(seconds);
   }
 
   siteOf(name: string): Site {

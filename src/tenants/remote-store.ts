@@ -1,4 +1,5 @@
 import type { DirectoryShard } from '../connections/directory';
+import type { Move } from '../connections/moves';
 import type { Topology } from '../connections/topology';
 import { ConfigurationError } from '../errors';
 import { errorOf, isFailure } from './protocol';
@@ -32,6 +33,12 @@ export class RemoteStore implements Store {
     return await this.#server.ask(
       names ? { path: 'v1/shards/lookup', body: { names } } : { path: 'v1/shards' },
       ({ shards }) => listOf<DirectoryShard>(shards, (one) => hasText(one, 'name')),
+    );
+  }
+
+  async moves(seconds: number): Promise<Move[]> {
+    return await this.#server.ask({ path: `v1/moves?within=${seconds}` }, ({ moves }) =>
+      listOf<Move>(moves, (one) => hasText(one, 'key') && hasText(one, 'home')),
     );
   }
 

@@ -1,4 +1,5 @@
 import type { DirectoryShard } from '../connections/directory';
+import type { Move } from '../connections/moves';
 
 /** Seconds for which an entry is trusted. */
 export const DEFAULT_TTL = 10;
@@ -6,6 +7,8 @@ export const DEFAULT_TTL = 10;
 /** Where one key is. */
 export interface Entry {
   readonly shard: string;
+  /** A key that is `leaving` may be switched at any moment. One that has `arrived` may be missing on replicas. */
+  readonly moving?: 'leaving' | 'arrived' | undefined;
 }
 
 export interface Wish {
@@ -32,6 +35,8 @@ export interface Store {
   lookUp(keys: readonly string[]): Promise<{ ttl: number; entries: Map<string, Entry> }>;
   /** The shards that are ready: those named, or all. */
   shards(names?: readonly string[]): Promise<DirectoryShard[]>;
+  /** Those that have not ended, or ended within this many seconds, the oldest first. */
+  moves(seconds: number): Promise<Move[]>;
   /** For each wish its key's shard, or why it has none. */
   place(wishes: readonly Wish[], declared: readonly string[]): Promise<(string | Error)[]>;
   remove(key: string): Promise<boolean>;

@@ -12,7 +12,8 @@ export function tenantLock(kind: string, key: string): [number, number] {
 const DIRECTORY = [
   `CREATE TABLE connects_to.kinds (
      kind text PRIMARY KEY,
-     ttl float8 NOT NULL DEFAULT 10
+     ttl float8 NOT NULL DEFAULT 10,
+     trusted_until timestamptz
    );
    CREATE TABLE connects_to.shards (
      kind text NOT NULL REFERENCES connects_to.kinds,
@@ -24,6 +25,7 @@ const DIRECTORY = [
      database text,
      schema text,
      tenant text COLLATE "C",
+     reserved_for text COLLATE "C",
      state text NOT NULL DEFAULT 'ready' CHECK (state IN ('creating', 'ready', 'destroying')),
      PRIMARY KEY (kind, name)
    );
@@ -34,10 +36,27 @@ const DIRECTORY = [
      key text COLLATE "C" NOT NULL,
      shard text COLLATE "C" NOT NULL,
      placed_at timestamptz NOT NULL DEFAULT now(),
+     moving text CHECK (moving IN ('leaving', 'arrived')),
+     moving_until timestamptz,
      PRIMARY KEY (kind, key),
      FOREIGN KEY (kind, shard) REFERENCES connects_to.shards
    );
    CREATE INDEX ON connects_to.keys (kind, shard, key);
+   CREATE TABLE connects_to.moves (
+     id text PRIMARY KEY,
+     kind text NOT NULL REFERENCES connects_to.kinds,
+     key text COLLATE "C" NOT NULL,
+     source text COLLATE "C" NOT NULL,
+     target text COLLATE "C" NOT NULL,
+     offline boolean NOT NULL,
+     tables jsonb NOT NULL,
+     columns jsonb NOT NULL,
+     step text NOT NULL,
+     started_at timestamptz NOT NULL DEFAULT now(),
+     ended_at timestamptz
+   );
+   CREATE INDEX ON connects_to.moves (kind, key);
+   CREATE INDEX ON connects_to.moves (kind, coalesce(ended_at, 'infinity'));
    CREATE TABLE connects_to.deployed (paths text PRIMARY KEY, migrations text[] NOT NULL);
 
    CREATE FUNCTION connects_to.count_keys() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN

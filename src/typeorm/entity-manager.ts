@@ -174,7 +174,7 @@ function atHome(name: string, operation: Operation): Operation {
       });
     const atOrigin = (): Frame | undefined =>
       homeFrame(entities, this.queryRunner, visitAll, false);
-    let frame = currentFrame()?.unchecked ? await resolving(atOrigin) : atOrigin();
+    let frame = await resolving(atOrigin);
     // These look rows up by id before they write, and a builder would see no key in that.
     for (const [manager, own] of keys) frame = await frameForKeys(frame, manager, own, true);
     if (isLookedUp && entities.hasKeys) await checkEachIsPlaced(entities, this, args);

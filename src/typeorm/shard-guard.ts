@@ -1,10 +1,11 @@
 import type { ColumnMetadata } from 'typeorm/metadata/ColumnMetadata';
 import type { EntityMetadata, QueryRunner } from 'typeorm';
 import type { RoleManager } from '../connections/role-manager';
-import { childFrame, choiceFor, currentFrame, locksOn, type Frame } from '../context/frame';
+import { choiceFor, currentFrame, locksOn, type Frame } from '../context/frame';
 import type { Key } from '../context/key';
 import { checkLock, shardOfKey } from '../context/placement';
 import { quoteName, WrongShardError } from '../errors';
+import { frameOn } from '../routing/keys';
 import type { Situation } from '../routing/router';
 import type { Entities } from './entities';
 import { wrapMethod } from './internals';
@@ -78,7 +79,12 @@ export function markWritten(
   const chosen = entities.router.chosenShard(entities.managerOf(metadata), situationOf(runner));
   const own = chosen === undefined ? shardByKey(entities, metadata, entity) : undefined;
   if (own === undefined) markOrigin(entities, metadata, entity, runner);
-  else Origin.set(entity, own);
+  else
+    Origin.set(
+      entity,
+      own,
+      entities.managerOf(metadata).locator && keyOf(entities, metadata, entity),
+    );
 }
 
 function keyInUse(entities: Entities, metadata: EntityMetadata): Key | undefined {
@@ -107,7 +113,14 @@ export function checkOrigin(entities: Entities, metadata: EntityMetadata, entity
   const origin = Origin.of(entity);
   if (origin === undefined || !guarding) return;
   const shard = shardInUse(entities, metadata, undefined) ?? origin;
-  if (shard !== origin) throw wrongShard(metadata, origin, shard);
+  if (shard !== origin && shard !== movedOrigin(entities.managerOf(metadata), entity))
+    throw wrongShard(metadata, origin, shard);
+}
+
+/** What came from a key's shard belongs to whichever shard that key has now. */
+function movedOrigin(manager: RoleManager, entity: unknown): string | undefined {
+  const key = manager.locator && Origin.keyOf(entity);
+  return key === undefined ? undefined : shardOfKey(manager, key);
 }
 
 /**
@@ -124,18 +137,19 @@ export function homeFrame(
   const homes = new Map<RoleManager, string>();
   let { frame } = situation;
   each((entity, metadata) => {
-    const origin =
-      Origin.of(entity) ?? (byKey ? shardByKey(entities, metadata, entity) : undefined);
-    if (origin === undefined) return;
+    const loadedOn = Origin.of(entity);
+    const found = loadedOn ?? (byKey ? shardByKey(entities, metadata, entity) : undefined);
+    if (found === undefined) return;
     const manager = entities.managerOf(metadata);
-    const { connectionClass, sharded } = manager;
-    if (!sharded || !connectionClass) return;
+    if (!manager.sharded || !manager.connectionClass) return;
+    const origin = movedOrigin(manager, entity) ?? found;
     const shard = homes.get(manager) ?? entities.router.chosenShard(manager, situation);
     if (shard === origin) return;
     if (shard !== undefined) throw wrongShard(metadata, origin, shard);
     checkLock(frame, manager, origin);
     homes.set(manager, origin);
-    frame = childFrame(frame, { classes: [connectionClass], shard: origin, implicit: true });
+    const key = loadedOn === undefined ? keyOf(entities, metadata, entity) : Origin.keyOf(entity);
+    frame = frameOn(frame, manager, origin, key === undefined ? [] : [key]);
   });
   return frame;
 }

@@ -4,6 +4,7 @@ import { EDGE_COMMANDS } from './edge';
 import { GENERATOR_COMMANDS } from './generators';
 import { INSPECTION_COMMANDS } from './inspection';
 import { MIGRATION_COMMANDS } from './migrations';
+import { MOVE_COMMANDS } from './moves';
 import { SEQUENCE_COMMANDS } from './sequences';
 import { TENANT_COMMANDS } from './tenants';
 
@@ -13,6 +14,7 @@ export const SECTIONS: Readonly<Record<string, readonly Command[]>> = {
   Databases: [...DATABASE_COMMANDS, ...SEQUENCE_COMMANDS],
   Migrations: MIGRATION_COMMANDS,
   Tenants: TENANT_COMMANDS,
+  'Moving tenants': MOVE_COMMANDS,
   'At the edge': EDGE_COMMANDS,
   Inspection: INSPECTION_COMMANDS,
 };

@@ -22,6 +22,7 @@ export const ONE_KEY = '/v1/keys/{key}';
 
 const BATCH = 500;
 const PAGE = 1000;
+const YEAR = 365 * 86_400;
 
 /**
  * The JSON routes. Other programs are written against them: add to them, and change nothing.
@@ -91,6 +92,14 @@ export function routesOf(
             typeof one === 'string' ? { shard: one } : { error: failure(one) },
           ),
         };
+      },
+    },
+    '/v1/moves': {
+      async GET({ query }) {
+        checkOptions('The query', query, ['within']);
+        const seconds = Number(query.within ?? 0);
+        if (seconds >= 0 && seconds < YEAR) return { moves: await store.moves(seconds) };
+        throw new ConfigurationError('within must be seconds, from 0 up to a year.');
       },
     },
     '/v1/shards': { GET: async () => ({ shards: await store.shards() }) },

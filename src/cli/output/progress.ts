@@ -12,8 +12,7 @@ export function startProgress<Details extends object>(
   title: string,
   { silent, describe }: { silent: boolean; describe: Describe<Details> | undefined },
 ): Progress {
-  const { CI, TERM } = process.env;
-  if (!silent && process.stderr.isTTY && !CI && TERM !== 'dumb') return bar(title);
+  if (!silent && showsBars()) return bar(title);
   return {
     advance(result, done, total): void {
       if (silent || !describe || total === 1) return;
@@ -26,15 +25,26 @@ export function startProgress<Details extends object>(
   };
 }
 
-function bar(title: string): Progress {
+export function showsBars(): boolean {
+  const { CI, TERM } = process.env;
+  return process.stderr.isTTY && !CI && TERM !== 'dumb';
+}
+
+/** It shows its payload's `count` at its end. */
+export function startBar(title: string): SingleBar {
   const { SingleBar: Bar, Presets } = require('cli-progress') as typeof import('cli-progress');
   const format = `${title} {bar} {count}`;
   // With `linewrap` off it would change the terminal's mode, and a kill would leave it so.
   const options = { format, barsize: 30, clearOnComplete: true, linewrap: true };
   const shown: SingleBar = new Bar(options, Presets.shades_classic);
-  let failed = 0;
-  // The total is known only once the first database reports.
+  // The total is known only with the first report.
   shown.start(1, 0, { count: '' });
+  return shown;
+}
+
+function bar(title: string): Progress {
+  const shown = startBar(title);
+  let failed = 0;
   return {
     advance({ ok }, done, total): void {
       if (!ok) failed++;

@@ -44,3 +44,8 @@ function tableOf(
   };
   return { connectionClass, schema, table: tableName, key };
 }
+
+/** A naming strategy or Prisma's `@map` most often only changes `tenantId` to `tenant_id`. */
+export function folded(name: string): string {
+  return name.replaceAll('_', '').toLowerCase();
+}

@@ -7,7 +7,7 @@ import { resolving } from '../../context/unresolved';
 import { isUnknownShard, listNames, quoteName } from '../../errors';
 import { reachesOf } from '../reach';
 import type { Check, Verdict } from './check';
-import { tablesOfEntities, type EntityTable } from './key-columns';
+import { folded, tablesOfEntities, type EntityTable } from './key-columns';
 
 interface Column {
   readonly schema: string;
@@ -92,11 +92,6 @@ async function keyColumnsOf(
   // Silence would read as "all is well", where Prisma's @map has only renamed the column.
   if (shardKey && found.length + missing.length === 0) missing.push(shardKey);
   return { found, missing };
-}
-
-/** A naming strategy or Prisma's `@map` most often only changes `tenantId` to `tenant_id`. */
-function folded(name: string): string {
-  return name.replaceAll('_', '').toLowerCase();
 }
 
 async function examine(

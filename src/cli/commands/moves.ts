@@ -1,0 +1,66 @@
+import type { Call, Outcome } from '../call';
+import { numberFlag, type Command, type Flag } from '../command';
+import { DIRECTORY_FLAGS } from './tenants';
+
+const repeated = (text: string, earlier: string[] = []): string[] => [...earlier, text];
+
+/** How a command finds the tenants' tables. */
+export const TABLE_FLAGS: readonly Flag[] = [
+  {
+    usage: '--column <name>',
+    help: "the key column, or table.column (default: the app's); may be repeated",
+    parse: repeated,
+  },
+  {
+    usage: '--skip <table>',
+    help: "a table that is not the tenants'; may be repeated",
+    parse: repeated,
+  },
+];
+
+/** For each command that moves tenants. */
+export const MOVE_FLAGS: readonly Flag[] = [
+  { usage: '--offline', help: 'stop writes while the rows are copied; needs no replication' },
+  numberFlag('--max-pause <seconds>', 'give a pause up after this, and try again (default: 0.2)'),
+  numberFlag(
+    '--timeout <seconds>',
+    'stop when nothing has progressed for this long (default: 300)',
+  ),
+  { usage: '--source-host <host[:port]>', help: "where the target's server reaches the source" },
+  ...TABLE_FLAGS,
+  ...DIRECTORY_FLAGS,
+];
+
+type Runs = Pick<typeof import('../moves'), 'move' | 'cleanup'>;
+
+const run =
+  (name: keyof Runs) =>
+  (call: Call): Promise<Outcome> =>
+    (require('../moves') as Runs)[name](call);
+
+export const MOVE_COMMANDS: readonly Command[] = [
+  {
+    name: 'tenants:move',
+    arguments: '<key>',
+    summary: 'move a tenant to another shard while it is in use, or resume its move',
+    flags: [
+      { usage: '--to <shard>', help: 'where it goes' },
+      { usage: '--dry-run', help: 'run the checks, and change nothing' },
+      { usage: '--abort', help: 'undo a move that has not switched' },
+      ...MOVE_FLAGS,
+    ],
+    examples: [
+      'tenants:move acme --to two --app db/app.ts --dry-run',
+      'tenants:move acme --abort --app db/app.ts',
+    ],
+    run: run('move'),
+  },
+  {
+    name: 'tenants:cleanup',
+    arguments: '[key]',
+    summary: 'delete the rows and the fence that a move left behind (default: of every key)',
+    flags: DIRECTORY_FLAGS,
+    examples: ['tenants:cleanup acme --app db/app.ts'],
+    run: run('cleanup'),
+  },
+];

@@ -1,0 +1,67 @@
+import { cleanUpMoves, moveTenant, type MovedTenant, type MoveTenantOptions } from '../tasks/moves';
+import type { Call, Outcome } from './call';
+import { directoryOf } from './directory';
+import { paint } from './output/colour';
+import { startMoveProgress } from './output/move-progress';
+import { outcome } from './output/outcome';
+import { cell } from './output/rows';
+
+/** What `MOVE_FLAGS` say. */
+export async function moveOptionsOf(call: Call): Promise<MoveTenantOptions> {
+  return {
+    offline: call.flag<boolean>('offline'),
+    maxPause: call.flag<number>('maxPause'),
+    timeout: call.flag<number>('timeout'),
+    sourceHost: call.flag('sourceHost'),
+    column: call.flag<string[]>('column'),
+    skip: call.flag<string[]>('skip'),
+    entities: (await call.setup()).options.entities,
+  };
+}
+
+export async function move(call: Call): Promise<Outcome> {
+  const [key = ''] = call.arguments;
+  const { handler, connectionClass } = await directoryOf(call);
+  const progress = startMoveProgress(cell(key), call.flag('json') !== undefined);
+  const moved = await moveTenant(handler, connectionClass, key, {
+    ...(await moveOptionsOf(call)),
+    to: call.flag('to'),
+    dryRun: call.flag<boolean>('dryRun'),
+    abort: call.flag<boolean>('abort'),
+    onStep: progress.show,
+  }).finally(progress.stop);
+  const checks = moved.outcome === 'moved' ? [] : moved.checks;
+  return outcome(
+    { ...moved, ok: moved.outcome !== 'refused' },
+    ...checks.flatMap(({ check, faults }) =>
+      faults.length === 0
+        ? `${paint('green', 'ok')}      ${check}`
+        : faults.map((fault) => `${paint('red', 'failed')}  ${check}: ${fault}`),
+    ),
+    ...moved.tables.map(
+      ({ name, column, rows }) =>
+        `${cell(name)}: ${rows} rows, ${column === null ? 'the whole table' : `by ${cell(column)}`}`,
+    ),
+    conclusionOf(moved),
+  );
+}
+
+export async function cleanup(call: Call): Promise<Outcome> {
+  const { handler, connectionClass } = await directoryOf(call);
+  const cleaned = await cleanUpMoves(handler, connectionClass, call.arguments[0]);
+  const lines = cleaned.map(
+    ({ key, shard, rows }) => `${cell(key)}: deleted ${rows} old rows from ${shard}`,
+  );
+  return outcome({ cleaned }, lines.join('\n') || 'Nothing to clean up');
+}
+
+function conclusionOf({ key, from, to, outcome: result, pausedMs }: MovedTenant): string {
+  const words = {
+    moved: `moved from ${from} to ${to}; its writes paused for ${pausedMs} ms. Its old rows stay on ${from} until tenants:cleanup`,
+    aborted: `stays on ${from}; its move to ${to} is undone`,
+    unchanged: `is on ${from}; nothing to do`,
+    checked: `can move from ${from} to ${to}; nothing was changed`,
+    refused: `cannot move from ${from} to ${to}; nothing was changed`,
+  };
+  return `${cell(key)} ${words[result]}`;
+}

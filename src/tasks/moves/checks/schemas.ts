@@ -1,0 +1,93 @@
+import { escapeIdentifier } from 'pg';
+import { listNames, quoteName } from '../../../errors';
+import { shapeOf } from '../../checks/schema-shape';
+import type { Side } from '../side';
+import { labelOf, nameOn, type TenantTable } from '../tenant-tables';
+import type { MoveCheck } from './plan';
+
+/** Indexes, triggers and functions may differ: they change no row that is copied. */
+export const schemasCheck: MoveCheck = async ({ source, target, tables }) => {
+  const [from, to] = await Promise.all([factsOf(source, tables), factsOf(target, tables)]);
+  const isSameGroup = source.config.migrationsPaths.join() === target.config.migrationsPaths.join();
+  const differing = [...new Set([...from.keys(), ...to.keys()])].filter((name) => {
+    const isShared = from.has(name) && to.has(name);
+    if (name.startsWith('type ') ? !isShared : name === 'the migrations' && !isSameGroup)
+      return false;
+    return from.get(name) !== to.get(name);
+  });
+  if (differing.length === 0) return [];
+  return [
+    `${source.shard} and ${target.shard} differ in ${listNames(differing)}. Run db:migrate, or name a table that is not the tenants' in --skip.`,
+  ];
+};
+
+/** The key `007` would else take the rows of the key `7`. */
+export const keyCheck: MoveCheck = async ({ source, tables, key }) => {
+  const faults: string[] = [];
+  for (const table of tables) {
+    if (table.column === null) continue;
+    const fits = await source
+      .ask(
+        `SELECT FROM (SELECT coalesce((NULL::${nameOn(source, table)}).${escapeIdentifier(table.column)}, $1) AS value) AS typed
+          WHERE value::text = $2 OR pg_typeof(value)::text ~ '^(date|timestamp)'`,
+        [key, key],
+      )
+      .catch((error: Error & { code?: string }) =>
+        error.code?.startsWith('22') ? [] : Promise.reject(error),
+      );
+    if (fits.length === 0)
+      faults.push(
+        `${labelOf(table)}.${table.column} cannot hold the key ${quoteName(key)} as it is. Name the right column in --column, or the table in --skip.`,
+      );
+  }
+  return faults;
+};
+
+async function factsOf(side: Side, tables: readonly TenantTable[]): Promise<Map<string, string>> {
+  const { client, config, home, ask } = side;
+  const schemas = [...new Set([home, ...tables.flatMap(({ schema }) => schema ?? [])])];
+  const shape = await shapeOf(client, schemas, home, config.migrationsTable);
+  const quoted = await ask(
+    "SELECT concat_ws('.', quote_ident(schema), quote_ident(name)) AS name FROM unnest($1::text[], $2::text[]) AS t (schema, name)",
+    [tables.map(({ schema }) => schema), tables.map(({ name }) => name)],
+  );
+  const facts = new Map([...shape].filter(([object]) => object.startsWith('type ')));
+  for (const name of quoted.map((row) => row.name as string)) {
+    const objects = [...shape].filter(([object]) => object.startsWith(`column ${name}.`));
+    for (const [object, definition] of objects) facts.set(object, definition);
+    const constraints = [...shape].filter(
+      ([object]) => object.startsWith('constraint ') && object.endsWith(` on ${name}`),
+    );
+    if (objects.length > 0)
+      facts.set(
+        `the constraints of ${name}`,
+        constraints
+          .map(([, text]) => text)
+          .sort()
+          .join(),
+      );
+  }
+  facts.set('the encoding', (await ask('SHOW server_encoding'))[0]?.server_encoding as string);
+  // One that only changes data leaves no other trace, and would run on the moved rows twice or never.
+  const records = [
+    [config.migrationsTable, 'name'],
+    ['_prisma_migrations', 'migration_name'],
+  ] as const;
+  for (const [table, column] of records) {
+    const name = `${escapeIdentifier(home)}.${escapeIdentifier(table)}`;
+    if (
+      !(
+        await ask('SELECT FROM pg_attribute WHERE attrelid = to_regclass($1) AND attname = $2', [
+          name,
+          column,
+        ])
+      )[0]
+    )
+      continue;
+    const [row] = await ask(
+      `SELECT array_agg(DISTINCT ${column} COLLATE "C")::text AS names FROM ${name}`,
+    );
+    facts.set('the migrations', String(row?.names));
+  }
+  return facts;
+}

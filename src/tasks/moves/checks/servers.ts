@@ -1,0 +1,134 @@
+import { listNames } from '../../../errors';
+import { connectionTo, publicationSql, subscriptionSql } from '../replication';
+import { AS_REPLICA } from '../rows';
+import { labelOf, nameOn } from '../tenant-tables';
+import { objectionTo, type MoveCheck } from './plan';
+
+const FIRST_WITH_ROW_FILTERS = 150_000;
+const OR_OFFLINE = 'or move with --offline.';
+
+const setting = (name: string): string => `current_setting('${name}')::int`;
+
+export const walLevelCheck: MoveCheck = async ({ source, target }) => {
+  const faults: string[] = [];
+  for (const { ask, shard } of [source, target]) {
+    const [row] = await ask(
+      `SELECT ${setting('server_version_num')} AS version, current_setting('wal_level') AS level`,
+    );
+    if (Number(row?.version) < FIRST_WITH_ROW_FILTERS)
+      faults.push(
+        `A live move needs PostgreSQL 15 or later, and ${shard} is older. Upgrade it, ${OR_OFFLINE}`,
+      );
+    if (shard === source.shard && row?.level !== 'logical')
+      faults.push(
+        `The server of ${shard} has wal_level = ${String(row?.level)}. Set it to logical and restart, ${OR_OFFLINE}`,
+      );
+  }
+  return faults;
+};
+
+/** One worker applies changes, and a few more copy the tables. Each has a slot, a sender and an origin. */
+export const slotsCheck: MoveCheck = async ({ source, target }) => {
+  const [copying] = await target.ask(
+    `SELECT ${setting('max_sync_workers_per_subscription')} AS workers`,
+  );
+  const needed = 1 + Math.max(Number(copying?.workers), 1);
+  const limits = [
+    [source, 'max_replication_slots', 'pg_replication_slots'],
+    [source, 'max_wal_senders', 'pg_stat_replication'],
+    [target, 'max_logical_replication_workers', 'pg_stat_subscription WHERE pid IS NOT NULL'],
+  ] as const;
+  const faults: string[] = [];
+  for (const [{ ask, shard }, name, users] of limits) {
+    const [row] = await ask(`SELECT (${setting(name)} - count(*))::int AS free FROM ${users}`);
+    // Copying goes on with fewer workers, where a missing slot is an error.
+    const wanted = shard === source.shard ? needed : 2;
+    if (Number(row?.free) < wanted)
+      faults.push(
+        `The server of ${shard} has ${Number(row?.free)} of its ${name} free, and a live move needs ${wanted}. Raise it and restart, ${OR_OFFLINE}`,
+      );
+  }
+  return faults;
+};
+
+export const privilegesCheck: MoveCheck = async ({ source, target, tables, offline }) => {
+  const faults: string[] = [];
+  for (const side of [source, target]) {
+    const [row] = await side.ask(
+      `SELECT current_user AS name, (SELECT rolsuper OR rolreplication FROM pg_roles WHERE rolname = current_user) AS replicates,
+              coalesce((SELECT pg_has_role(nspowner, 'USAGE') FROM pg_namespace WHERE nspname = 'connects_to'),
+                       has_database_privilege(current_database(), 'CREATE')) AS creates,
+              has_database_privilege(current_database(), 'TEMPORARY') AS compares,
+              ARRAY(SELECT relname::text FROM pg_class WHERE oid = ANY (SELECT to_regclass(unnest($1::text[])))
+                       AND (NOT pg_has_role(relowner, 'USAGE') OR row_security_active(oid))) AS foreign`,
+      [tables.map((table) => nameOn(side, table))],
+    );
+    const foreign = row?.foreign as string[];
+    const lacks = [
+      foreign.length > 0 && `to own ${listNames(foreign)}, with no forced row security`,
+      !row?.creates && 'to own the schema connects_to, or to create it',
+      !row?.compares && 'TEMPORARY on the database',
+      (await objectionTo(side, AS_REPLICA)) && 'SET on the parameter session_replication_role',
+      !offline && side === source && !row?.replicates && 'REPLICATION',
+    ].filter(Boolean);
+    if (lacks.length > 0)
+      faults.push(
+        `On ${side.shard}, the user ${String(row?.name)} needs: ${lacks.join('; ')}. Grant that, or give the shard a role named tasks whose user is a superuser.`,
+      );
+  }
+  return faults;
+};
+
+/** A filter on a column outside the replica identity would break every tenant's updates and deletes. */
+export const replicaIdentityCheck: MoveCheck = async ({ source, target, tables }) => {
+  const faults: string[] = [];
+  for (const table of tables) {
+    const leaves = `
+      SELECT c.oid::regclass::text AS name, relreplident = 'f' AS "isFull",
+             EXISTS (SELECT FROM pg_index WHERE indrelid = c.oid AND (indisprimary OR indisreplident)) AS "hasKey",
+             EXISTS (SELECT FROM pg_index JOIN pg_attribute ON attrelid = indrelid AND attnum = ANY (indkey[0:indnkeyatts - 1])
+                      WHERE indrelid = c.oid AND attname = coalesce($2, attname)
+                        AND CASE relreplident WHEN 'd' THEN indisprimary WHEN 'i' THEN indisreplident END) AS covers
+        FROM pg_class c WHERE c.oid = $1::regclass OR c.oid IN (SELECT relid FROM pg_partition_tree($1::regclass))`;
+    const [from, to] = await Promise.all(
+      [source, target].map((side) => side.ask(leaves, [nameOn(side, table), table.column])),
+    );
+    for (const { name } of from?.filter(({ isFull, covers }) => !isFull && !covers) ?? []) {
+      faults.push(
+        `The replica identity of ${String(name)} on ${source.shard} lacks ${table.column ?? 'a key'}. Run ALTER TABLE ${String(name)} REPLICA IDENTITY FULL, or USING INDEX with a unique index that has it, ${OR_OFFLINE}`,
+      );
+    }
+    if (from?.some(({ covers }) => covers) && to?.some(({ hasKey }) => !hasKey))
+      faults.push(
+        `${labelOf(table)} on ${target.shard} has no primary key. Give it the same REPLICA IDENTITY USING INDEX as on ${source.shard}.`,
+      );
+  }
+  return faults;
+};
+
+/** Both are made and rolled back, since only the servers know all that they refuse. */
+export const replicationCheck: MoveCheck = async (plan) => {
+  const { source, target, tables } = plan;
+  if (tables.some((table) => nameOn(source, table) !== nameOn(target, table)))
+    return [
+      `Replication needs the same names on both sides, and the schemas are ${source.home} and ${target.home}. Move with --offline.`,
+    ];
+  const unpublished = await objectionTo(source, publicationSql(plan));
+  const connection = await connectionTo(source.config, plan.sourceHost);
+  const unsubscribed = await objectionTo(
+    target,
+    subscriptionSql(plan, connection, 'enabled = false, slot_name = NONE'),
+  );
+  return [
+    ...(unpublished
+      ? [
+          `${source.shard} cannot publish the tenant's rows (${unpublished}). Mend that, ${OR_OFFLINE}`,
+        ]
+      : []),
+    ...(unsubscribed
+      ? [
+          `${target.shard} cannot subscribe to ${source.shard} (${unsubscribed}). Its user must be allowed to CREATE SUBSCRIPTION, and its server must reach the source, if need be at --source-host; ${OR_OFFLINE}`,
+        ]
+      : []),
+  ];
+};

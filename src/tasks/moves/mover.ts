@@ -1,0 +1,244 @@
+import { setTimeout as delay } from 'node:timers/promises';
+import { NOTICE_MS } from '../../connections/moves';
+import { replayed } from '../replay';
+import {
+  addTriggers,
+  dropTriggers,
+  holdWriters,
+  installFences,
+  isClosed,
+  releaseWriters,
+  setFence,
+} from './fence';
+import { stalled, type Move, type Step } from './move';
+import type { Records } from './records';
+import { catchUp, connectionTo, hasArrived, mark, subscribe, unsubscribe } from './replication';
+import { compareRows, copyRows, countRows, deleteRows } from './rows';
+import { advanceSequences } from './sequences';
+import type { Side } from './side';
+import { rowsOn } from './tenant-tables';
+
+export interface MoverOptions {
+  readonly pauseLimitMs: number;
+  readonly sourceHost: string | undefined;
+  /** Tells this process's own cache of a change, as the directory tells the others. */
+  readonly changed: () => void;
+}
+
+const STEPS = ['prepare', 'copy', 'verify', 'switch', 'finish'] as const;
+/** A replica that has passed its `max_lag` is found within this time. */
+const DETECTION_SECONDS = 10;
+
+/** Waits a while for a shard's replicas. Gives the seconds for which one in use may still be behind. */
+export async function lagOf({ config, databases }: Side): Promise<number> {
+  if (await replayed(config, databases)) return 0;
+  return Math.max(...databases.map(({ maxLag }) => maxLag)) + DETECTION_SECONDS;
+}
+
+/** Takes a move through its steps. Each is recorded when it is done, and can be repeated until then. */
+export class Mover {
+  /** The longest that it has kept the tenant from writing. */
+  pausedMs = 0;
+  readonly #move: Move;
+  readonly #records: Records;
+  readonly #options: MoverOptions;
+  readonly #noticed = delay(NOTICE_MS);
+  /** When every process checks the fence with each statement. */
+  #heardAt: number | undefined;
+  #pausedAt = 0;
+  #closedAt: number | undefined;
+
+  constructor(move: Move, records: Records, options: MoverOptions) {
+    this.#move = move;
+    this.#records = records;
+    this.#options = options;
+  }
+
+  async run(from: Step): Promise<void> {
+    const work = {
+      prepare: () => this.#prepare(),
+      copy: () => (this.#move.offline ? this.#copyOffline() : this.#copyLive()),
+      verify: () => this.#verify(),
+      switch: () => this.#switch(),
+      finish: () => this.#finish(),
+    };
+    for (const [at, step] of STEPS.entries()) {
+      if (at < STEPS.findIndex((one) => one === from)) continue;
+      this.#move.report({ step });
+      await work[step]();
+      if (step !== 'switch') await this.#records.step(this.#move.id, STEPS[at + 1] ?? 'moved');
+    }
+    this.#move.report({ step: 'moved' });
+  }
+
+  /** The source has had every write all along, so it only has to be opened again. */
+  async abort(): Promise<void> {
+    const move = this.#move;
+    const { source, target } = move;
+    await this.#records.step(move.id, 'abort');
+    move.report({ step: 'abort' });
+    for (const side of [source, target]) await installFences(side);
+    await setFence(move, source, 'open');
+    await this.#mark(undefined);
+    await unsubscribe(move);
+    await dropTriggers(move);
+    await deleteRows(
+      target,
+      move.tables.map((table) => rowsOn(target, table, move.key)),
+    );
+    await setFence(move, source, undefined);
+    await setFence(move, target, 'gone');
+    await this.#records.end(move.id, 'aborted', target.shard, await lagOf(target));
+    move.report({ step: 'aborted' });
+  }
+
+  async #prepare(): Promise<void> {
+    const move = this.#move;
+    for (const side of [move.source, move.target]) await installFences(side);
+    await setFence(move, move.target, 'arriving');
+    await setFence(move, move.source, 'open');
+    await addTriggers(move);
+    await this.#noticed;
+  }
+
+  async #copyOffline(): Promise<void> {
+    const move = this.#move;
+    const total = (await this.#counts()).reduce((sum, count) => sum + count, 0);
+    if (!(await isClosed(move))) {
+      await this.#untilHeard();
+      await this.#retrying(() => this.#paused(() => setFence(move, move.source, 'closed')));
+    }
+    this.#closedAt = performance.now();
+    await copyRows(move, total);
+  }
+
+  async #copyLive(): Promise<void> {
+    const counts = await this.#counts();
+    await this.#subscribe();
+    await catchUp(this.#move, 'copy', counts);
+  }
+
+  /** A live move opens a snapshot on each side during a pause, and compares them while writes go on. */
+  async #verify(): Promise<void> {
+    const move = this.#move;
+    if (move.offline) return await compareRows(move);
+    const sides = [move.source, move.target];
+    await this.#announce();
+    await this.#subscribe();
+    await this.#retrying(async () => {
+      await catchUp(move, 'verify');
+      return await this.#paused(() =>
+        Promise.all(
+          sides.map(({ client }) => client.query('BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT')),
+        ),
+      );
+    });
+    await compareRows(move);
+    for (const { ask } of sides) await ask('COMMIT');
+  }
+
+  async #switch(): Promise<void> {
+    const move = this.#move;
+    const { source, target, id, offline } = move;
+    if (!(await isClosed(move))) await this.#untilHeard();
+    if (!offline) await this.#subscribe();
+    await this.#retrying(async (attempt) => {
+      const areAhead = await advanceSequences(move, attempt);
+      if (!offline) await catchUp(move, 'switch');
+      // The directory's turn is taken first, so that nothing in the pause waits for it.
+      return await this.#records.changing(() =>
+        this.#paused(async () => {
+          if (!(await areAhead())) return false;
+          // Replication commits without waiting for the disk. A commit of our own flushes all before it.
+          const flush = target.ask(
+            'UPDATE connects_to.fences SET state = state WHERE move = $1 AND shard = $2',
+            [id, target.shard],
+          );
+          await Promise.all([flush, setFence(move, source, 'closed')]);
+          this.#closedAt ??= this.#pausedAt;
+          return await this.#records.switch(id, target.shard);
+        }),
+      );
+    });
+    this.#options.changed();
+    this.pausedMs = Math.max(this.pausedMs, performance.now() - (this.#closedAt ?? 0));
+  }
+
+  async #finish(): Promise<void> {
+    const move = this.#move;
+    await unsubscribe(move);
+    await setFence(move, move.source, 'gone');
+    await setFence(move, move.target, undefined);
+    const seconds = await lagOf(move.target);
+    await (seconds > 0 ? this.#mark('arrived', seconds) : this.#mark(undefined));
+  }
+
+  async #counts(): Promise<number[]> {
+    const { source, tables, key } = this.#move;
+    const counts: number[] = [];
+    for (const table of tables) counts.push(await countRows(source, table, key));
+    return counts;
+  }
+
+  async #subscribe(): Promise<void> {
+    await subscribe(
+      this.#move,
+      await connectionTo(this.#move.source.config, this.#options.sourceHost),
+    );
+  }
+
+  async #mark(...mark: Parameters<Records['mark']>): Promise<void> {
+    await this.#records.mark(...mark);
+    this.#options.changed();
+  }
+
+  async #announce(): Promise<number> {
+    if (this.#heardAt !== undefined) return this.#heardAt;
+    await this.#mark('leaving');
+    const seconds = await this.#records.trustSeconds();
+    return (this.#heardAt = performance.now() + seconds * 1000);
+  }
+
+  async #untilHeard(): Promise<void> {
+    const heardAt = await this.#announce();
+    while (performance.now() < heardAt) await delay(heardAt - performance.now());
+  }
+
+  /** Runs `work` with no writer at work, and the target up to date. Says whether that came in time. */
+  async #paused(work: () => Promise<unknown>): Promise<boolean> {
+    const move = this.#move;
+    const { pauseLimitMs } = this.#options;
+    const began = (this.#pausedAt = performance.now());
+    try {
+      if (!(await holdWriters(move, pauseLimitMs))) return false;
+      try {
+        const count = move.offline ? undefined : await mark(move);
+        while (count !== undefined && !(await hasArrived(move, count))) {
+          if (performance.now() - began > pauseLimitMs) return false;
+          await delay(1);
+        }
+        return (await work()) !== false;
+      } finally {
+        await releaseWriters(move);
+      }
+    } finally {
+      this.pausedMs = Math.max(this.pausedMs, performance.now() - began);
+    }
+  }
+
+  async #retrying(attempt: (count: number) => Promise<boolean>): Promise<void> {
+    const { timeoutMs, source } = this.#move;
+    const { pauseLimitMs } = this.#options;
+    const deadline = performance.now() + timeoutMs;
+    for (let count = 1; !(await attempt(count)); count++) {
+      if (performance.now() > deadline) {
+        throw stalled(
+          `the tenant's writes could not be paused within ${pauseLimitMs} ms. Look for its long or prepared transactions on ${source.shard}, or raise --max-pause.`,
+          timeoutMs,
+        );
+      }
+      // The writers that were held back get their turn.
+      await delay(Math.min(pauseLimitMs * count, 2000));
+    }
+  }
+}

@@ -1,0 +1,181 @@
+import { setTimeout as delay } from 'node:timers/promises';
+import { escapeLiteral } from 'pg';
+import type { DatabaseConfig } from '../../config/database-config';
+import { ConnectsToError } from '../../errors';
+import { findPassword } from '../../postgres/password';
+import { objectName, stalled, type Move } from './move';
+import { isOf, nameOn, onlyOn } from './tenant-tables';
+
+type Ends = Pick<Move, 'id' | 'key' | 'tables' | 'source' | 'target'>;
+
+const POLL_MS = 50;
+const SLOT_IN_USE = '55006';
+
+/** TRUNCATE is left out: it ignores the filter, and would empty the target of its other tenants. */
+export function publicationSql(move: Ends, more: readonly string[] = []): string {
+  const tables = move.tables.map(
+    (table) =>
+      `${onlyOn(move.source, table)}${table.column === null ? '' : ` WHERE (${isOf(table, move.key)})`}`,
+  );
+  return `CREATE PUBLICATION ${objectName(move)} FOR TABLE ${[...tables, ...more].join(', ')}
+            WITH (publish = 'insert, update, delete', publish_via_partition_root = true)`;
+}
+
+export function subscriptionSql(move: Ends, connection: string, options: string): string {
+  const name = objectName(move);
+  return `CREATE SUBSCRIPTION ${name} CONNECTION ${escapeLiteral(connection)} PUBLICATION ${name}
+            WITH (create_slot = false, ${options})`;
+}
+
+/** How the target's server logs in to the source. Its own files serve for TLS. */
+export async function connectionTo(config: DatabaseConfig, host?: string): Promise<string> {
+  const { address, hosts, sslmode } = config.parameters;
+  const [, otherHost, otherPort] = /^\[?(.*?)\]?(?::(\d+))?$/.exec(host ?? '') ?? [];
+  const settings = {
+    host: otherHost || hosts.map((one) => one.host).join(),
+    port: otherPort ?? (otherHost ? address.port : hosts.map((one) => one.port).join()),
+    dbname: address.database,
+    user: address.user,
+    password: await findPassword(config).catch(() => undefined),
+    sslmode,
+    target_session_attrs: 'read-write',
+    connect_timeout: 10,
+  };
+  return Object.entries(settings)
+    .filter(([, value]) => value !== undefined)
+    .map(([name, value]) => `${name}='${String(value).replace(/['\\]/g, '\\$&')}'`)
+    .join(' ');
+}
+
+/** Makes whatever is missing. On one server, a subscription that made its own slot would wait for itself. */
+export async function subscribe(move: Move, connection: string): Promise<void> {
+  const { source, target, id } = move;
+  const name = objectName(move);
+  if (await subscriptionOf(move))
+    return void (await target.ask(`ALTER SUBSCRIPTION ${name} ENABLE`));
+  await source.ask('INSERT INTO connects_to.markers VALUES ($1) ON CONFLICT DO NOTHING', [id]);
+  if (!(await source.ask('SELECT FROM pg_publication WHERE pubname = $1', [name]))[0])
+    await source.ask(publicationSql(move, [`connects_to.markers WHERE (move = '${id}')`]));
+  if (!(await source.ask('SELECT FROM pg_replication_slots WHERE slot_name = $1', [name]))[0]) {
+    await source.ask(`SET statement_timeout = ${Math.ceil(move.timeoutMs)}`);
+    await source
+      .ask("SELECT pg_create_logical_replication_slot($1, 'pgoutput')", [name])
+      .catch((error: Error & { code?: string }) => {
+        if (error.code !== '57014') throw error;
+        throw stalled(
+          `a slot waited for the open and prepared transactions on the server of ${source.shard}. End them.`,
+          move.timeoutMs,
+        );
+      });
+    await source.ask('SET statement_timeout = 0');
+  }
+  await target.ask(subscriptionSql(move, connection, 'disable_on_error = true'));
+}
+
+/** Waits until every table is copied, and the target has all that was committed when that was so. */
+export async function catchUp(
+  move: Move,
+  step: 'copy' | 'verify' | 'switch',
+  counts: readonly number[] = [],
+): Promise<void> {
+  const total = counts.reduce((sum, count) => sum + count, 0);
+  const names = move.tables.map((table) => nameOn(move.target, table));
+  let [last, lastAt] = ['', performance.now()];
+  let wanted: string | undefined;
+  for (; ; await delay(wanted ? 2 : POLL_MS)) {
+    const state = await subscriptionOf(move, names, counts);
+    if (!state?.enabled) throw stopped(move);
+    // A write also wakes the worker, which would else take a second to notice each finished table.
+    if (state.unready > 0) await mark(move);
+    else if (await hasArrived(move, (wanted ??= await mark(move)))) return;
+    const [slot] = await move.source.ask(
+      `SELECT (pg_current_wal_lsn() - coalesce($2, confirmed_flush_lsn))::float8 AS lag
+         FROM pg_replication_slots WHERE slot_name = $1`,
+      [objectName(move), state.received],
+    );
+    const rows = step === 'copy' && { rows: Math.min(state.rows, total), total };
+    move.report({ step, ...rows, lagBytes: Math.max(Number(slot?.lag ?? 0), 0) });
+
+    const progress = JSON.stringify([state.rows, state.unready, wanted && state.received]);
+    if (progress !== last) [last, lastAt] = [progress, performance.now()];
+    if (performance.now() - lastAt > move.timeoutMs) {
+      throw stalled(
+        `replication to ${move.target.shard} made no progress. See its server's log, and look for long transactions on either server.`,
+        move.timeoutMs,
+      );
+    }
+  }
+}
+
+/** Commits are applied in their order, so once this one shows on the target, all earlier ones do. */
+export async function mark({ source, id }: Move): Promise<string> {
+  const sql =
+    'UPDATE connects_to.markers SET count = count + 1 WHERE move = $1 RETURNING count::text';
+  return (await source.ask(sql, [id]))[0]?.count as string;
+}
+
+export async function hasArrived({ target, id }: Move, count: string): Promise<boolean> {
+  const sql = 'SELECT FROM connects_to.markers WHERE move = $1 AND count >= $2';
+  return (await target.ask(sql, [id, count])).length > 0;
+}
+
+/** Removes whatever is there. Nothing more reaches the target once this has returned. */
+export async function unsubscribe(move: Move): Promise<void> {
+  const { source, target, id } = move;
+  const name = objectName(move);
+  if (await subscriptionOf(move)) {
+    // Without its slot, it can be dropped even if that is missing, or the source cannot be reached.
+    for (const change of ['DISABLE', 'SET (slot_name = NONE)'])
+      await target.ask(`ALTER SUBSCRIPTION ${name} ${change}`);
+    await target.ask(`DROP SUBSCRIPTION ${name}`);
+  }
+  const drop =
+    'SELECT pg_drop_replication_slot(slot_name) FROM pg_replication_slots WHERE slot_name = $1';
+  const isInUse = (error: Error & { code?: string }): boolean => {
+    if (error.code === SLOT_IN_USE) return true;
+    throw error;
+  };
+  const deadline = performance.now() + move.timeoutMs;
+  while (await source.ask(drop, [name]).then(() => false, isInUse)) {
+    if (performance.now() > deadline)
+      throw stalled(`the slot ${name} stayed in use.`, move.timeoutMs);
+    await delay(POLL_MS);
+  }
+  await source.ask(`DROP PUBLICATION IF EXISTS ${name}`);
+  for (const { ask } of [source, target])
+    await ask('DELETE FROM connects_to.markers WHERE move = $1', [id]);
+}
+
+interface Subscription {
+  readonly enabled: boolean;
+  /** The tables that are still being copied. */
+  readonly unready: number;
+  readonly rows: number;
+  readonly received: string | null;
+}
+
+async function subscriptionOf(
+  move: Move,
+  tables: readonly string[] = [],
+  counts: readonly number[] = [],
+): Promise<Subscription | undefined> {
+  const { rows } = await move.target.client.query<Subscription>(
+    `SELECT subenabled AS enabled,
+            (SELECT count(*) FROM pg_subscription_rel WHERE srsubid = s.oid AND srsubstate <> 'r')::int AS unready,
+            (SELECT max(received_lsn) FROM pg_stat_subscription WHERE subid = s.oid)::text AS received,
+            (SELECT coalesce(sum(count), 0) FROM unnest($2::regclass[], $3::float8[]) AS known (id, count)
+               JOIN pg_subscription_rel ON srrelid = id WHERE srsubid = s.oid AND srsubstate NOT IN ('i', 'd'))
+            + (SELECT coalesce(sum(tuples_processed), 0) FROM pg_stat_progress_copy
+                WHERE pid IN (SELECT pid FROM pg_stat_subscription WHERE subid = s.oid))::float8 AS rows
+       FROM pg_subscription s WHERE subname = $1`,
+    [objectName(move), tables, counts],
+  );
+  return rows[0];
+}
+
+function stopped(move: Move): ConnectsToError {
+  return new ConnectsToError(
+    'MOVE_STALLED',
+    `Replication to ${move.target.shard} stopped at an error, which its server's log names beside ${objectName(move)}: most often a lost connection, or a unique value that another tenant has there. Nothing is lost: mend it and run the same command, or add --abort.`,
+  );
+}

@@ -1,0 +1,61 @@
+import { listNames } from '../../errors';
+import type { DirectoryTask } from '../directory-task';
+import type { MoveRecord } from './move';
+import type { Records } from './records';
+import { tallyOf } from './rows';
+import type { Side } from './side';
+import { catalogueOf, labelOf, nameOn, type TableOptions, type TenantTable } from './tenant-tables';
+
+export interface Selection {
+  readonly tables: TenantTable[];
+  readonly views: TenantTable[];
+  readonly faults: string[];
+}
+
+interface Ends {
+  readonly key: string;
+  readonly source: Side;
+  readonly target: Side;
+  /** The move that left the tenant's old rows on the target. */
+  readonly earlier: MoveRecord | undefined;
+}
+
+/**
+ * The tables that move: those with the key column and, from a shard that is the tenant's own, the rest.
+ * One of those stays if the target has the same rows, as it does of what migrations fill.
+ */
+export async function selectTables(
+  run: DirectoryTask,
+  records: Records,
+  { key, source, target, earlier }: Ends,
+  options: TableOptions,
+): Promise<Selection> {
+  const { keyed, keyless, views } = await catalogueOf(run, source, options);
+  const [from, to] = [await records.occupancy(source.shard), await records.occupancy(target.shard)];
+  const faults: string[] = [];
+  if ((to.owner ?? key) !== key)
+    faults.push(`${target.shard} is another tenant's own. Choose another shard.`);
+
+  const tables = [...keyed];
+  const isOwn = from.keys === 1 && (from.owner === key || keyed.length === 0);
+  const homeless: string[] = [];
+  for (const table of isOwn ? keyless : []) {
+    const exists = (
+      await target.ask('SELECT WHERE to_regclass($1) IS NOT NULL', [nameOn(target, table)])
+    )[0];
+    const has = exists && (await tallyOf(target, table, key));
+    const wasMoved = earlier?.tables.some((one) => labelOf(one) === labelOf(table));
+    if (to.keys === 0 && (wasMoved || !has?.rows)) tables.push(table);
+    else if ((await tallyOf(source, table, key)).checksum !== (has?.checksum ?? null))
+      homeless.push(labelOf(table));
+  }
+  if (homeless.length > 0)
+    faults.push(
+      `These tables have no key column, and other rows than on ${target.shard}: ${listNames(homeless)}. Choose a shard with no other key and none of these rows, or leave them behind with --skip.`,
+    );
+  else if (tables.length === 0)
+    faults.push(
+      `No table of ${source.shard} has the key column. Name it in --column, or as the class's shardKey.`,
+    );
+  return { tables, views, faults };
+}

@@ -1,0 +1,81 @@
+import type { Client } from 'pg';
+import type { DatabaseConfig } from '../../config/database-config';
+import { resolving } from '../../context/unresolved';
+import { ConfigurationError, isUnknownShard, listNames, quoteName } from '../../errors';
+import type { Ask } from '../../postgres/maintenance';
+import { LOCKS } from '../../postgres/own-tables';
+import { digestOf } from '../../sharding/strategy';
+import { withLock } from '../advisory-lock';
+import { askOn, withClient } from '../client';
+import type { DirectoryTask } from '../directory-task';
+import { homeSchema } from '../home-schema';
+import { MIGRATION_LOCK } from '../migration-lock';
+
+/** A shard, as tasks reach it. */
+export interface ShardAddress {
+  readonly shard: string;
+  /** That of the role `tasks`, else its writer. */
+  readonly config: DatabaseConfig;
+  /** The same for two shards that share their tables. */
+  readonly location: string;
+  /** Those of every role. */
+  readonly databases: readonly DatabaseConfig[];
+}
+
+/** A session on one end of a move. */
+export interface Side extends ShardAddress {
+  readonly client: Client;
+  readonly ask: Ask;
+  /** The schema of its own tables. */
+  readonly home: string;
+}
+
+// Both ends must write a value as the same text, and an app's limits are not meant for a copy.
+const SETTINGS = `
+  SET DateStyle = 'ISO, YMD'; SET IntervalStyle = postgres; SET TimeZone = 'UTC'; SET lc_monetary = 'C';
+  SET extra_float_digits = 3; SET bytea_output = hex; SET row_security = off; SET jit = off;
+  SET statement_timeout = 0; SET lock_timeout = 0; SET idle_in_transaction_session_timeout = 0;
+  SET default_transaction_isolation = 'read committed';
+  SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off';
+  SELECT set_config(name, '0', false) FROM pg_settings WHERE name IN ('idle_session_timeout', 'transaction_timeout')`;
+
+export async function addressOf({ manager }: DirectoryTask, shard: string): Promise<ShardAddress> {
+  const roles = await resolving(() => manager.shard(shard)).catch(async (error: unknown) => {
+    if (!isUnknownShard(error)) throw error;
+    throw new ConfigurationError(
+      `${manager.name} has no shard ${quoteName(shard)}. Its shards: ${listNames(await manager.allShardNames())}. The command knows those that a class declares only through --app.`,
+    );
+  });
+  const writer = manager.replicaSet(shard, roles, 'writing');
+  const { first, schema } = roles.get('tasks') ?? writer;
+  return {
+    shard,
+    config: schema ? first.config.with({ schema_search_path: schema.searchPath }) : first.config,
+    location: writer.location,
+    databases: [...roles.values()].flatMap(({ pools }) => pools.map(({ config }) => config)),
+  };
+}
+
+export function withSide<T>(address: ShardAddress, work: (side: Side) => Promise<T>): Promise<T> {
+  return withClient(address.config, async (client) => {
+    await client.query(SETTINGS);
+    // So that a long statement ends with a mover that was killed. Not every server can.
+    await client.query("SET client_connection_check_interval = '1s'").catch(() => {});
+    const home = await homeSchema(client, address.config);
+    return await work({ ...address, client, ask: askOn(client), home });
+  });
+}
+
+/** Keeps migrations out, and waits for what a killed mover of this key may still be running there. */
+export function withLockedSide<T>(
+  address: ShardAddress,
+  key: string,
+  work: (side: Side) => Promise<T>,
+): Promise<T> {
+  const own = digestOf(`${address.shard}/${key}`).readUInt32BE() >>> 1;
+  return withSide(address, (side) =>
+    withLock(side.client, { shared: [MIGRATION_LOCK] }, 'A migrator', () =>
+      withLock(side.client, [LOCKS.mover, own], 'An earlier mover', () => work(side)),
+    ),
+  );
+}
