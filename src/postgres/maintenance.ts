@@ -4,10 +4,18 @@ import { Request } from './request';
 
 export type Ask = (sql: string, values?: unknown[]) => Promise<Record<string, unknown>[]>;
 
+/** For the library's own SQL on a borrowed connection. Of several statements, it gives the last's rows. */
+export function askThrough(connection: Connection): Ask {
+  return async (sql, values) => {
+    const sent = values ? connection.run(new Request(sql, values)) : connection.command(sql);
+    return ([await sent].flat().at(-1)?.rows ?? []) as Record<string, unknown>[];
+  };
+}
+
 /** Work on a server itself, through a connection of its own that no pool knows. */
 export async function withConnection<T>(
   config: DatabaseConfig,
-  work: (ask: Ask) => Promise<T>,
+  work: (ask: Ask, connection: Connection) => Promise<T>,
 ): Promise<T> {
   const connection = await Connection.open(config).catch((error: Error) => {
     throw unreachable(config, error);
@@ -16,6 +24,7 @@ export async function withConnection<T>(
     return await work(
       async (sql, values) =>
         (await connection.run(new Request(sql, values))).rows as Record<string, unknown>[],
+      connection,
     );
   } finally {
     await connection.close();

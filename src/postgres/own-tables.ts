@@ -10,6 +10,7 @@ export const LOCKS = {
   tenant: 0x63747002,
   mover: 0x63747003,
   fence: 0x63747004,
+  decision: 0x63747010,
 } as const;
 
 /** A set of tables in the library's schema, with a version of its own. */

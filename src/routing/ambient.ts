@@ -19,6 +19,8 @@ export interface TransactionOptions {
     | 'Serializable';
   /** Start a separate transaction, with its own connection, and not a savepoint. */
   readonly requiresNew?: boolean;
+  /** Let it write several databases, and commit on all of them or on none. */
+  readonly twoPhase?: boolean;
 }
 
 /**
@@ -33,12 +35,18 @@ export async function transaction<T>(
   const modes = { isolation: checkTransactionOptions(options) };
   const frame = currentFrame();
   const outer = options.requiresNew ? undefined : Enclosure.of(frame)?.innermost;
+  if (outer && options.twoPhase && !outer.transaction.twoPhase) {
+    throw new ConfigurationError(
+      'twoPhase was asked for inside a transaction that lacks it. Set it on the outermost transaction, or add requiresNew.',
+    );
+  }
   if (outer) return await runInScope(outer.nest(modes), true, fn);
 
   const borrower = new Borrower();
-  const scope = new Scope(new Transaction(borrower, modes, frame));
+  const scope = new Scope(new Transaction(borrower, modes, frame, options.twoPhase));
   const result = await runInScope(scope, true, fn).finally(() => borrower.close());
   await scope.runCallbacks(Enclosure.frameOutside(frame));
+  if (scope.transaction.unfinished) throw scope.transaction.unfinished;
   return result;
 }
 
@@ -76,7 +84,8 @@ export async function runInScope<T>(
 }
 
 function checkTransactionOptions(options: TransactionOptions): IsolationLevel | undefined {
-  checkOptions('transaction', options, ['isolation', 'requiresNew']);
+  checkOptions('transaction', options, ['isolation', 'requiresNew', 'twoPhase']);
+  checkFlag('transaction', 'twoPhase', options.twoPhase);
   checkFlag('transaction', 'requiresNew', options.requiresNew);
   return isolationLevelOf(options.isolation);
 }

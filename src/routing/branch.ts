@@ -1,5 +1,8 @@
 import type { QueryResult } from 'pg';
+import type { DatabaseConfig } from '../config/database-config';
 import { ConnectsToError, ReadOnlyError } from '../errors';
+import type { Connection } from '../postgres/connection';
+import { prepare } from '../postgres/prepared';
 import type { Request } from '../postgres/request';
 import type { Borrower, Loan } from './borrower';
 import type { Branch, Route } from './route';
@@ -22,6 +25,14 @@ export class ConnectionBranch implements Branch {
     this.route = route;
     this.#begin = begin;
     this.#writable = !begin.includes('READ ONLY');
+  }
+
+  get config(): DatabaseConfig {
+    return this.#loan.pool.config;
+  }
+
+  get connection(): Connection {
+    return this.#loan.connection;
   }
 
   async run(request: Request, savepoints: readonly string[]): Promise<QueryResult> {
@@ -72,6 +83,10 @@ export class ConnectionBranch implements Branch {
     if ((await this.#command('COMMIT')).command !== 'COMMIT') throw this.#aborted();
   }
 
+  async prepare(name: string): Promise<void> {
+    if (!(await prepare(this.connection, this.config, name))) throw this.#aborted();
+  }
+
   /** If this fails, the pool closes the connection, which rolls back as well. */
   async rollback(): Promise<void> {
     if (this.#loan.connection.inTransaction) await this.#command('ROLLBACK').catch(() => {});
@@ -93,16 +108,19 @@ export class ConnectionBranch implements Branch {
   }
 
   #aborted(): ConnectsToError {
-    const cause = this.#cause;
-    const reason = cause instanceof Error ? ` (${cause.message})` : '';
-    return new ConnectsToError(
-      'TRANSACTION_ABORTED',
-      `The transaction on ${this.#loan.pool.config.name} was aborted by an earlier error${reason}, so its work was not committed. Let that error end the transaction, or run the statement in a nested one.`,
-      { cause },
-    );
+    return aborted(this.config, this.#cause);
   }
 }
 
-function isInFailedTransaction(error: unknown): boolean {
+export function aborted({ name }: DatabaseConfig, cause: unknown): ConnectsToError {
+  const reason = cause instanceof Error ? ` (${cause.message})` : '';
+  return new ConnectsToError(
+    'TRANSACTION_ABORTED',
+    `The transaction on ${name} was aborted by an earlier error${reason}, so its work was not committed. Let that error end the transaction, or run the statement in a nested one.`,
+    { cause },
+  );
+}
+
+export function isInFailedTransaction(error: unknown): boolean {
   return (error as { code?: unknown } | undefined)?.code === '25P02';
 }

@@ -21,17 +21,7 @@ export async function committing<T>(
   commit: Promise<T>,
   commitsByItself = false,
 ): Promise<T> {
-  const tell = (isUncertain: boolean): void => {
-    for (const route of routes) {
-      route.session?.wrote(route.home.first.server, {
-        via: route.home,
-        locate: (mayBeUnflushed) => Borrower.locateAlone(route, mayBeUnflushed),
-        seconds: route.topology.longestLag + DETECTION_SECONDS,
-        mayBeUnflushed: changedSettings,
-        isUncertain,
-      });
-    }
-  };
+  const tell = (isUncertain: boolean): void => tellSessions(routes, changedSettings, isUncertain);
   try {
     const result = await commit;
     tell(false);
@@ -40,5 +30,22 @@ export async function committing<T>(
     if (error instanceof DatabaseUnavailableError && error.outcomeUnknown) tell(true);
     else if (commitsByItself) tell(false);
     throw error;
+  }
+}
+
+/** An uncertain write may show only later. */
+export function tellSessions(
+  routes: readonly Route[],
+  changedSettings: boolean,
+  isUncertain: boolean,
+): void {
+  for (const route of routes) {
+    route.session?.wrote(route.home.first.server, {
+      via: route.home,
+      locate: (mayBeUnflushed) => Borrower.locateAlone(route, mayBeUnflushed),
+      seconds: route.topology.longestLag + DETECTION_SECONDS,
+      mayBeUnflushed: changedSettings,
+      isUncertain,
+    });
   }
 }

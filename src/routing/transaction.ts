@@ -6,24 +6,28 @@ import type { Request } from '../postgres/request';
 import { beginStatement, type TransactionModes } from '../postgres/transaction-control';
 import type { Borrower } from './borrower';
 import { ConnectionBranch } from './branch';
-import { committing, mayWrite } from './commits';
+import { committing, mayWrite, tellSessions } from './commits';
 import { watchfulSession } from './own-writes';
 import { Pins } from './pins';
 import { describeRoute, guardIn, refusal, type Branch, type Route } from './route';
 import { Search } from './search';
+import { commitInTwoPhases } from './two-phase';
 
 export const READ_ONLY_TRANSACTION =
   'its transaction is read-only, as is any that is opened while writes are prevented. Open the transaction inside the writing block.';
 
 /**
  * One transaction over whichever databases it touches. The first that it writes or locks owns it,
- * and no other may be written. Its caller sends one thing at a time.
+ * and no other may be written, unless it commits in two phases. Its caller sends one thing at a time.
  */
 export class Transaction {
   /** The route of its latest statement. */
   lastRoute: Route | undefined;
   readonly openedAt = performance.now();
   readonly borrower: Borrower;
+  readonly twoPhase: boolean;
+  /** Set if it has committed, and a database is yet to learn of that. */
+  unfinished: Error | undefined;
   readonly #modes: TransactionModes;
   readonly #frame: Frame | undefined;
   readonly #branches = new Map<string, Branch>();
@@ -31,12 +35,19 @@ export class Transaction {
   /** A route for each session and database that it may have written for. */
   readonly #written: Route[] = [];
   #changedSettings = false;
-  #owner: Branch | undefined;
+  /** The branches that are known to have written or locked, in that order. */
+  readonly #claimed = new Set<Branch>();
   /** Once set, nothing is committed, even if the caller swallowed the error. */
   #doom: Error | undefined;
 
-  constructor(borrower: Borrower, modes: TransactionModes, frame: Frame | undefined) {
+  constructor(
+    borrower: Borrower,
+    modes: TransactionModes,
+    frame: Frame | undefined,
+    twoPhase = false,
+  ) {
     this.borrower = borrower;
+    this.twoPhase = twoPhase;
     this.#modes = { ...modes };
     this.#frame = frame;
     this.#changedSettings = borrower.hasState;
@@ -100,8 +111,10 @@ export class Transaction {
     if (!readOnly && (!branch || claims) && !this.#owner && this.#branches.size > 0) {
       await this.#review(branch);
     }
-    if (claims && this.#owner && this.#owner !== branch) throw this.#crosses(route);
-    if (!branch && isPlain && this.#owner && !this.#wantsSnapshot) {
+    if (claims && this.#owner && this.#owner !== branch && !this.twoPhase)
+      throw this.#crosses(route);
+    const mayJoin = this.twoPhase && statement.opaque;
+    if (!branch && isPlain && this.#owner && !this.#wantsSnapshot && !mayJoin) {
       return await this.#readElsewhere(route, request, holding);
     }
 
@@ -116,7 +129,7 @@ export class Transaction {
       }
       this.#branches.set(key, branch);
     }
-    if (claims) this.#owner = branch;
+    if (claims) this.#claimed.add(branch);
     const isKnown = ({ session, home: known }: Route): boolean =>
       session === route.session && known === route.home;
     if (mayWrite(statement, Boolean(readOnly)) && !this.#written.some(isKnown))
@@ -139,7 +152,7 @@ export class Transaction {
       await branch.rollback();
       branch.end();
       this.#branches.delete(key);
-      if (this.#owner === branch) this.#owner = undefined;
+      this.#claimed.delete(branch);
     }
   }
 
@@ -155,6 +168,7 @@ export class Transaction {
   /** If it throws, the caller rolls back. */
   async commit(): Promise<void> {
     if (this.#doom) throw this.#doom;
+    if (this.twoPhase && this.#branches.size > 1) return await this.#commitSeveral();
     if (this.#branches.size > 1) await this.#review(this.#owner);
     // The owner goes last, so that any failure still leaves nothing committed.
     const last = this.#owner ?? [...this.#branches.values()].at(-1);
@@ -168,15 +182,50 @@ export class Transaction {
     this.#end();
   }
 
+  async #commitSeveral(): Promise<void> {
+    const writers = await this.#writers();
+    const rest = [...this.#branches.values()].filter((branch) => !writers.includes(branch));
+    // A lock must outlast the writes that it guards, and a stand-in cannot say whether it wrote.
+    const late = rest.filter(({ onlyRead, route }) => !onlyRead || route.standIn);
+    for (const branch of rest) if (!late.includes(branch)) await branch.commit();
+
+    const commit = async (): Promise<void> => {
+      if (writers.length < 2) return await writers[0]?.commit();
+      // Only a branch with a connection of its own reports a write.
+      this.unfinished = await commitInTwoPhases(writers as ConnectionBranch[]);
+    };
+    await committing(this.#written, this.#changedSettings, commit());
+    if (this.unfinished) tellSessions(this.#written, this.#changedSettings, true);
+    for (const branch of late) await branch.commit().catch(() => branch.rollback());
+    this.#end();
+  }
+
+  /** The owner comes first, and is not even asked if no other has written. */
+  async #writers(): Promise<Branch[]> {
+    const owner = this.#owner;
+    const writers: Branch[] = [];
+    for (const branch of this.#branches.values())
+      if (branch !== owner && (await branch.inspect()).wrote) writers.push(branch);
+    if (owner && (writers.length === 0 || (await owner.inspect()).wrote)) writers.unshift(owner);
+    return writers;
+  }
+
+  get #owner(): Branch | undefined {
+    return this.#claimed.values().next().value;
+  }
+
   get #wantsSnapshot(): boolean {
     return this.#modes.isolation === 'repeatable read' || this.#modes.isolation === 'serializable';
   }
 
-  /** A custom role may reach the owner's database as another user, and must see its writes. */
+  /** A custom role may reach a written database as another user, and must see its writes. */
   #sibling({ manager, shard, home }: Route): Branch | undefined {
-    const owner = this.#owner;
-    if (owner?.route.manager !== manager || owner.route.shard !== shard) return undefined;
-    return owner.route.home.first.database === home.first.database ? owner : undefined;
+    for (const branch of this.#claimed) {
+      const { route } = branch;
+      const isSameShard = route.manager === manager && route.shard === shard;
+      if (isSameShard && route.home.first.database === home.first.database) return branch;
+    }
+    return undefined;
   }
 
   /**
@@ -187,8 +236,8 @@ export class Transaction {
     for (const [key, branch] of this.#branches) {
       if (branch === except) continue;
       const { wrote, hasSnapshot } = await branch.inspect();
-      if (wrote && this.#owner) throw this.#crosses(branch.route);
-      if (wrote) this.#owner = branch;
+      if (wrote && this.#owner && !this.twoPhase) throw this.#crosses(branch.route);
+      if (wrote) this.#claimed.add(branch);
       else if (branch.onlyRead && !hasSnapshot) {
         await branch.commit();
         this.#branches.delete(key);
@@ -211,8 +260,11 @@ export class Transaction {
 
   #crosses(route: Route): Error {
     const owner = describeRoute((this.#owner as Branch).route);
+    const cure = this.twoPhase
+      ? 'That write was hidden in a plain read: write or lock a row of that database first.'
+      : 'Use a transaction for each database, or transaction(fn, { twoPhase: true }).';
     return (this.#doom = new CrossDatabaseError(
-      `A transaction that has written or locked ${owner} tried the same with ${describeRoute(route)}. Nothing is committed. Use a transaction for each database.`,
+      `A transaction that has written or locked ${owner} tried the same with ${describeRoute(route)}. Nothing is committed. ${cure}`,
     ));
   }
 

@@ -1,8 +1,5 @@
 import type { Client } from 'pg';
-import picomatch from 'picomatch';
 import type { DatabaseConfig } from '../config/database-config';
-import { ConnectionHandler } from '../connections/connection-handler';
-import { ConfigurationError, listNames, quoteName } from '../errors';
 import type { Check, Examine, Survey, Verdict } from './checks/check';
 import { driftCheck } from './checks/drift';
 import { lagCheck } from './checks/lag';
@@ -10,7 +7,8 @@ import { migrationsCheck } from './checks/migrations';
 import { placementCheck } from './checks/placement';
 import { poolsCheck } from './checks/pools';
 import { replicaCheck } from './checks/replica';
-import { shardsOf } from './checks/writers';
+import { transactionsCheck } from './checks/transactions';
+import { everyDatabase, select } from './every-database';
 import { Groups } from './groups';
 import { Task, type TaskOptions, type TaskReport, type TaskSource } from './task';
 import { withClient } from './client';
@@ -23,6 +21,7 @@ const CHECKS: readonly Check[] = [
   driftCheck,
   placementCheck,
   poolsCheck,
+  transactionsCheck,
 ];
 
 const NO_RIGHT = '42501';
@@ -83,36 +82,4 @@ async function verdictOf(
     const level = code === NO_RIGHT ? 'warning' : 'error';
     return { level, message: `Could not be checked: ${message}` };
   }
-}
-
-function everyDatabase(task: Task): DatabaseConfig[] {
-  const topology = task.handler && ConnectionHandler.topologyOf(task.name, task.handler);
-  const configured = task.configurations
-    .configsFor({ includeHidden: true })
-    .filter(({ isPostgres }) => isPostgres)
-    .map((config) => topology?.redirected(config) ?? config);
-  const byName = new Map([...configured, ...task.all].map((config) => [config.name, config]));
-  // A class may name a database by its URL, and that takes no tasks.
-  for (const set of shardsOf(task).flatMap((roles) => [...roles.values()])) {
-    for (const { config } of set.pools) {
-      if (!byName.has(config.name)) byName.set(config.name, config.with({ database_tasks: false }));
-    }
-  }
-  return [...byName.values()];
-}
-
-function select(all: readonly DatabaseConfig[], patterns: readonly string[]): DatabaseConfig[] {
-  const chosen = new Set(patterns.length > 0 ? [] : all);
-  for (const pattern of patterns) {
-    const exact = all.filter(({ name }) => name === pattern);
-    const fits = typeof pattern === 'string' && pattern ? picomatch(pattern) : undefined;
-    const matches = exact.length > 0 ? exact : all.filter(({ name }) => fits?.(name));
-    if (matches.length === 0) {
-      throw new ConfigurationError(
-        `${quoteName(String(pattern))} matches no database. There are: ${listNames(all.map(({ name }) => name))}.`,
-      );
-    }
-    for (const config of matches) chosen.add(config);
-  }
-  return all.filter((config) => chosen.has(config));
 }

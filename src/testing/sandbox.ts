@@ -6,6 +6,7 @@ import { Session } from '../context/session';
 import { ConfigurationError, ConnectsToError } from '../errors';
 import { Request } from '../postgres/request';
 import { Borrower } from '../routing/borrower';
+import { aborted, isInFailedTransaction } from '../routing/branch';
 import { Enclosure } from '../routing/enclosure';
 import { standIns, type Branch, type Route, type StandIn } from '../routing/route';
 import { Scope } from '../routing/scope';
@@ -89,11 +90,11 @@ class Transactions implements StandIn {
         "A query was made after its test's sandbox was rolled back. Await it inside the test.",
       );
     }
-    const { location } = route.home.first;
+    const { location } = route.home;
     const around = Enclosure.of(currentFrame())?.transactions ?? [];
     for (const transaction of own ? [own, ...around] : around) {
       for (const { innermost, route: other } of this.#branches.get(transaction) ?? []) {
-        if (innermost && other.home.first.location === location) return innermost;
+        if (innermost && other.home.location === location) return innermost;
       }
     }
     let root = this.#roots.get(location);
@@ -141,8 +142,11 @@ class SavepointBranch implements Branch {
     }
   }
 
-  // The server cannot tell this branch's writes from the rest of the test's.
+  // The server cannot tell this branch's writes from the rest of the test's, only whether it is aborted.
   async inspect(): Promise<{ wrote: boolean; hasSnapshot: boolean }> {
+    await this.run(new Request('SELECT 1'), []).catch((error: unknown) => {
+      throw isInFailedTransaction(error) ? aborted(this.route.home.first.config, undefined) : error;
+    });
     return { wrote: false, hasSnapshot: false };
   }
 

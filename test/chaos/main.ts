@@ -3,12 +3,17 @@ import { markdownTable } from '../../bench/markdown-table';
 import { FAULT_NAMES, type FaultName } from './faults';
 import { CLIENTS, LATE_READ_MS, runChaos } from './run';
 import { OBSERVATIONS, OFFENCES } from './tally';
+import { EVERY_KILL, runTransfers } from './transfers';
 
 const MAX_LENGTH = 1000;
 const MAX_LATE_READ_MS = 10_000;
 
+/** Each prints its table, and gives the causes of what went wrong. */
+const SCENARIOS: Record<string, () => Promise<readonly string[]>> = { failures, transfers };
+
 const { values: flags } = parseArgs({
   options: {
+    scenario: { type: 'string', multiple: true, default: Object.keys(SCENARIOS) },
     seed: { type: 'string', default: '1' },
     length: { type: 'string', default: String(FAULT_NAMES.length * 3) },
     'late-read': { type: 'string', default: String(LATE_READ_MS) },
@@ -28,14 +33,20 @@ function faultNamed(name: string): FaultName {
   return fault;
 }
 
-async function main(): Promise<void> {
+function scenarioNamed(name: string): () => Promise<readonly string[]> {
+  const scenario = Object.hasOwn(SCENARIOS, name) && SCENARIOS[name];
+  if (scenario) return scenario;
+  throw new Error(`No scenario "${name}". There are: ${Object.keys(SCENARIOS).join(', ')}.`);
+}
+
+const elapsed = () => `${(performance.now() / 1000).toFixed(0)} s`;
+const onFault = (fault: string) => console.error(`${elapsed().padStart(6)}  ${fault}`);
+
+async function failures(): Promise<readonly string[]> {
   const seed = whole('seed', 2 ** 32 - 1);
   const length = whole('length', MAX_LENGTH);
   const lateReadMs = whole('late-read', MAX_LATE_READ_MS);
   const faults = flags.fault.map(faultNamed);
-  const elapsed = () => `${(performance.now() / 1000).toFixed(0)} s`;
-
-  const onFault = (fault: string) => console.error(`${elapsed().padStart(6)}  ${fault}`);
   const tally = await runChaos({ seed, length, faults, lateReadMs, onFault });
 
   const rows = [
@@ -46,9 +57,24 @@ async function main(): Promise<void> {
   ];
   console.log(`\nSeed ${seed}: ${length} faults in ${elapsed()}, ${CLIENTS} clients.\n`);
   console.log(markdownTable(['What', 'Found', 'Allowed'], rows));
-  for (const cause of tally.causes) console.log(`\n${cause}`);
+  return tally.causes;
+}
+
+async function transfers(): Promise<readonly string[]> {
+  const { counts, causes } = await runTransfers(EVERY_KILL, onFault);
+  const rows = Object.entries(counts).map(([name, count]) => [name, String(count), '']);
+  rows.push(['wrong totals, wrong transfers and leftovers', String(causes.length), '0']);
+  console.log(`\nTransfers between three shards, done at ${elapsed()}.\n`);
+  console.log(markdownTable(['What', 'Found', 'Allowed'], rows));
+  return causes;
+}
+
+async function main(): Promise<void> {
+  const causes: string[] = [];
+  for (const scenario of flags.scenario.map(scenarioNamed)) causes.push(...(await scenario()));
+  for (const cause of causes) console.log(`\n${cause}`);
   // A client that hangs would keep the process alive.
-  if (tally.causes.length > 0) process.stdout.write('', () => process.exit(1));
+  if (causes.length > 0) process.stdout.write('', () => process.exit(1));
 }
 
 void main();

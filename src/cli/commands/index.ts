@@ -7,6 +7,7 @@ import { MIGRATION_COMMANDS } from './migrations';
 import { MOVE_COMMANDS } from './moves';
 import { SEQUENCE_COMMANDS } from './sequences';
 import { TENANT_COMMANDS } from './tenants';
+import { TRANSACTION_COMMANDS } from './transactions';
 
 /** By their headings in `--help`. */
 export const SECTIONS: Readonly<Record<string, readonly Command[]>> = {
@@ -15,6 +16,7 @@ export const SECTIONS: Readonly<Record<string, readonly Command[]>> = {
   Migrations: MIGRATION_COMMANDS,
   Tenants: TENANT_COMMANDS,
   'Moving tenants': MOVE_COMMANDS,
+  Transactions: TRANSACTION_COMMANDS,
   'At the edge': EDGE_COMMANDS,
   Inspection: INSPECTION_COMMANDS,
 };

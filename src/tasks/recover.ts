@@ -1,0 +1,159 @@
+import { escapeIdentifier } from 'pg';
+import type { DatabaseConfig } from '../config/database-config';
+import { placeOf } from '../connections/server-budget';
+import { ConfigurationError } from '../errors';
+import type { Connection } from '../postgres/connection';
+import { forget, installDecisions, listDecisions, outcomeOf } from '../postgres/decisions';
+import { withConnection, type Ask } from '../postgres/maintenance';
+import { findSite, finish, listPrepared, type Outcome, type Prepared } from '../postgres/prepared';
+import { inTransaction, withClient } from './client';
+import { everyDatabase, select } from './every-database';
+import { Sites } from './sites';
+import { Task, type TaskOptions, type TaskReport, type TaskSource } from './task';
+
+/** The lists hold names of prepared transactions. */
+export interface Recovered {
+  committed: string[];
+  rolledBack: string[];
+  /** Their coordinators are still at work. */
+  live: string[];
+  /** Their decisions are in a database that this configuration does not have. */
+  foreign: string[];
+  /** They could not be finished, which fails the database. */
+  inDoubt: string[];
+}
+
+/**
+ * Finishes the two-phase commits that a crash left, and deletes the decisions that are no longer
+ * needed. It may run at any time, in any number of processes.
+ */
+export async function recoverTransactions(
+  source: TaskSource,
+  options: TaskOptions = {},
+): Promise<TaskReport<Recovered>> {
+  // A decision may be in a database that is not selected, or that takes no tasks.
+  const task = await Task.start('transactions:recover', source, {
+    ...options,
+    database: undefined,
+  });
+  const writers = everyDatabase(task).filter(({ replica }) => !replica);
+  const sites = new Sites(writers);
+  const configs = distinct(select(writers, [options.database ?? []].flat()));
+
+  const report = await task.each<Recovered>((config) => recover(config, configs, sites), {
+    configs,
+  });
+  const reached = configs.filter((_, at) => report.databases[at]?.committed);
+  const tidied = await task.each((config) => tidy(config, sites), {
+    configs: reached,
+    quiet: true,
+  });
+  const failed = new Map(tidied.databases.filter(({ ok }) => !ok).map((one) => [one.name, one]));
+  return {
+    ok: report.ok && tidied.ok,
+    databases: report.databases.map((one) => (one.ok ? { ...one, ...failed.get(one.name) } : one)),
+  };
+}
+
+/** Makes the table of decisions ahead of its first use, for users that may not create it. */
+export async function installTransactions(
+  source: TaskSource,
+  options: TaskOptions & { readonly user?: string | readonly string[] | undefined } = {},
+): Promise<TaskReport> {
+  const users = [options.user ?? []].flat();
+  if (users.some((user) => typeof user !== 'string' || user === ''))
+    throw new ConfigurationError('transactions:install: user must name a user, or list some.');
+  const task = await Task.start('transactions:install', source, options, ['user']);
+  return await task.each(
+    async (config) => {
+      await withClient(config, (client) =>
+        inTransaction(client, (ask) => installDecisions(ask, config.name, users)),
+      );
+      return {};
+    },
+    { configs: distinct(task.selected, placeOf) },
+  );
+}
+
+function recover(
+  config: DatabaseConfig,
+  visited: readonly DatabaseConfig[],
+  sites: Sites,
+): Promise<Recovered & { ok?: boolean; error?: string }> {
+  const isLeftToItsOwner = ({ owner }: Prepared): boolean =>
+    owner !== config.address.user &&
+    visited.some((other) => other.address.user === owner && placeOf(other) === placeOf(config));
+
+  return withConnection(config, async (ask, connection) => {
+    await findSite(ask, config);
+    const found: Recovered = { committed: [], rolledBack: [], live: [], foreign: [], inDoubt: [] };
+    const causes = new Set<string>();
+    for (const prepared of await listPrepared(ask)) {
+      if (isLeftToItsOwner(prepared)) continue;
+      try {
+        const outcome = await sites.visit(
+          prepared.decider,
+          async (askDecider, { name }) =>
+            (await outcomeOf(askDecider, name, prepared.id)) ?? 'live',
+        );
+        if (outcome === undefined || outcome === 'live')
+          found[outcome ?? 'foreign'].push(prepared.name);
+        else if (await finishAsOwner(connection, config, prepared, outcome))
+          found[outcome === 'commit' ? 'committed' : 'rolledBack'].push(prepared.name);
+      } catch (error) {
+        found.inDoubt.push(prepared.name);
+        causes.add((error as Error).message);
+      }
+    }
+    if (causes.size === 0) return found;
+    const error = `${found.inDoubt.length} left in doubt. ${[...causes].join(' ')}`;
+    return { ...found, ok: false, error };
+  });
+}
+
+async function finishAsOwner(
+  connection: Connection,
+  config: DatabaseConfig,
+  { name, owner }: Prepared,
+  outcome: Outcome,
+): Promise<boolean> {
+  // To be a member of the owner is not enough for the server, but lets a session become it.
+  const becomesOwner = owner !== config.address.user && !config.pgbouncer;
+  try {
+    if (becomesOwner) await connection.command(`SET ROLE ${escapeIdentifier(owner)}`);
+    return await finish(connection, name, outcome);
+  } catch (error) {
+    if ((error as { code?: unknown }).code !== '42501') throw error;
+    throw new ConfigurationError(
+      `The user of ${config.name} may not finish what ${owner} prepared. Run this as that user, or as a member of it.`,
+      { cause: error },
+    );
+  } finally {
+    if (becomesOwner && !connection.lost) await connection.command('RESET ROLE');
+  }
+}
+
+/** A decision shows only after its last PREPARE, so a part that is missing later has been finished. */
+async function tidy(config: DatabaseConfig, sites: Sites): Promise<object> {
+  const decisions = await withConnection(config, (ask) => listDecisions(ask, config.name));
+  const idsOn = async (ask: Ask): Promise<Set<string>> =>
+    new Set((await listPrepared(ask)).map(({ id }) => id));
+  const open = new Map<string, Set<string> | undefined>();
+  for (const site of new Set(decisions.flatMap(({ participants }) => participants)))
+    open.set(site, await sites.visit(site, idsOn).catch(() => undefined));
+
+  const done = decisions
+    .filter(({ id, participants }) => participants.every((at) => open.get(at)?.has(id) === false))
+    .map(({ id }) => id);
+  if (done.length > 0) await withConnection(config, (ask) => forget(ask, done));
+  return {};
+}
+
+/** Tenants with a schema each share one database, which is visited once for each user. */
+function distinct(
+  configs: readonly DatabaseConfig[],
+  keyOf = (config: DatabaseConfig): string => `${placeOf(config)} ${config.address.user}`,
+): DatabaseConfig[] {
+  const seen = new Set<string>();
+  return configs.filter((config) => !seen.has(keyOf(config)) && seen.add(keyOf(config)));
+}
