@@ -28,6 +28,7 @@ async function typeormIn({ handler, Tenant }: Process) {
   const order = { id: 'ASC' } as const;
   return {
     notes,
+    insert: (id: number, tenant: number): PromiseLike<unknown> => notes.insert({ id, tenant }),
     add: (id: number, tenant: number): PromiseLike<unknown> => notes.save({ id, tenant }),
     of: (...tenants: number[]) => notes.find({ where: { tenant: In(tenants) }, order }),
     byId: (id: number, tenant: number) => notes.findOneBy({ id, tenant }),
@@ -46,6 +47,8 @@ function prismaIn({ handler, Tenant }: Process) {
   const all = prisma.acrossShards(client).note;
   const orderBy = { id: 'asc' } as const;
   return Promise.resolve({
+    insert: (id: number, tenant: number): PromiseLike<unknown> =>
+      client.note.createMany({ data: { id, tenant } }),
     add: (id: number, tenant: number): PromiseLike<unknown> =>
       client.note.create({ data: { id, tenant } }),
     of: (...tenants: number[]) =>
@@ -78,7 +81,7 @@ describe.each([
 
     const writes = [
       app.add(13, 1),
-      connectedTo({ key: 1, lock: true }, () => transaction(() => app.add(14, 1))),
+      connectedTo({ key: 1, lock: true }, () => transaction(() => app.insert(14, 1))),
     ].map((write) => write.then(() => 'done'));
     expect(await idsIn(app.of(1))).toEqual([11, 12]);
     await app.add(23, 2);

@@ -87,7 +87,13 @@ export class Records {
       await this.#own(
         `INSERT INTO connects_to.moves (kind, key, id, source, target, offline, tables, columns, step)
          VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9)`,
-        ...[id, source, target, offline, JSON.stringify(tables), JSON.stringify(columns), step],
+        id,
+        source,
+        target,
+        offline,
+        JSON.stringify(tables),
+        JSON.stringify(columns),
+        step,
       );
     });
   }

@@ -51,8 +51,10 @@ export async function connectionTo(config: DatabaseConfig, host?: string): Promi
 export async function subscribe(move: Move, connection: string): Promise<void> {
   const { source, target, id } = move;
   const name = objectName(move);
-  if (await subscriptionOf(move))
-    return void (await target.ask(`ALTER SUBSCRIPTION ${name} ENABLE`));
+  if (await subscriptionOf(move)) {
+    await target.ask(`ALTER SUBSCRIPTION ${name} ENABLE`);
+    return;
+  }
   await source.ask('INSERT INTO connects_to.markers VALUES ($1) ON CONFLICT DO NOTHING', [id]);
   if (!(await source.ask('SELECT FROM pg_publication WHERE pubname = $1', [name]))[0])
     await source.ask(publicationSql(move, [`connects_to.markers WHERE (move = '${id}')`]));
