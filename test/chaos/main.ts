@@ -1,15 +1,17 @@
 import { parseArgs } from 'node:util';
 import { markdownTable } from '../../bench/markdown-table';
 import { FAULT_NAMES, type FaultName } from './faults';
+import { runMoveChaos } from './move/run';
 import { CLIENTS, LATE_READ_MS, runChaos } from './run';
 import { OBSERVATIONS, OFFENCES } from './tally';
 import { EVERY_KILL, runTransfers } from './transfers';
 
 const MAX_LENGTH = 1000;
 const MAX_LATE_READ_MS = 10_000;
+const MAX_ROWS = 100_000_000;
 
 /** Each prints its table, and gives the causes of what went wrong. */
-const SCENARIOS: Record<string, () => Promise<readonly string[]>> = { failures, transfers };
+const SCENARIOS: Record<string, () => Promise<readonly string[]>> = { failures, move, transfers };
 
 const { values: flags } = parseArgs({
   options: {
@@ -17,11 +19,12 @@ const { values: flags } = parseArgs({
     seed: { type: 'string', default: '1' },
     length: { type: 'string', default: String(FAULT_NAMES.length * 3) },
     'late-read': { type: 'string', default: String(LATE_READ_MS) },
+    rows: { type: 'string', default: '1000000' },
     fault: { type: 'string', multiple: true, default: FAULT_NAMES },
   },
 });
 
-function whole(flag: 'seed' | 'length' | 'late-read', max: number): number {
+function whole(flag: 'seed' | 'length' | 'late-read' | 'rows', max: number): number {
   const value = Number(flags[flag]);
   if (Number.isInteger(value) && value >= 1 && value <= max) return value;
   throw new Error(`--${flag} takes a whole number from 1 to ${max}, not "${flags[flag]}".`);
@@ -58,6 +61,25 @@ async function failures(): Promise<readonly string[]> {
   console.log(`\nSeed ${seed}: ${length} faults in ${elapsed()}, ${CLIENTS} clients.\n`);
   console.log(markdownTable(['What', 'Found', 'Allowed'], rows));
   return tally.causes;
+}
+
+async function move(): Promise<readonly string[]> {
+  const [seed, rows] = [whole('seed', 2 ** 32 - 1), Math.ceil(whole('rows', MAX_ROWS) / 5) * 5];
+  const cutOff = ['live', 'aborted', 'offline'] as const;
+  const { offences, errors, ...found } = await runMoveChaos({ seed, rows, cutOff, log: onFault });
+  const table = [
+    ['the first move', `${found.seconds.toFixed(0)} s`, ''],
+    ['its longest pause', `${found.pausedMs} ms`, ''],
+    ["the tenant's slowest write in it, with retries", `${found.slowestWriteMs.toFixed(0)} ms`, ''],
+    ["other tenants' slowest write in it", `${found.slowestBystanderMs.toFixed(0)} ms`, ''],
+    ['movers killed', String(found.kills), ''],
+    ['acknowledged writes', String(found.writes), ''],
+    ['errors that asked for a retry', String(found.retries), ''],
+    ...Object.entries(offences).map(([name, count]) => [name, String(count), '0']),
+  ];
+  console.log(`\nSeed ${seed}: a tenant of ${rows} rows, done at ${elapsed()}.\n`);
+  console.log(markdownTable(['What', 'Found', 'Allowed'], table));
+  return [...errors, ...Object.entries(offences).flatMap(([name, count]) => (count ? name : []))];
 }
 
 async function transfers(): Promise<readonly string[]> {

@@ -70,7 +70,13 @@ export function useMoves({ replica = false } = {}) {
       pool: createPool(handler, Tenant),
       move,
       /** Leaves a move as a crash would, just before this step. */
-      async moveUntil(last: Step, key: string | number, to: string, rest: MoveTenantOptions = {}) {
+      async moveUntil(
+        this: void,
+        last: Step,
+        key: string | number,
+        to: string,
+        rest: MoveTenantOptions = {},
+      ) {
         const cut = new Error('cut off');
         const onStep = ({ step }: { step: Step }) => {
           if (step === last) throw cut;
@@ -143,14 +149,14 @@ export function useMoves({ replica = false } = {}) {
       (await query('directory', 'SELECT shard FROM connects_to.keys WHERE key = $1', [key]))[0]
         ?.shard,
     /** A session such as psql's, which knows nothing of the library. */
-    async session(database: string) {
+    async session(this: void, database: string) {
       const client = new Client({ ...settings(database), user: servers.primary.username });
       await client.connect();
       closers.push(() => client.end());
       return client;
     },
     /** The slots, subscriptions, publications and markers that there are. */
-    async leftovers() {
+    async leftovers(this: void) {
       const found = await query(
         'postgres',
         "SELECT slot_name::text AS name FROM pg_replication_slots WHERE slot_type = 'logical' UNION ALL SELECT subname FROM pg_subscription UNION ALL SELECT roname FROM pg_replication_origin",
