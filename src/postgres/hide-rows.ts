@@ -27,7 +27,10 @@ export function hideRows(sql: string, hidden: readonly HiddenRows[]): string {
     if (tokens[name]?.kind !== 'quoted') continue;
     const alias = name + (keyword(tokens[name + 1]) === 'as' ? 2 : 1);
     const [first, last] = tokens[alias]?.kind === 'quoted' ? [alias, alias] : [from + 1, name];
-    const qualifier = sql.slice(startOf(first), startOf(last + 1)).trim();
+    const qualifier = tokens
+      .slice(first, last + 1)
+      .map(({ kind, text }) => (kind === 'symbol' ? text : escapeIdentifier(text)))
+      .join('');
     const condition = conditionFor((tokens[name] as Token).text, qualifier, hidden);
     if (!condition) continue;
     const { where, end } = whereAfter(tokens, last + 1);
