@@ -1,20 +1,25 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
+import type { DatabaseConfig } from '../config/database-config';
 import { ConfigurationError, listNames } from '../errors';
 import { childEnvironment, programPath } from '../tasks/client-programs';
+import { Task } from '../tasks/task';
 import type { Call, Outcome } from './call';
 
 export async function openConsole(call: Call): Promise<Outcome> {
   const { configurations, options } = await call.setup();
-  const matches = await call.anyDatabases();
+  const matches = await call.anyDatabases().catch(() => runTimeMatches(call));
   if (options.database !== undefined && matches.length > 1) {
     throw new ConfigurationError(
       `console opens one database, and --database matches ${listNames(matches.map(({ name }) => name))}. Name one.`,
     );
   }
-  const { name } = matches.find((config) => config.name === 'primary') ??
-    matches[0] ?? { name: 'primary' };
-  const env = await childEnvironment(configurations.resolve(name));
+  const config = matches.find(({ name }) => name === 'primary') ?? matches[0];
+  const name = config?.name ?? 'primary';
+  const isConfigured = configurations.configsFor({ name, includeHidden: true }).length > 0;
+  const env = await childEnvironment(
+    config && !isConfigured ? config : configurations.resolve(name),
+  );
   const output = call.flag('json') ? process.stderr : 'inherit';
   const psql = spawn(programPath('psql'), call.arguments, {
     env,
@@ -28,4 +33,10 @@ export async function openConsole(call: Call): Promise<Outcome> {
   const ok = code === 0;
   const result = ok ? { name, ok } : { name, ok, error: `psql ended with ${code ?? signal}.` };
   return { report: { ok, databases: [result] }, lines: () => [] };
+}
+
+/** A name that no file lists may be a tenant's. */
+async function runTimeMatches(call: Call): Promise<readonly DatabaseConfig[]> {
+  const { source, options } = await call.setup();
+  return (await Task.start('console', source, options)).selected;
 }

@@ -9,6 +9,8 @@ import type { Call } from './call';
 export interface Target {
   readonly handler: ConnectionHandler;
   readonly connectionClass: object;
+  /** The class is not the app's, and so cannot say which shards there should be. */
+  readonly isStandIn?: boolean;
 }
 
 /** The app's class that has a directory. With no app, a class that knows the shards from the directory alone. */
@@ -33,7 +35,8 @@ export async function directoryOf(call: Call): Promise<Target> {
   }
   const shardBy = byDirectory({ database: found[0], kind });
   const connectionClass = ConnectsTo({ shards: {}, shardBy })(class Tenant {});
-  return { handler: call.closing(new ConnectionHandler(configurations)), connectionClass };
+  const handler = call.closing(new ConnectionHandler(configurations));
+  return { handler, connectionClass, isStandIn: true };
 }
 
 function classOf(handler: ConnectionHandler, name: string | undefined): object {

@@ -7,11 +7,12 @@ import { migrationsCheck } from './checks/migrations';
 import { placementCheck } from './checks/placement';
 import { poolsCheck } from './checks/pools';
 import { replicaCheck } from './checks/replica';
+import { isOnlyTemplate } from './checks/templates';
 import { transactionsCheck } from './checks/transactions';
 import { everyDatabase, select } from './every-database';
 import { Groups } from './groups';
 import { Task, type TaskOptions, type TaskReport, type TaskSource } from './task';
-import { withClient } from './client';
+import { isMissingDatabase, withClient } from './client';
 
 /** In the order reported. A new check is a file in `checks/`, and a name here. */
 const CHECKS: readonly Check[] = [
@@ -59,7 +60,11 @@ export async function doctor(
           if (verdict) found.push({ check, ...verdict });
         }
         return found;
-      }).catch((error: Error) => {
+      }).catch((error: Error): Finding[] => {
+        if (isMissingDatabase(error) && isOnlyTemplate(survey, config)) {
+          const message = 'Its server answers. As a template, it needs no database of its own.';
+          return [{ check: 'reachable', level: 'ok', message }];
+        }
         partial.checks = [{ check: 'reachable', level: 'error', message: error.message }];
         throw error;
       });

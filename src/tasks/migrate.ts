@@ -25,6 +25,8 @@ type Report = Promise<TaskReport<Migrated>>;
 export interface MigrationStatus {
   version: string | null;
   migrations: MigrationState[];
+  /** Its `migrations_paths`, which name its group. */
+  paths: readonly string[];
 }
 
 /** Applies pending migrations. With `to`, it stops there, and undoes later ones; `0` undoes all. */
@@ -108,7 +110,8 @@ export async function migrationStatus(
     withClient(config, async (client) => {
       const history = await (await groups.of(config)).set.historyOn(client, config);
       const migrations = await history.states();
-      return { version: migrations.findLast(isApplied)?.version ?? null, migrations };
+      const version = migrations.findLast(isApplied)?.version ?? null;
+      return { version, migrations, paths: config.migrationsPaths };
     }),
   );
 }

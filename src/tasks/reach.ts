@@ -12,7 +12,7 @@ export interface Reach {
 /** The handler's classes that write to this database. Where it holds several shards, the first. */
 export function reachesOf({ topology, runTime }: Task, config: DatabaseConfig): Reach[] {
   const own = runTime.get(config.name);
-  if (own) return own.managers.map((manager) => ({ manager, shard: config.name }));
+  if (own) return own.managers.map((manager) => ({ manager, shard: own.shard ?? config.name }));
   return topology.managers.flatMap((manager) => {
     for (const [shard, roles] of manager.shards) {
       if (roles.get('writing')?.first.config.name !== config.name) continue;

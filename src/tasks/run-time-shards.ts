@@ -6,17 +6,21 @@ import type { RoleManager } from '../connections/role-manager';
 import { placeOf } from '../connections/server-budget';
 import type { Topology } from '../connections/topology';
 import { resolving } from '../context/unresolved';
-import { DatabaseUnavailableError } from '../errors';
+import { ConfigurationError, DatabaseUnavailableError, quoteName } from '../errors';
 import { withConnection } from '../postgres/maintenance';
 import { DatabaseStore } from '../tenants/database-store';
 import { Link } from '../tenants/link';
 import { directoryVersion } from '../tenants/tables';
-import { taskConfigOf, type ShardSite } from '../tenants/template';
+import { rolesOf, taskConfigOf, type ShardSite } from '../tenants/template';
 import { isMissingDatabase } from './client';
 
 /** A shard that no file lists. */
 export interface RunTimeShard {
   readonly config: DatabaseConfig;
+  /** Its name to its classes, if tasks know it by another. */
+  readonly shard?: string;
+  /** The configured entries that it takes its settings from. */
+  readonly templates?: readonly string[];
   /** The handler's classes that reach it. */
   readonly managers: readonly RoleManager[];
   /** Where it is recorded, if that is a database. */
@@ -26,6 +30,9 @@ export interface RunTimeShard {
   /** Present if it is one schema of a database that others share. */
   readonly schema?: string | undefined;
 }
+
+/** With the kind or class that it belongs to. */
+type Found = RunTimeShard & { readonly owner: string };
 
 const AT_ONCE = 8;
 
@@ -79,7 +86,7 @@ export async function runTimeShards(
   topology: Topology,
   directories: readonly DatabaseConfig[],
 ): Promise<RunTimeShard[]> {
-  const found: RunTimeShard[] = [];
+  const found: Found[] = [];
   for (const directory of directories) {
     const rows = await withConnection(directory, (ask) =>
       ask(
@@ -94,21 +101,56 @@ export async function runTimeShards(
         const store = storeOf(manager);
         return store?.kind === site.kind && placeOf(store.database.config) === placeOf(directory);
       });
-      const config = taskConfigOf(topology, site);
-      found.push({ config, managers, directory, key: site.tenant, schema: site.schema });
+      const templates = Object.values(rolesOf(site.template ?? {})).flat();
+      const config = recordedConfigOf(topology, site, directory);
+      const { kind: owner, tenant: key, schema } = site;
+      found.push({ config, templates, managers, directory, key, schema, owner });
     }
   }
   for (const manager of topology.managers) found.push(...(await suppliedTo(topology, manager)));
-  const names = new Set(
-    topology.configurations.configsFor({ includeHidden: true }).map(({ name }) => name),
-  );
-  return found.filter(({ config }) => !names.has(config.name) && names.add(config.name));
+  return namedApart(topology, found);
 }
 
-async function suppliedTo(topology: Topology, manager: RoleManager): Promise<RunTimeShard[]> {
+function recordedConfigOf(
+  topology: Topology,
+  site: ShardSite,
+  directory: DatabaseConfig,
+): DatabaseConfig {
+  try {
+    return taskConfigOf(topology, site);
+  } catch (error) {
+    throw new ConfigurationError(
+      `The directory in ${directory.name} has the shard ${quoteName(site.name)}, whose template must stay configured. ${(error as Error).message}`,
+    );
+  }
+}
+
+/** A shard's name is unique only in its own class, and a task must miss neither of two namesakes. */
+function namedApart(topology: Topology, found: readonly Found[]): RunTimeShard[] {
+  const siteOf = (config: DatabaseConfig, schema?: string): string =>
+    JSON.stringify([placeOf(config), schema]);
+  const sites = new Map(
+    topology.configurations
+      .configsFor({ includeHidden: true })
+      .map((config) => [config.name, config.isPostgres ? siteOf(topology.redirected(config)) : '']),
+  );
+  return found.flatMap(({ owner, ...one }) => {
+    const { config } = one;
+    const site = siteOf(config, one.schema);
+    let { name } = config;
+    while (sites.has(name) && sites.get(name) !== site) name = `${owner}.${name}`;
+    if (sites.has(name)) return [];
+    sites.set(name, site);
+    return name === config.name
+      ? one
+      : { ...one, config: config.with({}, name), shard: config.name };
+  });
+}
+
+async function suppliedTo(topology: Topology, manager: RoleManager): Promise<Found[]> {
   const supply = manager.onDemand?.supply;
   if (!supply || (supply === manager.locator && storeOf(manager))) return [];
-  const found: RunTimeShard[] = [];
+  const found: Found[] = [];
   for (const shard of await supply.shardNames()) {
     const { roles, database, schema } = await resolving(() => supply.siteOf(shard));
     const isConfigured = typeof roles.writing === 'string' && !looksLikeUrl(roles.writing);
@@ -119,7 +161,7 @@ async function suppliedTo(topology: Topology, manager: RoleManager): Promise<Run
       database,
       schema,
     });
-    found.push({ config, managers: [manager], schema });
+    found.push({ config, managers: [manager], schema, owner: manager.name });
   }
   return found;
 }

@@ -12,7 +12,9 @@ it('creates, lists, migrates and destroys tenants, and finishes what kill -9 lef
     'config/database.yml': stringify({ development: entries() }),
     'db/shards/1_orders/migration.sql': 'CREATE TABLE orders (id int); SELECT pg_sleep(600);',
   });
-  await newProcess().directory.place('shared', { shard: 'one' });
+  const { directory, handler } = newProcess();
+  await directory.place('shared', { shard: 'one' });
+  await handler.close();
   const create = ['tenants:create', 'acme', '--template', 'shard_2'];
   const sleeping = "SELECT FROM pg_stat_activity WHERE datname = $1 AND wait_event = 'PgSleep'";
 
@@ -38,7 +40,15 @@ it('creates, lists, migrates and destroys tenants, and finishes what kill -9 lef
   app.write({ 'db/shards/2_row/migration.sql': 'INSERT INTO orders VALUES (1);' });
   await app.ok('db:migrate');
   expect(await queryIn(`${prefix}_acme`, 'TABLE orders')).toEqual([{ id: 1 }]);
+  expect(await app.ok('db:migrate:status')).toContain('db/shards (3 databases)');
+  expect(
+    await app.ok('console', '-d', `${prefix}_acme`, '--', '-XAtc', 'SELECT current_database()'),
+  ).toBe(`${prefix}_acme\n`);
 
   expect(await app.ok('tenants:destroy', 'acme')).toBe('acme: dropped\n');
   expect(await made()).toEqual([]);
+
+  await app.ok(...create);
+  const reset = ['db:reset', '-d', 'primary', '-d', '*_acme'];
+  expect(await app.ok(...reset)).toContain(`${prefix}_acme: dropped with its directory`);
 }, 90_000);

@@ -58,11 +58,32 @@ describe('the JSON routes', () => {
     });
     expect(await placed()).toEqual({ [key]: 'two', b: 'one', 7: 'one' });
 
-    expect(await json('POST install', { declared: ['three'] })).toEqual({ ok: true });
-    expect(await json('GET shards')).toMatchObject({ shards: { length: 3 } });
+    expect(await json('POST install', { declared: ['two'] })).toEqual({ ok: true });
+    expect(await json('GET shards')).toMatchObject({ shards: { length: 2 } });
     expect(await json('POST shards/lookup', { names: ['one', 'none'] })).toMatchObject({
       shards: [{ name: 'one', keys: 2 }],
     });
+  });
+
+  it('open no shard that the app lacks', async () => {
+    const { url } = await serve();
+    const declared = ['one', 'tow'];
+
+    expect((await ask(url, 'POST install', { declared })).json).toMatchObject({
+      error: { code: 'CONFIGURATION', message: expect.stringContaining('does not know: tow') },
+    });
+    await ask(url, 'POST place', { keys: [{ key: 'a' }, { key: 'b' }], declared });
+
+    expect(await placed()).toEqual({ a: 'one', b: 'one' });
+    expect((await ask(url, 'GET shards')).json).toMatchObject({ shards: { length: 2 } });
+  });
+
+  it('take new shards from a caller when there is no app to ask', async () => {
+    const { url } = await serve({}, undefined, true);
+
+    await ask(url, 'POST install', { declared: ['three'] });
+
+    expect((await ask(url, 'GET shards')).json).toMatchObject({ shards: { length: 3 } });
   });
 
   it('do nothing without the token', async () => {

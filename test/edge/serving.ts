@@ -50,10 +50,14 @@ export function useServing() {
         ),
       ) as Record<string, string>,
     /** What `connects-to serve` runs, in this process. */
-    serve: async (options: Partial<ServerOptions> = {}, owner = tenants.newProcess()) => {
+    serve: async (
+      options: Partial<ServerOptions> = {},
+      owner = tenants.newProcess(),
+      isStandIn = false,
+    ) => {
       const faults: unknown[] = [];
       const server = await startServer(
-        { handler: owner.handler, connectionClass: owner.Tenant },
+        { handler: owner.handler, connectionClass: owner.Tenant, isStandIn },
         { token: TOKEN, port: 0, onFault: (error) => faults.push(error), ...options },
       );
       stops.push(() => server.close());

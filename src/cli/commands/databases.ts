@@ -82,6 +82,7 @@ function preparing(
 
 function describePrepared(result: DatabaseResult<Prepared>): string {
   const { created, loaded, seeded } = result;
+  if (created === undefined) return 'dropped with its directory';
   return [
     created && 'created',
     loaded && 'loaded the dump',

@@ -38,7 +38,7 @@ const STATUSES: Readonly<Record<string, number>> = {
 
 /** Decides the reply to each request, and never rejects. It installs a directory that is missing. */
 export async function responderOf(
-  { handler, connectionClass }: Target,
+  { handler, connectionClass, isStandIn = false }: Target,
   options: ResponderOptions,
 ): Promise<(request: IncomingMessage) => Promise<Reply>> {
   const directory = handler.directory(connectionClass);
@@ -50,7 +50,7 @@ export async function responderOf(
     );
   }
   const { kind } = store;
-  const routes = routesOf(directory, store, failure);
+  const routes = routesOf(directory, store, failure, { takesNewShards: isStandIn });
   const auth = authRoute(directory, options);
   const token = digestOf(options.token);
   await store.lookUp([]).catch((error: unknown) => {

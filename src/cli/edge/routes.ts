@@ -1,6 +1,6 @@
 import type { Directory } from '../../connections/directory';
 import { checkOptions } from '../../context/arguments';
-import { ConfigurationError, ConnectsToError } from '../../errors';
+import { ConfigurationError, ConnectsToError, listNames } from '../../errors';
 import { noShardFor } from '../../sharding/strategy';
 import { batched } from '../../tenants/batch';
 import { isStorable, storableKey } from '../../tenants/names';
@@ -32,11 +32,22 @@ export function routesOf(
   directory: Directory,
   store: Store,
   failure: (error: unknown) => Failure,
+  { takesNewShards }: { readonly takesNewShards: boolean },
 ): Routes {
   const lookUp = batched(BATCH, async (keys: string[]) => {
     const { ttl, entries } = await store.lookUp(keys);
     return keys.map((key) => ({ ttl, entry: entries.get(key) }));
   });
+
+  /** A declared shard starts open, so one caller's mistake would send keys where others cannot follow. */
+  async function checkKnown(declared: readonly string[]): Promise<void> {
+    const known = new Set((await directory.shards()).map(({ name }) => name));
+    const strangers = declared.filter((name) => !known.has(name));
+    if (strangers.length === 0) return;
+    throw new ConfigurationError(
+      `The caller declares shards that connects-to serve does not know: ${listNames(strangers)}. It knows: ${listNames(known)}. Mend the caller's class, or add them to the server's --app and restart it.`,
+    );
+  }
 
   /** A caller that declares shards gets one of those, as it would from a directory of its own. */
   async function place(wishes: Wish[], declared: unknown): Promise<unknown[]> {
@@ -110,7 +121,9 @@ export function routesOf(
     },
     '/v1/install': {
       async POST({ body }) {
-        await store.install(declaredIn(body.declared ?? []));
+        const declared = declaredIn(body.declared ?? []);
+        if (!takesNewShards) await checkKnown(declared);
+        await store.install(declared);
         return { ok: true };
       },
     },

@@ -15,8 +15,7 @@ export function statusLines(
   configOf: ConfigOf,
   all: boolean,
 ): string[] {
-  const pathsOf = (result: Result): string =>
-    configOf(result)?.migrationsPaths.join(', ') || 'default migrations';
+  const pathsOf = ({ paths }: Result): string => paths?.join(', ') || 'default migrations';
   const known = report.databases.filter(({ migrations }) => migrations);
   const listsAll = all || report.databases.length === 1;
   const lines = groupBy(known, pathsOf).flatMap((group) => {
