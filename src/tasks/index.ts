@@ -1,3 +1,14 @@
+export { adoptTenants, type Adopted, type AdoptOptions } from './balance/adopt';
+export {
+  drainShard,
+  rebalanceShards,
+  type Drained,
+  type DrainOptions,
+  type Rebalanced,
+  type RebalanceOptions,
+} from './balance/rebalance';
+export type { ShardStats } from './balance/report';
+export { shardStats, type ShardStatsOptions } from './balance/stats';
 export {
   createDatabases,
   dropDatabases,

@@ -1,4 +1,5 @@
 import type { Command } from '../command';
+import { BALANCE_COMMANDS } from './balance';
 import { DATABASE_COMMANDS } from './databases';
 import { EDGE_COMMANDS } from './edge';
 import { GENERATOR_COMMANDS } from './generators';
@@ -16,6 +17,7 @@ export const SECTIONS: Readonly<Record<string, readonly Command[]>> = {
   Migrations: MIGRATION_COMMANDS,
   Tenants: TENANT_COMMANDS,
   'Moving tenants': MOVE_COMMANDS,
+  Rebalancing: BALANCE_COMMANDS,
   Transactions: TRANSACTION_COMMANDS,
   'At the edge': EDGE_COMMANDS,
   Inspection: INSPECTION_COMMANDS,

@@ -1,0 +1,72 @@
+import type { Call, Outcome } from '../call';
+import { numberFlag, type Command, type Flag } from '../command';
+import { MOVE_FLAGS, TABLE_FLAGS } from './moves';
+import { DIRECTORY_FLAGS } from './tenants';
+
+const PLAN_FLAGS: readonly Flag[] = [
+  {
+    usage: '--by <measure>',
+    help: 'what is made even (default: size)',
+    choices: ['size', 'tenants'],
+  },
+  {
+    usage: '--keep <key>',
+    help: 'a tenant that stays where it is; may be repeated',
+    parse: (text: string, earlier: string[] = []): string[] => [...earlier, text],
+  },
+  ...MOVE_FLAGS,
+];
+
+type Runs = typeof import('../balance');
+
+const run =
+  (name: keyof Runs) =>
+  (call: Call): Promise<Outcome> =>
+    (require('../balance') as Runs)[name](call);
+
+export const BALANCE_COMMANDS: readonly Command[] = [
+  {
+    name: 'shards:stats',
+    summary: "show each shard's tenants, size and load",
+    flags: [
+      numberFlag('--interval <seconds>', 'watch the load for this long, or 0 (default: 5)'),
+      ...TABLE_FLAGS,
+      ...DIRECTORY_FLAGS,
+    ],
+    examples: ['shards:stats --app db/app.ts'],
+    run: run('stats'),
+  },
+  {
+    name: 'shards:rebalance',
+    summary: 'plan few moves that make the shards even, and with --apply make them',
+    flags: [
+      numberFlag('--threshold <percent>', 'how far a shard may be from its share (default: 20)'),
+      { usage: '--apply', help: 'make the moves, up to 4 at once, or resume them' },
+      ...PLAN_FLAGS,
+    ],
+    examples: [
+      'shards:rebalance --app db/app.ts',
+      'shards:rebalance --threshold 10 --apply --app db/app.ts',
+    ],
+    run: run('rebalance'),
+  },
+  {
+    name: 'shards:drain',
+    arguments: '<shard>',
+    summary: 'close a shard, and move its tenants to the open ones',
+    flags: [{ usage: '--dry-run', help: 'print the plan, and change nothing' }, ...PLAN_FLAGS],
+    examples: ['shards:drain one --app db/app.ts'],
+    run: run('drain'),
+  },
+  {
+    name: 'tenants:adopt',
+    summary: 'fill the directory with the keys of the rows that exist',
+    flags: [
+      { usage: '--dry-run', help: 'say what it would do, and place no key' },
+      ...TABLE_FLAGS,
+      ...DIRECTORY_FLAGS,
+    ],
+    examples: ['tenants:adopt --app db/app.ts', 'tenants:adopt --skip users --app db/app.ts'],
+    run: run('adopt'),
+  },
+];

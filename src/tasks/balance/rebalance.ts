@@ -1,0 +1,153 @@
+import type { ConnectionHandler } from '../../connections/connection-handler';
+import { checkFlag, checkName } from '../../context/arguments';
+import type { ConnectionClass } from '../../context/connection-class';
+import { ConfigurationError, listNames, quoteName } from '../../errors';
+import { directoryTask, type DirectoryTask } from '../directory-task';
+import { applyMoves, exclusively, listMoves, type ApplyOptions, type BalancingMove } from './apply';
+import { shardsOf, type Shard } from './layout';
+import { canTake, planDrain, planRebalance } from './plan';
+import { sharesOf, sizesOf, skewOf } from './shares';
+import { onceFinished, survey, type SurveyOptions } from './survey';
+
+export interface RebalanceOptions extends SurveyOptions, ApplyOptions {
+  /** The percent by which a shard may differ from its share. By default 20. */
+  readonly threshold?: number | undefined;
+  /** Make the moves. Without it, nothing is changed. */
+  readonly apply?: boolean | undefined;
+}
+
+export interface Rebalanced {
+  /** False if a move was refused or failed. */
+  readonly ok: boolean;
+  readonly by: 'size' | 'tenants';
+  readonly threshold: number;
+  /** In percent: before the moves, and once all of them are made. */
+  readonly skew: number;
+  readonly plannedSkew: number;
+  readonly moves: readonly BalancingMove[];
+}
+
+export interface DrainOptions extends SurveyOptions, ApplyOptions {
+  /** Give the plan, and change nothing. */
+  readonly dryRun?: boolean | undefined;
+}
+
+export interface Drained extends Pick<Rebalanced, 'by' | 'moves'> {
+  /** False if a move was refused or failed, or a key is left. */
+  readonly ok: boolean;
+  readonly shard: string;
+  /** How many keys it still holds. */
+  readonly remaining: number;
+}
+
+const OPTIONS = [
+  'by',
+  'keep',
+  'offline',
+  'maxPause',
+  'timeout',
+  'sourceHost',
+  'onMove',
+  'column',
+  'skip',
+];
+
+/** Plans few moves that make the shards even, and with `apply` makes them. Called again, it resumes. */
+export async function rebalanceShards(
+  handler: ConnectionHandler,
+  connectionClass: ConnectionClass,
+  options: RebalanceOptions = {},
+): Promise<Rebalanced> {
+  const name = 'shards:rebalance';
+  const run = directoryTask(name, handler, connectionClass, options, [
+    ...OPTIONS,
+    'threshold',
+    'apply',
+  ]);
+  const { threshold = 20, apply, by = 'size' } = options;
+  checkShared(name, options);
+  checkFlag(name, 'apply', apply);
+  // A fraction is more likely meant as a ratio, and would then move a great many tenants.
+  if (!(
+    typeof threshold === 'number' &&
+    (threshold === 0 || (threshold >= 1 && threshold < Infinity))
+  ))
+    throw new ConfigurationError(
+      `${name}: threshold is in percent, such as 20. It must be 0, or 1 or more.`,
+    );
+
+  const work = async (): Promise<Rebalanced> => {
+    const found = await survey(run, options);
+    const sizes = sizesOf(found.tenants);
+    const plan = planRebalance(found.shards, onceFinished(found), threshold);
+    const planned = listMoves(found, plan.moves);
+    const moves = apply ? await applyMoves(run, found, planned, options) : planned;
+    const skew = skewOf(sharesOf(found.shards, sizes), sizes);
+    return { ok: moves.every(isWell), by, threshold, skew, plannedSkew: plan.skew, moves };
+  };
+  if (!apply) return await work();
+  await run.install();
+  return await exclusively(run, work);
+}
+
+/** Closes a shard, and moves its tenants to the open ones. Called again, it resumes. */
+export async function drainShard(
+  handler: ConnectionHandler,
+  connectionClass: ConnectionClass,
+  shard: string,
+  options: DrainOptions = {},
+): Promise<Drained> {
+  const name = 'shards:drain';
+  const run = directoryTask(name, handler, connectionClass, options, [...OPTIONS, 'dryRun']);
+  const { dryRun, by = 'size' } = options;
+  checkShared(name, options);
+  checkFlag(name, 'dryRun', dryRun);
+  checkName(name, 'the shard', shard ?? null);
+  const directory = handler.directory(connectionClass);
+
+  const work = async (): Promise<Drained> => {
+    const source = await drainable(run, shard);
+    // Before the keys are listed, so that none is placed there unseen.
+    if (!dryRun) await directory.updateShard(shard, { open: false });
+    const found = await survey(run, options);
+    const planned = listMoves(found, planDrain(source, found.shards, onceFinished(found, shard)));
+    const moves = dryRun ? planned : await applyMoves(run, found, planned, options);
+    const remaining = (await directory.shards()).find((one) => one.name === shard)?.keys ?? 0;
+    const ok = moves.every(isWell) && (dryRun === true || remaining === 0);
+    return { ok, shard, by, moves, remaining };
+  };
+  if (dryRun) return await work();
+  await run.install();
+  return await exclusively(run, work);
+}
+
+function isWell({ outcome }: BalancingMove): boolean {
+  return outcome === 'planned' || outcome === 'moved';
+}
+
+async function drainable(run: DirectoryTask, name: string): Promise<Shard> {
+  const shards = await shardsOf(run);
+  const source = shards.find((shard) => shard.name === name);
+  if (!source) {
+    throw new ConfigurationError(
+      `${run.manager.name} has no shard ${quoteName(name)}. Its shards: ${listNames(shards.map((shard) => shard.name))}.`,
+    );
+  }
+  if (source.owner !== null) {
+    throw new ConfigurationError(
+      `The shard ${quoteName(name)} is for ${quoteName(source.owner)} alone. Choose a shard for that key with tenants:move.`,
+    );
+  }
+  if (shards.some((shard) => shard.owner === null && canTake(shard, source))) return source;
+  throw new ConfigurationError(
+    `No open shard with tables of its own can take the tenants of ${quoteName(name)}. Add one, or open one with shards:update.`,
+  );
+}
+
+function checkShared(name: string, { by, keep, offline }: DrainOptions): void {
+  checkFlag(name, 'offline', offline);
+  if (by !== undefined && by !== 'size' && by !== 'tenants')
+    throw new ConfigurationError(`${name}: by must be size or tenants.`);
+  if (keep !== undefined && !Array.isArray(keep))
+    throw new ConfigurationError(`${name}: keep must be a list of keys.`);
+}

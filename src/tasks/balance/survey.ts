@@ -1,0 +1,65 @@
+import type { Key } from '../../context/key';
+import { noShardFor } from '../../sharding/strategy';
+import { storableKey } from '../../tenants/names';
+import type { DirectoryTask } from '../directory-task';
+import type { TableOptions } from '../moves/tenant-tables';
+import { homesOf, shardsOf, unfinishedMoves, type Shard, type UnfinishedMove } from './layout';
+import type { SizedTenant } from './shares';
+import { measureSizes } from './sizes';
+import { tablesOf, type ShardTables } from './tables';
+import { complete, visit } from './visit';
+
+export interface SurveyOptions extends TableOptions {
+  /** What is made even: the bytes of the tenants' rows, which is the default, or their number. */
+  readonly by?: 'size' | 'tenants' | undefined;
+  /** Keys that stay where they are. */
+  readonly keep?: readonly Key[] | undefined;
+}
+
+/** What a plan is made from. It leaves out shards that are one tenant's own. */
+export interface Survey {
+  readonly shards: readonly Shard[];
+  readonly tables: ReadonlyMap<string, ShardTables>;
+  /** As the directory has them now. */
+  readonly tenants: readonly SizedTenant[];
+  /** The moves to finish first. */
+  readonly unfinished: readonly (UnfinishedMove & { size: number })[];
+}
+
+export async function survey(run: DirectoryTask, options: SurveyOptions): Promise<Survey> {
+  const shards = (await shardsOf(run)).filter(({ owner }) => owner === null);
+  const tables = complete(await tablesOf(run, shards, options));
+  const sizes = complete(
+    await visit(run, options.by === 'tenants' ? [] : shards, (side) =>
+      measureSizes(side, tables.get(side.shard)?.tables ?? []),
+    ),
+  );
+  const sizeOf = (key: string, shard: string): number =>
+    options.by === 'tenants' ? 1 : (sizes.get(shard)?.bytes.get(key) ?? 0);
+
+  const homes = await homesOf(run);
+  const staying = new Set(options.keep?.map(storableKey));
+  for (const key of staying)
+    if (!homes.has(key)) throw noShardFor(key, 'See tenants:list for the keys that can be kept.');
+  const unfinished: (UnfinishedMove & { size: number })[] = [];
+  for (const move of await unfinishedMoves(run)) {
+    const { key, source, target, step } = move;
+    // An abort, or a move to or from a tenant's own shard, is for whoever began it to finish.
+    if (step === 'abort' || staying.has(key) || !tables.has(source) || !tables.has(target))
+      staying.add(key);
+    else unfinished.push({ ...move, size: sizeOf(key, homes.get(key) ?? source) });
+  }
+  const tenants = [...homes]
+    .filter(([, shard]) => tables.has(shard))
+    .map(([key, shard]) => ({ key, shard, size: sizeOf(key, shard), stays: staying.has(key) }));
+  return { shards, tables, tenants, unfinished };
+}
+
+/** The tenants as the unfinished moves will leave them. Those stay there, unless it is `leaving`. */
+export function onceFinished({ tenants, unfinished }: Survey, leaving?: string): SizedTenant[] {
+  const targets = new Map(unfinished.map(({ key, target }) => [key, target]));
+  return tenants.map((tenant) => {
+    const shard = targets.get(tenant.key);
+    return shard === undefined ? tenant : { ...tenant, shard, stays: shard !== leaving };
+  });
+}
