@@ -30,9 +30,13 @@ export async function runQueue<Move, Result extends Attempt>(
       else settled(move, result);
     }
   };
+  const stop = (error: unknown): never => {
+    hasFailed = true;
+    throw error;
+  };
   // Even if a callback throws, no move may outlive the call.
   const ends = await Promise.allSettled(
-    Array.from({ length: Math.min(width, moves.length) }, work),
+    Array.from({ length: Math.min(width, moves.length) }, () => work().catch(stop)),
   );
   for (const end of ends) if (end.status === 'rejected') throw end.reason;
   if (!isAlone && !hasFailed) {

@@ -108,8 +108,8 @@ export async function drainShard(
   const work = async (): Promise<Drained> => {
     const source = await drainable(run, shard);
     // Before the keys are listed, so that none is placed there unseen.
-    if (!dryRun) await directory.updateShard(shard, { open: false });
-    const found = await survey(run, options);
+    const close = (): Promise<void> => directory.updateShard(shard, { open: false });
+    const found = await survey(run, options, dryRun ? undefined : close);
     const planned = listMoves(found, planDrain(source, found.shards, onceFinished(found, shard)));
     const moves = dryRun ? planned : await applyMoves(run, found, planned, options);
     const remaining = (await directory.shards()).find((one) => one.name === shard)?.keys ?? 0;

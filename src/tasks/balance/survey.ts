@@ -26,7 +26,12 @@ export interface Survey {
   readonly unfinished: readonly (UnfinishedMove & { size: number })[];
 }
 
-export async function survey(run: DirectoryTask, options: SurveyOptions): Promise<Survey> {
+/** `beforeListing` runs once the options are known to be good, and before the keys are read. */
+export async function survey(
+  run: DirectoryTask,
+  options: SurveyOptions,
+  beforeListing?: () => Promise<void>,
+): Promise<Survey> {
   const shards = (await shardsOf(run)).filter(({ owner }) => owner === null);
   const tables = complete(await tablesOf(run, shards, options));
   const sizes = complete(
@@ -37,10 +42,13 @@ export async function survey(run: DirectoryTask, options: SurveyOptions): Promis
   const sizeOf = (key: string, shard: string): number =>
     options.by === 'tenants' ? 1 : (sizes.get(shard)?.bytes.get(key) ?? 0);
 
-  const homes = await homesOf(run);
   const staying = new Set(options.keep?.map(storableKey));
+  const { entries } = await run.store.lookUp([...staying]);
   for (const key of staying)
-    if (!homes.has(key)) throw noShardFor(key, 'See tenants:list for the keys that can be kept.');
+    if (!entries.has(key)) throw noShardFor(key, 'See tenants:list for the keys that can be kept.');
+
+  await beforeListing?.();
+  const homes = await homesOf(run);
   const unfinished: (UnfinishedMove & { size: number })[] = [];
   for (const move of await unfinishedMoves(run)) {
     const { key, source, target, step } = move;
