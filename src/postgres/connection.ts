@@ -9,6 +9,7 @@ import {
 import { cancelOnAbort } from './cancel';
 import { Exchange, type Submittable } from './exchange';
 import { openClient } from './open-client';
+import { PreparedStatements } from './prepared-statements';
 import { queryOf, Request } from './request';
 import { SharedSession } from './shared-session';
 
@@ -50,6 +51,7 @@ export class Connection {
   readonly #client: Client;
   readonly #config: DatabaseConfig;
   readonly #shared: SharedSession | undefined;
+  readonly #prepared: PreparedStatements | undefined;
   #job: Job | undefined;
 
   static async open(config: DatabaseConfig): Promise<Connection> {
@@ -65,6 +67,8 @@ export class Connection {
         inTransaction: () => this.inTransaction,
         send: (request, prelude, autocommits) => this.#send(request, prelude, autocommits),
       });
+    } else if (config.preparedStatements && config.statementLimit > 0) {
+      this.#prepared = new PreparedStatements(client.connection, config.statementLimit);
     }
     this.closed = new Promise((resolve) => client.once('end', resolve));
     // pg reports an error before the transaction status, so a request ends only here.
@@ -99,9 +103,10 @@ export class Connection {
     if (this.#shared) return this.#shared.run(request, prelude);
     if (schema && prelude.length === 0) {
       return request.takesPrelude
-        ? this.#send(request, [schema.beforeStatement], true)
+        ? this.#sendAlone(request, [schema.beforeStatement], true)
         : this.#runWrapped(request, 'BEGIN');
     }
+    if (prelude.length === 0 && !this.inTransaction) return this.#sendAlone(request, prelude, true);
     if (prelude.length === 0 || request.takesPrelude) return this.#send(request, prelude);
     return this.command(prelude.join('; ')).then(() => this.#send(request, NO_PRELUDE));
   }
@@ -111,7 +116,11 @@ export class Connection {
     if (this.#shared) return this.#shared.runReadOnly(request, READ_ONLY);
     if (!request.takesPrelude) return this.#runWrapped(request, 'BEGIN READ ONLY');
     const { schema } = request;
-    return this.#send(request, schema ? [...READ_ONLY, schema.beforeStatement] : READ_ONLY);
+    return this.#sendAlone(
+      request,
+      schema ? [...READ_ONLY, schema.beforeStatement] : READ_ONLY,
+      false,
+    );
   }
 
   /** Runs SQL of the library's own, which leaves nothing in the session. */
@@ -127,6 +136,7 @@ export class Connection {
   async reset(): Promise<void> {
     await this.command('DISCARD ALL');
     (this.#client.connection as unknown as { parsedStatements: object }).parsedStatements = {};
+    this.#prepared?.forget();
     this.dirty = false;
   }
 
@@ -162,10 +172,27 @@ export class Connection {
     });
   }
 
+  /** Outside a transaction. A plain read changes nothing, so one whose name was outdated goes again. */
+  #sendAlone(
+    request: Request,
+    prelude: readonly string[],
+    autocommits: boolean,
+  ): Promise<QueryResult> {
+    const name = this.lost ? undefined : this.#prepared?.nameFor(request);
+    if (!name) return this.#send(request, prelude, autocommits);
+    return this.#send(request, prelude, autocommits, name).catch(
+      (error: Error & { code?: string }) => {
+        if (!this.#prepared?.failed(request, error) || this.lost) throw error;
+        return this.#send(request, prelude, autocommits);
+      },
+    );
+  }
+
   #send(
     request: Request,
     prelude: readonly string[],
     autocommits = prelude.length === 0 && !this.inTransaction,
+    name?: string,
   ): Promise<QueryResult> {
     return new Promise((resolve, reject) => {
       if (this.lost) throw this.#unavailable(false);
@@ -183,7 +210,7 @@ export class Connection {
           else job.result = result;
         });
       // PgBouncer would look the name up among another client's statements.
-      if (this.#shared && query.name) Object.assign(query, { name: undefined });
+      if (name || (this.#shared && query.name)) Object.assign(query, { name });
       const job: Job = {
         request,
         exchange: new Exchange(query, prelude, (error) => this.#explain(job, error)),
