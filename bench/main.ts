@@ -1,14 +1,17 @@
+import { writeFileSync } from 'node:fs';
 import { availableParallelism, cpus } from 'node:os';
 import { parseArgs } from 'node:util';
 import { shuffle } from 'simple-statistics';
-import { startServer, type Server } from '../test/cluster';
+import { startProxy, startServer, type Server } from '../test/cluster';
 import { compareAcrossShards } from './across-shards/compare';
+import { chart } from './chart';
 import { ContenderProcess } from './contender-process';
 import { compareMemory } from './memory/compare';
 import { MODELS } from './memory/tenant-schema';
 import { STATEMENTS } from './migrations/app';
 import { compareMigrations } from './migrations/compare';
-import { report, type Round } from './report';
+import { report, summarize, type Result, type Round } from './report';
+import { measureScale } from './scale/measure';
 import { loadSuite, SUITES } from './suites';
 import { compareTenants, SERVER_CONNECTIONS, TENANT_CALLERS } from './tenants/compare';
 
@@ -16,12 +19,16 @@ const MEMORY = 'memory';
 const MIGRATIONS = 'migrations';
 const ACROSS_SHARDS = 'across-shards';
 const TENANTS = 'tenants';
-const ALL = [...SUITES, MEMORY, MIGRATIONS, ACROSS_SHARDS, TENANTS];
+const SCALE = 'scale';
+const ALL = [...SUITES, SCALE, MEMORY, MIGRATIONS, ACROSS_SHARDS, TENANTS];
 
 const { values: flags } = parseArgs({
   options: {
     suite: { type: 'string', multiple: true, default: ALL },
     workload: { type: 'string', multiple: true },
+    contender: { type: 'string', multiple: true },
+    chart: { type: 'string' },
+    operations: { type: 'string', default: '1000000' },
     rounds: { type: 'string', default: '31' },
     seconds: { type: 'string', default: '0.3' },
     'warm-up': { type: 'string', default: '3' },
@@ -35,7 +42,9 @@ const { values: flags } = parseArgs({
   },
 });
 
-function positive(flag: Exclude<keyof typeof flags, 'suite' | 'workload'>): number {
+function positive(
+  flag: Exclude<keyof typeof flags, 'suite' | 'workload' | 'contender' | 'chart'>,
+): number {
   const value = Number(flags[flag]);
   if (!(value > 0)) throw new Error(`--${flag} takes a number above 0, not "${flags[flag]}".`);
   return value;
@@ -51,6 +60,8 @@ const rows = positive('rows');
 const runs = positive('runs');
 const databases = positive('databases');
 const keys = positive('keys');
+const operations = positive('operations');
+const charted = new Map<string, Result[]>();
 
 const unknown = flags.suite.find((name) => !ALL.includes(name));
 if (unknown !== undefined) throw new Error(`No suite "${unknown}". There are: ${ALL.join(', ')}.`);
@@ -60,11 +71,20 @@ async function compare(suiteName: string, server: Server): Promise<string> {
   const workloads = flags.workload ?? suite.workloads;
   await suite.prepare(server);
 
-  const setup = { suite: suiteName, url: server.url(), poolSize: callers };
+  const { port } = suite.latencyMs
+    ? Object.assign(await startProxy(server), { latencyMs: suite.latencyMs })
+    : server;
+  const setup = {
+    suite: suiteName,
+    url: server.url().replace(`:${server.port}/`, `:${port}/`),
+    poolSize: callers,
+  };
+  const isWanted = (name: string) =>
+    name === suite.baseline || (flags.contender?.includes(name) ?? true);
   const contenders = [
-    ...Object.keys(suite.contenders).map(
-      (name) => new ContenderProcess(name, { ...setup, contender: name }),
-    ),
+    ...Object.keys(suite.contenders)
+      .filter(isWanted)
+      .map((name) => new ContenderProcess(name, { ...setup, contender: name })),
     new ContenderProcess(`${suite.baseline} (control)`, { ...setup, contender: suite.baseline }),
   ];
 
@@ -86,7 +106,9 @@ async function compare(suiteName: string, server: Server): Promise<string> {
       if (process.stderr.isTTY) process.stderr.write(`Round ${round} of ${rounds}\r`);
       for (const [workload, played] of results) played.push(await playRound(workload, seconds));
     }
-    return report(results, suite.baseline);
+    const summary = summarize(results, suite.baseline);
+    if (suite.baseline === 'bare') charted.set(suiteName, summary);
+    return report(summary, suite.baseline);
   } finally {
     await Promise.all(contenders.map((contender) => contender.stop()));
   }
@@ -97,6 +119,8 @@ function planOf(suite: string, server: Server): { load: string; table: () => Pro
     const load = `${tenants} tenant databases, ${MODELS.length} Prisma models`;
     return { load, table: () => compareMemory(server, tenants) };
   }
+  if (suite === SCALE)
+    return { load: `${operations} operations`, table: () => measureScale(server, operations) };
   if (suite === MIGRATIONS) {
     const load = `${STATEMENTS.length} migrations on ${tenants} shards, ${runs} runs`;
     return { load, table: () => compareMigrations(server, { shards: tenants, sample, runs }) };
@@ -127,6 +151,7 @@ async function main(): Promise<void> {
     console.log(await table());
     await server.destroy();
   }
+  if (flags.chart) writeFileSync(flags.chart, chart(charted));
 }
 
 void main();

@@ -1,31 +1,42 @@
-import type { Operation } from './suite';
+import { quantile } from 'simple-statistics';
+import type { Operation, Usage } from './suite';
+import { ownUsage } from './usage';
 
 export interface Load {
   callers: number;
   seconds: number;
 }
 
-export interface Sample {
+/** Time and round trips are for each operation. */
+export interface Sample extends Usage {
   perSecond: number;
-  /** The working process's CPU time per operation, in microseconds. */
-  cpu: number;
+  p99Ms: number;
 }
 
 /** Each caller starts its next operation when its last one ends, until the time is up. */
 export async function measure(operation: Operation, { callers, seconds }: Load): Promise<Sample> {
-  async function cpuTime(): Promise<number> {
-    const { user, system } = (await operation.cpuUsage?.()) ?? process.cpuUsage();
-    return user + system;
-  }
-  const cpuBefore = await cpuTime();
+  const usage = async () => (await operation.usage?.()) ?? ownUsage();
+  const before = await usage();
   const start = performance.now();
+  const latencies: number[] = [];
   let count = 0;
 
   async function caller(): Promise<void> {
-    while (performance.now() - start < seconds * 1000) await operation(count++);
+    for (let now = performance.now(); now - start < seconds * 1000;) {
+      const began = now;
+      await operation(count++);
+      latencies.push((now = performance.now()) - began);
+    }
   }
   await Promise.all(Array.from({ length: callers }, caller));
 
   const elapsed = (performance.now() - start) / 1000;
-  return { perSecond: count / elapsed, cpu: ((await cpuTime()) - cpuBefore) / count };
+  const after = await usage();
+  return {
+    perSecond: count / elapsed,
+    p99Ms: quantile(latencies, 0.99),
+    cpu: (after.cpu - before.cpu) / count,
+    roundTrips: (after.roundTrips - before.roundTrips) / count,
+    memory: after.memory,
+  };
 }

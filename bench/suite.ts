@@ -1,10 +1,19 @@
 import type { Server } from '../test/cluster';
 
+/** What the process that does the work has used so far. */
+export interface Usage {
+  /** User and system time, in microseconds. */
+  cpu: number;
+  roundTrips: number;
+  /** Resident bytes. */
+  memory: number;
+}
+
 /** One operation of a workload. `n` counts up from 0 in each round. */
 export interface Operation {
   (n: number): Promise<unknown>;
-  /** The CPU time so far of the process that does the work, if that is not the caller's own. */
-  cpuUsage?(): Promise<NodeJS.CpuUsage>;
+  /** For work that runs in another process than the caller's. */
+  usage?(): Promise<Usage>;
 }
 
 export interface Setup {
@@ -24,6 +33,8 @@ export interface Suite<Workload extends string = string> {
   contenders: Record<string, Contender<Workload>>;
   /** The contender that the others are measured against. It also runs twice, as the control. */
   baseline: string;
+  /** Added to each round trip to the server. */
+  latencyMs?: number;
   prepare(server: Server): Promise<unknown>;
   /** Undoes what a workload wrote, so that every contender finds the same tables. */
   reset(server: Server): Promise<unknown>;

@@ -1,7 +1,7 @@
 import { fork, type ChildProcess } from 'node:child_process';
 import { once } from 'node:events';
 import { join } from 'node:path';
-import type { Setup } from '../suite';
+import type { Setup, Usage } from '../suite';
 
 export type AppName = 'bare' | 'routed';
 
@@ -18,8 +18,8 @@ export class AppProcess {
     this.port = this.#answer();
   }
 
-  cpuUsage(): Promise<NodeJS.CpuUsage> {
-    this.#child.send('cpu');
+  usage(): Promise<Usage> {
+    this.#child.send('usage');
     return this.#answer();
   }
 

@@ -3,6 +3,7 @@ import type { AddressInfo } from 'node:net';
 import type { DynamicModule } from '@nestjs/common';
 import { NestFactory } from '@nestjs/core';
 import type { Setup } from '../suite';
+import { ownUsage } from '../usage';
 
 async function serve(name: string, setup: Setup): Promise<void> {
   // Only one is loaded, so that the bare app never meets the library's AsyncLocalStorage.
@@ -15,7 +16,7 @@ async function serve(name: string, setup: Setup): Promise<void> {
   server.keepAliveTimeout = 0;
   await app.listen(0, '127.0.0.1');
 
-  process.on('message', () => process.send?.(process.cpuUsage()));
+  process.on('message', () => process.send?.(ownUsage()));
   process.send?.((server.address() as AddressInfo).port);
 }
 

@@ -11,8 +11,7 @@ function loadOn(name: AppName): Contender<Workload> {
   return async (setup) => {
     const app = new AppProcess(name, setup);
     const send = createSender(await app.port, { 'x-tenant': 'one' });
-    const ofApp = (operation: Operation) =>
-      Object.assign(operation, { cpuUsage: () => app.cpuUsage() });
+    const ofApp = (operation: Operation) => Object.assign(operation, { usage: () => app.usage() });
     const get = (orm: string) => ofApp((n) => send(`/${orm}/customers/${n % CUSTOMERS}`));
     const post = (orm: string) =>
       ofApp((n) => send(`/${orm}/visits`, { customerId: n % CUSTOMERS }));

@@ -1,63 +1,59 @@
+import { hash } from 'node:crypto';
 import { PrismaPg } from '@prisma/adapter-pg';
+import type { DatabaseSettings } from 'connects-to';
 import { PrismaClient } from '../generated/shop/client';
-import type { Operation, Setup, Suite } from '../suite';
+import type { Setup, Suite } from '../suite';
 import { CUSTOMERS, prepare, reset, WORKLOADS, type ShopWorkload } from './shop-tables';
+import { clientPerTenant, KEEP_IDLE, routing, type Operations } from './ways';
 
-function operations(prisma: PrismaClient, around: (operation: Operation) => Operation) {
+function operations(prisma: PrismaClient): Operations {
   return {
-    'read by key': around((n) =>
-      prisma.customer.findUniqueOrThrow({ where: { id: n % CUSTOMERS } }),
-    ),
-    '20-row join': around((n) =>
+    'read by key': (n) => prisma.customer.findUniqueOrThrow({ where: { id: n % CUSTOMERS } }),
+    '20-row join': (n) =>
       prisma.order.findMany({ where: { customerId: n % CUSTOMERS }, include: { customer: true } }),
-    ),
-    insert: around((n) =>
+    insert: (n) =>
       prisma.visit.create({ data: { customerId: n % CUSTOMERS }, select: { id: true } }),
-    ),
-    'short transaction': around((n) =>
+    'short transaction': (n) =>
       prisma.$transaction(async (tx) => {
         const { id } = await tx.customer.findUniqueOrThrow({ where: { id: n % CUSTOMERS } });
         await tx.visit.create({ data: { customerId: id }, select: { id: true } });
       }),
-    ),
   };
 }
 
-async function bare({ url, poolSize }: Setup) {
-  // pg's default would close the connections while the other contenders take their turns.
-  const adapter = new PrismaPg({ connectionString: url, max: poolSize, idleTimeoutMillis: 0 });
-  const prisma = new PrismaClient({ adapter });
-  await prisma.$connect();
-  return operations(prisma, (operation) => operation);
+function client({ url, poolSize }: Setup, options?: ConstructorParameters<typeof PrismaPg>[1]) {
+  const adapter = new PrismaPg({ connectionString: url, max: poolSize, ...KEEP_IDLE }, options);
+  return new PrismaClient({ adapter });
 }
 
-async function routed({ url, poolSize }: Setup) {
-  const { connectedTo, ConnectionHandler, ConnectsTo, DatabaseConfigurations } =
-    await import('connects-to');
-  const { createPrismaClient } = await import('connects-to/prisma');
+const bare = async (setup: Setup) => operations(client(setup));
 
-  @ConnectsTo({ shards: { one: { writing: 'one' }, two: { writing: 'two' } } })
+async function extension(setup: Setup) {
+  const { readReplicas } = await import('@prisma/extension-read-replicas');
+  const extended = client(setup).$extends(readReplicas({ replicas: [client(setup)] }));
+  return operations(extended as unknown as PrismaClient);
+}
+
+const routed = (settings?: DatabaseSettings) => async (setup: Setup) => {
   abstract class ShardRecord {}
-
-  const database = { url, max_connections: poolSize };
-  const handler = new ConnectionHandler(
-    new DatabaseConfigurations(
-      { bench: { one: database, two: database } },
-      { env: 'bench', vars: {} },
-    ),
-  );
-  const prisma = createPrismaClient(handler, ShardRecord, PrismaClient);
-  await prisma.$connect();
-  // A block for each operation is the worst case: an app opens one for a whole request.
-  return operations(
-    prisma,
-    (operation) => (n) => connectedTo({ shard: 'one' }, () => operation(n)),
-  );
-}
+  const { handler, inBlocks } = await routing(setup, ShardRecord, settings);
+  const { createPrismaClient } = await import('connects-to/prisma');
+  return inBlocks(operations(createPrismaClient(handler, ShardRecord, PrismaClient)));
+};
 
 export const suite: Suite<ShopWorkload> = {
   workloads: WORKLOADS,
-  contenders: { bare, routed },
+  contenders: {
+    bare,
+    'bare, defaults': async ({ url }) =>
+      operations(new PrismaClient({ adapter: new PrismaPg({ connectionString: url }) })),
+    'bare, prepared': async (setup) =>
+      operations(client(setup, { statementNameGenerator: ({ sql }) => hash('sha1', sql) })),
+    'replica extension': extension,
+    'client per tenant': (setup) => clientPerTenant(() => bare(setup)),
+    routed: routed(),
+    'routed, prepared': routed({ prepared_statements: true }),
+  },
   baseline: 'bare',
   prepare,
   reset,

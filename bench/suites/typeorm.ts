@@ -1,63 +1,52 @@
+import type { DatabaseSettings } from 'connects-to';
 import { DataSource } from 'typeorm';
-import type { Operation, Setup, Suite } from '../suite';
+import type { Setup, Suite } from '../suite';
+import { rawPg } from './pg';
 import { Customer, entities, Order, ShardRecord, Visit } from './shop-entities';
 import { CUSTOMERS, prepare, reset, WORKLOADS, type ShopWorkload } from './shop-tables';
+import { clientPerTenant, KEEP_IDLE, routing, type Operations } from './ways';
 
-function operations(dataSource: DataSource, around: (operation: Operation) => Operation) {
+function operations(dataSource: DataSource): Operations {
   const customers = dataSource.getRepository(Customer);
   const orders = dataSource.getRepository(Order);
   const visits = dataSource.getRepository(Visit);
   return {
-    'read by key': around((n) => customers.findOneByOrFail({ id: n % CUSTOMERS })),
-    '20-row join': around((n) =>
+    'read by key': (n) => customers.findOneByOrFail({ id: n % CUSTOMERS }),
+    '20-row join': (n) =>
       orders.find({ where: { customer: { id: n % CUSTOMERS } }, relations: { customer: true } }),
-    ),
-    insert: around((n) => visits.insert({ customerId: n % CUSTOMERS })),
-    'short transaction': around((n) =>
+    insert: (n) => visits.insert({ customerId: n % CUSTOMERS }),
+    'short transaction': (n) =>
       dataSource.transaction(async (manager) => {
         const { id } = await manager.findOneByOrFail(Customer, { id: n % CUSTOMERS });
         await manager.insert(Visit, { customerId: id });
       }),
-    ),
   };
 }
 
-async function bare({ url, poolSize }: Setup) {
-  const dataSource = new DataSource({
-    type: 'postgres',
-    url,
-    entities,
-    poolSize,
-    // pg's default would close the connections while the other contenders take their turns.
-    extra: { idleTimeoutMillis: 0 },
-  });
-  return operations(await dataSource.initialize(), (operation) => operation);
+async function open(options: object): Promise<Operations> {
+  return operations(await new DataSource({ type: 'postgres', entities, ...options }).initialize());
 }
 
-async function routed({ url, poolSize }: Setup) {
-  const { connectedTo, ConnectionHandler, ConnectsTo, DatabaseConfigurations } =
-    await import('connects-to');
+const bare = ({ url, poolSize }: Setup) => open({ url, poolSize, extra: KEEP_IDLE });
+
+const routed = (settings?: DatabaseSettings) => async (setup: Setup) => {
+  const { handler, inBlocks } = await routing(setup, ShardRecord, settings);
   const { createDataSource } = await import('connects-to/typeorm');
-
-  ConnectsTo({ shards: { one: { writing: 'one' }, two: { writing: 'two' } } })(ShardRecord);
-  const database = { url, max_connections: poolSize };
-  const handler = new ConnectionHandler(
-    new DatabaseConfigurations(
-      { bench: { one: database, two: database } },
-      { env: 'bench', vars: {} },
-    ),
-  );
-  const dataSource = await createDataSource(handler, { entities }).initialize();
-  // A block for each operation is the worst case: an app opens one for a whole request.
-  return operations(
-    dataSource,
-    (operation) => (n) => connectedTo({ shard: 'one' }, () => operation(n)),
-  );
-}
+  return inBlocks(operations(await createDataSource(handler, { entities }).initialize()));
+};
 
 export const suite: Suite<ShopWorkload> = {
   workloads: WORKLOADS,
-  contenders: { bare, routed },
+  contenders: {
+    bare,
+    'bare, defaults': ({ url }) => open({ url }),
+    replication: ({ url, poolSize }) =>
+      open({ replication: { master: { url }, slaves: [{ url }] }, poolSize, extra: KEEP_IDLE }),
+    'client per tenant': (setup) => clientPerTenant(() => bare(setup)),
+    routed: routed(),
+    'routed, prepared': routed({ prepared_statements: true }),
+    'raw pg, prepared': rawPg(true),
+  },
   baseline: 'bare',
   prepare,
   reset,

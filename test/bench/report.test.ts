@@ -1,10 +1,11 @@
 import { expect, it } from '@jest/globals';
-import { report } from '../../bench/report';
+import { report, summarize } from '../../bench/report';
 
 it('takes each ratio within its round, so that a slow round slows both sides', () => {
+  const rest = { p99Ms: 2, roundTrips: 1, memory: 2 ** 20 };
   const round = (bare: number, routed: number) => ({
-    bare: { perSecond: bare, cpu: 100 },
-    routed: { perSecond: routed, cpu: 110 },
+    bare: { perSecond: bare, cpu: 100, ...rest },
+    routed: { perSecond: routed, cpu: 110, ...rest },
   });
   const rounds = [
     round(1000, 900),
@@ -14,8 +15,11 @@ it('takes each ratio within its round, so that a slow round slows both sides', (
     round(800, 680),
   ];
 
-  const table = report(new Map([['insert', rounds]]), 'bare').replace(/ +/g, ' ');
+  const table = report(summarize(new Map([['insert', rounds]]), 'bare'), 'bare').replace(
+    / +/g,
+    ' ',
+  );
 
-  expect(table).toContain('| insert | bare | 500 | | 100 µs |');
-  expect(table).toContain('| insert | routed | 400 | 0.90× (0.85–0.95) | 110 µs |');
+  expect(table).toContain('| insert | bare | 500 | | 2.0 ms | 100 µs | 1.0 | 1 MB |');
+  expect(table).toContain('| insert | routed | 400 | 0.90× (0.85–0.95) | 2.0 ms | 110 µs |');
 });

@@ -20,7 +20,9 @@ async function faultsOf(
   const { checks, outcome } = await move(key, 'two', { ...options, dryRun: true });
   const failed = checks.filter(({ ok }) => !ok);
   expect(outcome).toBe(failed.length > 0 ? 'refused' : 'checked');
-  if (failed[0]) await expect(move(key, 'two', options)).rejects.toThrow(failed[0].faults[0]);
+  const refusal =
+    failed[0] && (await move(key, 'two', options).catch((error: Error) => error.message));
+  expect(refusal ?? '').toContain(failed[0]?.faults[0] ?? '');
 
   expect([await leftovers(), await triggers('one')]).toEqual([[], 0]);
   expect(
