@@ -112,7 +112,8 @@ it('holds across a retry, and with the fallback off', async () => {
 });
 
 it('holds on a client with session state, and in a read-only transaction', async () => {
-  const app = connect({ all: { pool: 2 } });
+  // On one replica: the client, the transaction, and the question whether it has caught up.
+  const app = connect({ all: { pool: 3 }, b: { weight: 0 } });
   await pauseBoth();
   await connectedTo({ role: 'reading' }, async () => {
     const client = await app.pool.connect();

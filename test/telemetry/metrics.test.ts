@@ -4,7 +4,7 @@ import { createPool } from 'connects-to/pg';
 import { collectMetrics, type MetricsOptions, type Subscription } from 'connects-to/telemetry';
 import { Registry } from 'prom-client';
 import { channels } from '../../src/connections/events';
-import { freePort } from '../cluster';
+import { portThatDiesInUse } from '../support/dying-replica';
 import { useShop } from '../support/shop';
 import { until } from '../support/until';
 
@@ -54,7 +54,7 @@ it('counts statements, errors, waits and connections', async () => {
 });
 
 it('shows a dead replica, and the retry that it caused', async () => {
-  const port = await freePort();
+  const port = await portThatDiesInUse(shop.replicaSettings('primary'), 'primary_replica');
   const test = {
     primary: shop.settings('primary'),
     primary_replica: { ...shop.replicaSettings('primary'), port },
@@ -64,6 +64,7 @@ it('shows a dead replica, and the retry that it caused', async () => {
   const pool = createPool(handler, shop.ApplicationRecord);
 
   await connectedTo({ role: 'reading' }, () => pool.query('SELECT 1'));
+  await until(async () => (await handler.health()).some(({ state }) => state === 'down'));
   const lines = await scrape();
   await handler.close();
 

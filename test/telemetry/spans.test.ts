@@ -9,7 +9,7 @@ import {
 import { connectedTo, ConnectionHandler, DatabaseConfigurations } from 'connects-to';
 import { createPool } from 'connects-to/pg';
 import { collectMetrics, traceQueries } from 'connects-to/telemetry';
-import { freePort } from '../cluster';
+import { portThatDiesInUse } from '../support/dying-replica';
 import { useShop } from '../support/shop';
 
 jest.mock('prom-client', () => {
@@ -71,7 +71,8 @@ it('records a failure by its code, and the SQL when asked', async () => {
 });
 
 it("notes a retry on the caller's span", async () => {
-  const dead = { ...shop.replicaSettings('primary'), port: await freePort() };
+  const replica = shop.replicaSettings('primary');
+  const dead = { ...replica, port: await portThatDiesInUse(replica, 'primary_replica') };
   const test = { primary: shop.settings('primary'), primary_replica: dead };
   const handler = new ConnectionHandler(new DatabaseConfigurations({ test }, { env: 'test' }));
   const tracing = traceQueries();
