@@ -37,7 +37,9 @@ const project = (displayName, folder, moduleNameMapper = {}) => ({
 module.exports = {
   globalSetup: '<rootDir>/test/support/global-setup.ts',
   globalTeardown: '<rootDir>/test/support/global-teardown.ts',
-  testTimeout: 30_000,
+  testSequencer: '<rootDir>/.ci/sequencer.js',
+  // Only there to end a test that hangs. Many start servers or programs, on a busy machine.
+  testTimeout: 120_000,
   projects: [
     project('main', 'test'),
     project('examples', 'examples/testing'),

@@ -5,18 +5,17 @@ import {
   mkdirSync,
   mkdtempSync,
   readFileSync,
-  realpathSync,
   rmSync,
   symlinkSync,
   writeFileSync,
 } from 'node:fs';
-import { tmpdir } from 'node:os';
 import { dirname, join } from 'node:path';
 import { afterAll, beforeAll } from '@jest/globals';
 import { transformFileSync, type CommonJsConfig } from '@swc/core';
 import { globSync } from 'tinyglobby';
 import manifest from '../../package.json';
 import { SUPERUSER } from '../cluster/query';
+import { madeOnce } from '../support/made-once';
 import { sharedCluster } from '../support/shared-cluster';
 
 export interface Ended {
@@ -99,34 +98,36 @@ export class App {
   }
 }
 
+function build(folder: string): void {
+  const installed = (...path: string[]): string => join(folder, 'node_modules', ...path);
+  for (const file of globSync('**/*.ts', { cwd: join(root, 'src') })) {
+    const { code } = transformFileSync(join(root, 'src', file), {
+      jsc: { target: 'es2022', parser: { syntax: 'typescript' } },
+      // Without it, `import` finds no names in swc's CommonJS, as it does in tsc's.
+      module: { type: 'commonjs', exportInteropAnnotation: true } as CommonJsConfig,
+    });
+    const target = installed(manifest.name, 'dist', file.replace(/ts$/, 'js'));
+    mkdirSync(dirname(target), { recursive: true });
+    writeFileSync(target, code);
+  }
+  cpSync(join(root, 'package.json'), installed(manifest.name, 'package.json'));
+  symlinkSync(join(root, 'node_modules'), installed(manifest.name, 'node_modules'));
+  symlinkSync(join(root, 'node_modules/typeorm'), installed('typeorm'));
+}
+
 /** Makes apps that share one quick build of the sources, installed beside TypeORM. */
 export function useApps(): (files?: Files) => App {
   let scratch: string;
-  const installed = (...path: string[]): string => join(scratch, 'node_modules', ...path);
+  let bin: string;
 
-  beforeAll(() => {
-    scratch = realpathSync(mkdtempSync(join(tmpdir(), 'connects-to-cli-')));
-    for (const file of globSync('**/*.ts', { cwd: join(root, 'src') })) {
-      const { code } = transformFileSync(join(root, 'src', file), {
-        jsc: { target: 'es2022', parser: { syntax: 'typescript' } },
-        // Without it, `import` finds no names in swc's CommonJS, as it does in tsc's.
-        module: { type: 'commonjs', exportInteropAnnotation: true } as CommonJsConfig,
-      });
-      const target = installed(manifest.name, 'dist', file.replace(/ts$/, 'js'));
-      mkdirSync(dirname(target), { recursive: true });
-      writeFileSync(target, code);
-    }
-    cpSync(join(root, 'package.json'), installed(manifest.name, 'package.json'));
-    symlinkSync(join(root, 'node_modules'), installed(manifest.name, 'node_modules'));
-    symlinkSync(join(root, 'node_modules/typeorm'), installed('typeorm'));
+  beforeAll(async () => {
+    const built = await madeOnce('cli', build);
+    bin = join(built, 'node_modules', manifest.name, manifest.bin['connects-to']);
+    scratch = mkdtempSync(join(built, 'apps-'));
   });
   afterAll(() => rmSync(scratch, { recursive: true, force: true }));
 
-  return (files = {}) =>
-    new App(
-      mkdtempSync(join(scratch, 'app-')),
-      installed(manifest.name, manifest.bin['connects-to']),
-    ).write(files);
+  return (files = {}) => new App(mkdtempSync(join(scratch, 'app-')), bin).write(files);
 }
 
 /** The text of a TypeORM migration that makes a table, after any other statements. */

@@ -114,7 +114,7 @@ it("writes a migration for one connection class's entities, which runs on every 
   });
   await app.ok('db:rollback:shard_two');
   expect(await databases.query('shard_two', columns)).toEqual([]);
-}, 90_000);
+}, 240_000);
 
 it('writes empty migrations in the language of those before, and after them', async () => {
   const app = await initialised(TYPEORM);

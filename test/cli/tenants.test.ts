@@ -51,4 +51,4 @@ it('creates, lists, migrates and destroys tenants, and finishes what kill -9 lef
   await app.ok(...create);
   const reset = ['db:reset', '-d', 'primary', '-d', '*_acme'];
   expect(await app.ok(...reset)).toContain(`${prefix}_acme: dropped with its directory`);
-}, 90_000);
+});

@@ -24,7 +24,7 @@ beforeAll(async () => {
   await client.connect();
   for (const name of TENANTS) await client.query(`CREATE DATABASE ${name}`);
   await client.end();
-}, 120_000);
+}, 240_000);
 afterEach(() => handler.close());
 afterAll(() => server.destroy());
 
@@ -57,7 +57,7 @@ async function visitAll(settings: DatabaseSettings, atOnce: number, rounds = 1) 
 
 it('serves 150 databases, 32 at once, on a server that allows 100 connections', async () => {
   expect(await visitAll({}, 32, 3)).toBeLessThanOrEqual(50);
-}, 60_000);
+});
 
 it('keeps to server_max_connections', async () => {
   expect(

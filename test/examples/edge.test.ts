@@ -56,7 +56,7 @@ beforeAll(async () => {
     },
   };
   await Promise.all([start('east', nodes), start('west', nodes), start('stale', staleNodes)]);
-}, 90_000);
+});
 
 afterAll(async () => {
   await Promise.all(processes.map((node) => node.stop('SIGTERM')));

@@ -1,19 +1,18 @@
 import { execFile } from 'node:child_process';
 import { randomBytes } from 'node:crypto';
-import { cpSync, mkdirSync, mkdtempSync, realpathSync, rmSync, symlinkSync } from 'node:fs';
+import { mkdirSync, mkdtempSync, realpathSync, rmSync, symlinkSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { promisify } from 'node:util';
 import { afterAll, beforeAll, expect, it } from '@jest/globals';
-import manifest from '../../package.json';
 import { App, tableMigration } from '../cli/app';
 import { query } from '../cluster/query';
 import { useDatabases } from '../support/databases';
 import { sharedCluster } from '../support/shared-cluster';
+import { tarball } from './tarball';
 
 const INSTALLING = 400_000;
-const RUNNING = 90_000;
-const FOR_A_BUILD = ['package.json', 'tsconfig.json', 'src', '.ci'];
+const RUNNING = 180_000;
 
 const root = join(__dirname, '../..');
 const databases = useDatabases(['legacy']);
@@ -22,16 +21,12 @@ const run = promisify(execFile);
 let scratch: string;
 beforeAll(async () => {
   scratch = realpathSync(mkdtempSync(join(tmpdir(), 'connects-to-package-cli-')));
-  const copy = join(scratch, 'source');
-  for (const name of FOR_A_BUILD) cpSync(join(root, name), join(copy, name), { recursive: true });
-  symlinkSync(join(root, 'node_modules'), join(copy, 'node_modules'));
-  await run('npm', ['pack', '--ignore-scripts=false'], { cwd: copy });
+  const packed = await tarball();
 
   // One installation for each ORM, so that the Prisma app has no TypeORM in reach.
-  const tarball = join(copy, `${manifest.name}-${manifest.version}.tgz`);
   for (const orm of ['typeorm', 'prisma']) {
     const { folder } = appOf(orm).write({ 'package.json': {} });
-    await run('npm', ['install', '--prefer-offline', '--no-audit', tarball], { cwd: folder });
+    await run('npm', ['install', '--prefer-offline', '--no-audit', packed], { cwd: folder });
   }
   symlinkSync(join(root, 'node_modules/typeorm'), join(scratch, 'typeorm/node_modules/typeorm'));
 }, INSTALLING);

@@ -10,17 +10,17 @@ import {
   writeFileSync,
 } from 'node:fs';
 import { tmpdir } from 'node:os';
-import { basename, dirname, join, relative } from 'node:path';
+import { dirname, join, relative } from 'node:path';
 import { promisify } from 'node:util';
 import { afterAll, beforeAll, describe, expect, it } from '@jest/globals';
 import ts from 'typescript';
 import manifest from '../../package.json';
 import { typeErrors } from '../support/compiler';
 import { useDatabases } from '../support/databases';
+import { copyProject, tarball } from './tarball';
 
 const INSTALLING = 400_000;
-const COMPILING = 120_000;
-const NOT_IN_A_CLONE = ['.git', '.cache', 'node_modules', 'dist', 'coverage', 'generated'];
+const COMPILING = 240_000;
 const ENTRIES = Object.keys(manifest.exports)
   .filter((entry) => entry !== './package.json')
   .map((entry) => manifest.name + entry.slice(1));
@@ -42,26 +42,9 @@ function run(cwd: string, program: string, ...args: string[]) {
   return promisify(execFile)(program, args, { cwd, env });
 }
 
-/** A copy of the working tree, so that uncommitted changes are tested and dist/ is left alone. */
-function copyOfProject(name: string): string {
-  const copy = join(scratch, name);
-  const filter = (path: string) => !NOT_IN_A_CLONE.includes(basename(path));
-  cpSync(root, copy, { recursive: true, filter });
-  return copy;
-}
-
-let packed: Promise<string> | undefined;
-const tarball = () => (packed ??= pack());
-
-async function pack(): Promise<string> {
-  const copy = copyOfProject('packed');
-  symlinkSync(join(root, 'node_modules'), join(copy, 'node_modules'));
-  await run(copy, 'npm', 'pack');
-  return join(copy, `${manifest.name}-${manifest.version}.tgz`);
-}
-
 async function gitUrl(): Promise<string> {
-  const copy = copyOfProject('repository');
+  const copy = join(scratch, 'repository');
+  copyProject(copy);
   // npm installs a Git dependency's devDependencies to build it. The tests' own would take minutes.
   const devDependencies = Object.fromEntries(
     Object.entries(manifest.devDependencies).filter(

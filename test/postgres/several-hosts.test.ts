@@ -44,7 +44,7 @@ beforeAll(async () => {
   await primary.query('CREATE TABLE users (id int)');
   replica = await primary.startReplica({ tls: false });
   dead = { port: await freePort() };
-}, 60_000);
+});
 afterEach(async () => {
   await Promise.all([primary.thaw(), replica.thaw()]);
   await Promise.all(handlers.splice(0).map((handler) => handler.close()));

@@ -28,7 +28,7 @@ export function useReplicated() {
       await servers.primary.startReplica(),
       await servers.primary.startReplica(),
     ];
-  }, 60_000);
+  });
   afterEach(async () => {
     for (const cleanup of cleanups.splice(0).reverse()) await cleanup();
     await servers.primary.query('DELETE FROM users');

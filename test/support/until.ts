@@ -2,7 +2,7 @@ import { setTimeout as pause } from 'node:timers/promises';
 
 const POLL_MS = 10;
 // Below Jest's own limit, so that a failure names the condition and not only the test.
-const DEADLINE_MS = 25_000;
+const DEADLINE_MS = 60_000;
 
 /** Asks `condition` again and again until its answer is truthy, and returns that answer. */
 export async function until<T>(condition: () => T | Promise<T>): Promise<NonNullable<T>> {

@@ -1,0 +1,18 @@
+// With no timings from an earlier run, Jest starts the largest files first. The longest are small,
+// and one that starts last leaves the other workers idle.
+const { default: Sequencer } = require('@jest/test-sequencer');
+
+const LONGEST_FIRST = ['package/install', 'chaos/', 'examples/', 'cli/', 'package/', 'moves/'];
+
+function rank({ path }) {
+  const at = LONGEST_FIRST.findIndex((start) => path.includes(`/test/${start}`));
+  return at < 0 ? LONGEST_FIRST.length : at;
+}
+
+module.exports = class extends Sequencer {
+  async sort(tests) {
+    const sorted = await super.sort(tests);
+    const areTimed = sorted.every(({ duration }) => duration !== undefined);
+    return areTimed ? sorted : sorted.toSorted((a, b) => rank(a) - rank(b));
+  }
+};
