@@ -1,6 +1,7 @@
 import { execFile } from 'node:child_process';
 import {
   cpSync,
+  existsSync,
   mkdirSync,
   mkdtempSync,
   readdirSync,
@@ -30,8 +31,13 @@ const databases = useDatabases(['one', 'two']);
 const shards = { one: databases.settings('one'), two: databases.settings('two') };
 
 let scratch: string;
-beforeAll(() => {
+beforeAll(async () => {
   scratch = realpathSync(mkdtempSync(join(tmpdir(), 'connects-to-package-')));
+  // npm builds a Git dependency inside its cache. This one has the same packages, in a quicker place.
+  const usual = (await run(scratch, 'npm', 'config', 'get', 'cache')).stdout.trim();
+  mkdirSync(join(scratch, 'cache/_cacache'), { recursive: true });
+  for (const part of ['_cacache/content-v2', '_cacache/index-v5'])
+    if (existsSync(join(usual, part))) symlinkSync(join(usual, part), join(scratch, 'cache', part));
 });
 afterAll(() => rmSync(scratch, { recursive: true, force: true }));
 
@@ -65,7 +71,16 @@ async function install(folder: string, source: string): Promise<string> {
   const app = mkdtempSync(join(scratch, 'app-'));
   cpSync(join(__dirname, folder), app, { recursive: true });
   writeFileSync(join(app, 'package.json'), '{ "private": true }');
-  await run(app, 'npm', 'install', '--prefer-offline', '--no-audit', source);
+  await run(
+    app,
+    'npm',
+    'install',
+    '--prefer-offline',
+    '--cache',
+    join(scratch, 'cache'),
+    '--no-audit',
+    source,
+  );
   return app;
 }
 
