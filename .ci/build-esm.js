@@ -26,3 +26,4 @@ for (const [name, text] of modules) {
   if (leadsToNest(name))
     writeFileSync(join(target, `${name}.mjs`), text.replace(IMPORT, withExtension));
 }
+writeFileSync(join(target, 'index.d.mts'), "export * from './index.js';\n");

@@ -1,3 +1,5 @@
+/** @module connects-to */
+
 export { DatabaseConfig } from './config/database-config';
 export { DatabaseConfigurations, type Database } from './config/database-configurations';
 export type { DatabaseSettings } from './config/database-settings';

@@ -1,3 +1,5 @@
+/** @module connects-to/http */
+
 export { answerTo } from './answer';
 export { restoreContext } from './request-frame';
 export {

@@ -1,3 +1,5 @@
+/** @module connects-to/nestjs */
+
 export {
   ConnectedToInterceptor,
   type ConnectedToInterceptorOptions,

@@ -1,3 +1,5 @@
+/** @module connects-to/pg */
+
 import type { Pool } from 'pg';
 import { ConnectionHandler } from '../connections/connection-handler';
 import { checkClass, type ConnectionClass } from '../context/connection-class';

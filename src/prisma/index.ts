@@ -1,3 +1,5 @@
+/** @module connects-to/prisma */
+
 import { ConnectionHandler } from '../connections/connection-handler';
 import type { RoleManager } from '../connections/role-manager';
 import { checkClass, type ConnectionClass } from '../context/connection-class';

@@ -1,3 +1,5 @@
+/** @module connects-to/tasks */
+
 export { adoptTenants, type Adopted, type AdoptOptions } from './balance/adopt';
 export {
   drainShard,

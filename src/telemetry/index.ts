@@ -1,3 +1,5 @@
+/** @module connects-to/telemetry */
+
 export type {
   CheckoutEvent,
   ConnectionEvent,

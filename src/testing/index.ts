@@ -1,3 +1,5 @@
+/** @module connects-to/testing */
+
 export type { QueryEvent } from '../routing/events';
 export { recordQueries } from './record-queries';
 export { beginSandbox, type Sandbox } from './sandbox';

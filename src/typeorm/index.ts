@@ -1,3 +1,5 @@
+/** @module connects-to/typeorm */
+
 import type { DataSource, DataSourceOptions } from 'typeorm';
 import { ConnectionHandler } from '../connections/connection-handler';
 import {

@@ -119,6 +119,19 @@ function compile(app: string, module = ts.ModuleKind.Node16): string[] {
   );
 }
 
+it.each([
+  ['publint', '--strict'],
+  ['attw', '--quiet'],
+])(
+  'passes %s',
+  async (program, flag) => {
+    const checked = run(scratch, join(root, 'node_modules/.bin', program), await tarball(), flag);
+
+    await expect(checked).resolves.toMatchObject({ stderr: '' });
+  },
+  INSTALLING,
+);
+
 describe.each([
   ['a packed tarball', tarball],
   ['a git URL', gitUrl],
