@@ -8,6 +8,7 @@ import type { Connection, Listener } from '../postgres/connection';
 import type { Request } from '../postgres/request';
 import { readCommitted } from '../postgres/wal';
 import { fieldsOf } from './events';
+import { lastChecks } from './last-check';
 import { hasWritesOf, settle, watchfulSession } from './own-writes';
 import type { Route } from './route';
 import { Search } from './search';
@@ -62,6 +63,8 @@ export class Borrower {
     for (;;) {
       const taken = this.take(search, holding);
       const loan = taken instanceof Promise ? await taken : taken;
+      const checking = lastChecks.get(request)?.();
+      if (checking) await this.#givingBackOnError(loan, checking);
       const { pool, connection } = loan;
       const hadState = connection.dirty;
       const began = performance.now();
@@ -84,6 +87,15 @@ export class Borrower {
         // After a write, the next statement may ask this session for lastval().
         this.give(loan, write !== undefined && pool.isCurrent(connection));
       }
+    }
+  }
+
+  async #givingBackOnError(loan: Loan, work: Promise<void>): Promise<void> {
+    try {
+      await work;
+    } catch (error) {
+      this.give(loan);
+      throw error;
     }
   }
 

@@ -7,6 +7,7 @@ import type { Frame } from '../context/frame';
 import { resolving } from '../context/unresolved';
 import { listNames, quoteName, TenantMovedError } from '../errors';
 import type { Request } from '../postgres/request';
+import { lastChecks } from './last-check';
 import type { Route } from './route';
 import type { Transaction } from './transaction';
 
@@ -35,6 +36,7 @@ export async function following(route: Route, follower: Follower): Promise<Query
   const writes = write !== undefined || locks;
   // A stream has a reader, and a procedure may have committed a part of its work.
   const isRepeatable = !request.stream && !(opaque && write !== undefined);
+  const isCheckedAfter = !writes && !opaque && isRepeatable;
   const deadline = performance.now() + route.home.first.config.checkoutTimeout * 1000;
 
   for (let pause = 1; ; pause = Math.min(pause * 2, LONGEST_PAUSE_MS)) {
@@ -46,11 +48,11 @@ export async function following(route: Route, follower: Follower): Promise<Query
     if (standing === 'gone' && !isFirst) throw moved(route);
 
     if (standing === 'home' || (standing === 'fenced' && !(writes && isFirst))) {
+      if (!isCheckedAfter) lastChecks.set(request, stillHome(route, askedAt));
       try {
         const result = await send(route);
         // A read that waited long may have begun only after its rows were cleaned up.
-        const isLate =
-          performance.now() - askedAt > NOTICE_MS && !writes && !opaque && isRepeatable;
+        const isLate = isCheckedAfter && performance.now() - askedAt > NOTICE_MS;
         if (!isLate || isSure(route) || (standing = await standingOf(route)) !== 'gone') {
           pins?.keepKeys(route);
           return result;
@@ -69,6 +71,14 @@ export async function following(route: Route, follower: Follower): Promise<Query
     if (standing === 'gone' && next.shard === route.shard) throw moved(route);
     route = next;
   }
+}
+
+/** A cleanup takes the fence away, so a write must not go out long after its question. */
+function stillHome(route: Route, askedAt: number): () => Promise<void> | undefined {
+  const ask = async (): Promise<void> => {
+    if ((await standingOf(route)) === 'gone') throw moved(route);
+  };
+  return () => (performance.now() - askedAt < NOTICE_MS / 2 || isSure(route) ? undefined : ask());
 }
 
 function isSure({ manager, keys = [], shard }: Route): boolean {

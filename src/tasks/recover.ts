@@ -6,7 +6,8 @@ import type { Connection } from '../postgres/connection';
 import { forget, installDecisions, listDecisions, outcomeOf } from '../postgres/decisions';
 import { withConnection, type Ask } from '../postgres/maintenance';
 import { findSite, finish, listPrepared, type Outcome, type Prepared } from '../postgres/prepared';
-import { inTransaction, withClient } from './client';
+import { isOnlyTemplate } from './checks/templates';
+import { inTransaction, isMissingDatabase, withClient } from './client';
 import { everyDatabase, select } from './every-database';
 import { Sites } from './sites';
 import { Task, type TaskOptions, type TaskReport, type TaskSource } from './task';
@@ -36,14 +37,25 @@ export async function recoverTransactions(
     ...options,
     database: undefined,
   });
-  const writers = everyDatabase(task).filter(({ replica }) => !replica);
+  const all = everyDatabase(task);
+  const writers = all.filter(({ replica }) => !replica);
   const sites = new Sites(writers);
   const configs = distinct(select(writers, [options.database ?? []].flat()));
 
-  const report = await task.each<Recovered>((config) => recover(config, configs, sites), {
-    configs,
-  });
-  const reached = configs.filter((_, at) => report.databases[at]?.committed);
+  const reached: DatabaseConfig[] = [];
+  const report = await task.each<Recovered>(
+    async (config) => {
+      try {
+        const found = await recover(config, configs, sites);
+        reached.push(config);
+        return found;
+      } catch (error) {
+        if (isMissingDatabase(error) && isOnlyTemplate({ task, all }, config)) return nothing();
+        throw error;
+      }
+    },
+    { configs },
+  );
   const tidied = await task.each((config) => tidy(config, sites), {
     configs: reached,
     quiet: true,
@@ -75,6 +87,10 @@ export async function installTransactions(
   );
 }
 
+function nothing(): Recovered {
+  return { committed: [], rolledBack: [], live: [], foreign: [], inDoubt: [] };
+}
+
 function recover(
   config: DatabaseConfig,
   visited: readonly DatabaseConfig[],
@@ -86,7 +102,7 @@ function recover(
 
   return withConnection(config, async (ask, connection) => {
     await findSite(ask, config);
-    const found: Recovered = { committed: [], rolledBack: [], live: [], foreign: [], inDoubt: [] };
+    const found = nothing();
     const causes = new Set<string>();
     for (const prepared of await listPrepared(ask)) {
       if (isLeftToItsOwner(prepared)) continue;

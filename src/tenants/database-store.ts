@@ -12,9 +12,15 @@ import { decide } from './placing';
 import { DEFAULT_TTL, type Entry, type Policy, type Store, type Wish } from './store';
 import { directoryVersion, installDirectory } from './tables';
 
+/** For a row of `shards`, the key whose move takes whole tables from it. Cleanup will empty them. */
+export const LEAVING_WHOLE = `(
+  SELECT min(key) FROM connects_to.moves
+   WHERE (moves.kind, source) = (shards.kind, shards.name) AND coalesce(ended_at, 'infinity') = 'infinity'
+     AND tables @> '[{"column": null}]')`;
+
 const SHARDS = `
   SELECT jsonb_strip_nulls(to_jsonb(shards) - '{kind,tenant,state,reserved_for}'::text[])
-         || jsonb_build_object('open', open AND reserved_for IS NULL) AS shard
+         || jsonb_build_object('open', open AND coalesce(reserved_for, ${LEAVING_WHOLE}) IS NULL) AS shard
     FROM connects_to.shards WHERE kind = $1 AND state = 'ready'`;
 
 const MOVING = "CASE WHEN coalesce(moving_until, 'infinity') > now() THEN moving END";

@@ -50,6 +50,7 @@ const DIRECTORY = [
      target text COLLATE "C" NOT NULL,
      offline boolean NOT NULL,
      tables jsonb NOT NULL,
+     kept jsonb NOT NULL,
      columns jsonb NOT NULL,
      step text NOT NULL,
      started_at timestamptz NOT NULL DEFAULT now(),

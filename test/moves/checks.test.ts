@@ -142,6 +142,15 @@ it("finds a table that refers to the tenant's rows and lacks the key", async () 
   expect(await faultsOf({ offline: true, column: 'stars.owner' })).toEqual({});
 });
 
+it('finds the key of a junction table by its foreign key', async () => {
+  await everywhere(`ALTER TABLE notes ADD UNIQUE (id, tenant);
+    CREATE TABLE pins (note int, owner int, PRIMARY KEY (note, owner), FOREIGN KEY (note, owner) REFERENCES notes (id, tenant))`);
+  await query('one', 'INSERT INTO pins VALUES (11, 1), (21, 2)');
+
+  const { tables } = await newProcess().move(1, 'two', { dryRun: true });
+  expect(tables).toContainEqual({ name: 'pins', column: 'owner', rows: 1 });
+});
+
 it("finds references to another tenant's rows, and to rows that the target lacks", async () => {
   await query('one', 'UPDATE notes SET "parentId" = 11 WHERE id = 22');
   await everywhere(

@@ -201,7 +201,7 @@ it('reads its own writes, and the whole tenant, while no replica has the move', 
   }
 });
 
-it('sends a read again that waited while its rows were cleaned up', async () => {
+it('sends to the new shard what waited for a connection while the old was cleaned up', async () => {
   const { pool } = newProcess({}, { one: { pool: 1, checkout_timeout: 25 } });
   const [began, done] = [gate(), gate()];
   const holder = connectedTo({ key: 2 }, () =>
@@ -213,13 +213,17 @@ it('sends a read again that waited while its rows were cleaned up', async () => 
   );
   await began.opened;
   const { move, handler, Tenant } = newProcess();
-  const read = connectedTo({ key: 1 }, () => pool.query('SELECT id FROM notes WHERE tenant = 1'));
+  const read = connectedTo({ key: 1 }, () => pool.query('SELECT id FROM notes WHERE id < 13'));
+  const add = (id: number) =>
+    connectedTo({ key: 1 }, () => pool.query('INSERT INTO notes VALUES ($1, 1)', [id]));
+  const writes = [add(13), transaction(() => add(14))];
   await move(1, 'two', { offline: true });
   await cleanUpMoves(handler, Tenant);
   done.open();
 
   expect((await read).rows).toHaveLength(2);
-  await holder;
+  await Promise.all([holder, ...writes]);
+  expect(await ids('two')).toEqual([11, 12, 13, 14, 31, 32]);
 });
 
 it('gives up on a fence that stays closed, and says how to go on', async () => {

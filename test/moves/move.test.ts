@@ -140,7 +140,7 @@ describe.each([
       "DROP TABLE notes; CREATE TABLE files (id serial PRIMARY KEY); CREATE TABLE plans AS SELECT 'free' AS name",
     );
     await query('two', 'INSERT INTO files SELECT generate_series(1, 3)');
-    const { move, directory } = newProcess();
+    const { move, directory, handler, Tenant } = newProcess();
 
     await expect(move(3, 'one', { offline })).rejects.toThrow(
       'no key column, and other rows than on one: files',
@@ -151,7 +151,12 @@ describe.each([
     await query('three', 'INSERT INTO files DEFAULT VALUES');
     expect(await ids('three', 'files')).toHaveLength(4);
     await expect(query('two', 'DELETE FROM files')).rejects.toMatchObject(FENCED);
-    await expect(directory.place(4, { shard: 'three' })).rejects.toThrow('closed');
+    for (const shard of ['two', 'three'])
+      await expect(directory.place(4, { shard })).rejects.toThrow('closed');
+
+    await cleanUpMoves(handler, Tenant);
+    expect(await query('two', 'SELECT FROM plans')).toHaveLength(1);
+    expect(await directory.place(4, { shard: 'two' })).toBe('two');
   });
 });
 
@@ -219,6 +224,21 @@ it('excludes another move of its key, and not one of another', async () => {
     [11, 12, 13, 31, 32],
     [21, 22],
   ]);
+});
+
+it("leaves nothing of a tenant's own shard behind in silence", async () => {
+  await everywhere('CREATE TABLE logs (line text); ALTER TABLE notes ALTER tenant DROP NOT NULL');
+  await query('directory', "UPDATE connects_to.shards SET reserved_for = '3' WHERE name = 'two'");
+  await query('two', 'INSERT INTO notes VALUES (33, NULL)');
+  const { move, moveUntil } = newProcess();
+  await expect(move(3, 'one', { offline: true })).rejects.toThrow('their tenant is NULL');
+
+  await query('two', 'DELETE FROM notes WHERE id = 33');
+  await moveUntil('copy', 3, 'one', { offline: true });
+  await query('two', "INSERT INTO logs VALUES ('kept')");
+  await expect(move(3, 'one', { offline: true })).rejects.toThrow('logs has no key column');
+  await expect(query('two', 'DELETE FROM logs')).rejects.toMatchObject(FENCED);
+  expect(await shardOf(3)).toBe('two');
 });
 
 it('keeps a key and a shard until their move is cleaned up', async () => {

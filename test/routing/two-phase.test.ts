@@ -403,6 +403,12 @@ describe('recovery', () => {
     expect([await finding(), await rows()]).toEqual([undefined, [[1], [1]]]);
   });
 
+  it('passes over a template that has no database, and over no other that is missing', async () => {
+    const tenants = { ...direct('none'), database_tasks: false, migrations_paths: 'db/tenants' };
+    const { databases } = await recoverTransactions(configure({ tenants, lost: direct('lost') }));
+    expect(databases.map(({ ok }) => ok)).toEqual([true, false]);
+  });
+
   it.each([false, true])('covers tenants made at run time, with schema: %s', async (schema) => {
     const entries = (port: number) => ({ one: direct('one'), two: { ...direct('two'), port } });
     const handler = closing(entries(wires.two.port));

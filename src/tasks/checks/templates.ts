@@ -3,7 +3,10 @@ import type { Survey } from './check';
 import { shardsOf } from './writers';
 
 /** Whether the entry only lends its settings to tenants, so that its own database need not exist. */
-export function isOnlyTemplate({ task, all }: Survey, config: DatabaseConfig): boolean {
+export function isOnlyTemplate(
+  { task, all }: Pick<Survey, 'task' | 'all'>,
+  config: DatabaseConfig,
+): boolean {
   const isUsed = shardsOf(task)
     .flatMap((roles) => [...roles.values()])
     .some(({ pools }) => pools.some((pool) => pool.config.name === config.name));

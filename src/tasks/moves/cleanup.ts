@@ -1,24 +1,78 @@
 import { setTimeout as delay } from 'node:timers/promises';
 import { escapeIdentifier, escapeLiteral } from 'pg';
+import type { ConnectionHandler } from '../../connections/connection-handler';
 import { NOTICE_MS } from '../../connections/moves';
+import type { ConnectionClass } from '../../context/connection-class';
+import type { Key } from '../../context/key';
+import { noShardFor } from '../../sharding/strategy';
+import { storableKey } from '../../tenants/names';
+import { directoryTask } from '../directory-task';
 import { dropTriggers, triggersOf } from './fence';
+import { withRecords } from './locks';
 import type { MoveRecord } from './move';
 import { lagOf } from './mover';
+import { DEFAULT_TIMEOUT } from './options';
 import type { Records } from './records';
+import { sharesTables, unfinishedMove } from './refusals';
 import { deleteRows } from './rows';
-import type { Side } from './side';
+import { addressOf, withLockedSide, type Side } from './side';
 import { nameOn, rowsOn } from './tenant-tables';
+
+/** Deletes the rows that finished moves left behind, and their fences: those of one key, or of all. */
+export async function cleanUpMoves(
+  handler: ConnectionHandler,
+  connectionClass: ConnectionClass,
+  tenantKey?: Key,
+): Promise<{ key: string; shard: string; rows: number }[]> {
+  const run = directoryTask('tenants:cleanup', handler, connectionClass, {}, []);
+  const only = tenantKey === undefined ? undefined : storableKey(tenantKey);
+  await run.install();
+  const finished = await run.store.database.read((ask) =>
+    ask(
+      "SELECT DISTINCT key FROM connects_to.moves WHERE kind = $1 AND step IN ('moved', 'cleanup') ORDER BY 1",
+      [run.store.kind],
+    ),
+  );
+  const cleaned: { key: string; shard: string; rows: number }[] = [];
+  for (const key of only === undefined ? finished.map((row) => row.key as string) : [only]) {
+    await withRecords(run, key, async (records) => {
+      const home = await records.shard();
+      if (home === undefined) throw noShardFor(key, 'See tenants:list.');
+      for (const move of await records.moves()) {
+        if (move.step !== 'moved' && move.step !== 'cleanup') {
+          if (only === undefined) continue;
+          throw unfinishedMove(move);
+        }
+        const source = await addressOf(run, move.source);
+        // Only a change by hand can have brought it back without a cleanup.
+        if (source.location === (await addressOf(run, home)).location)
+          throw sharesTables(move.source, home);
+        const rows = await withLockedSide(source, key, (side) =>
+          cleanUp(move, side, records, DEFAULT_TIMEOUT * 1000),
+        );
+        cleaned.push({ key, shard: move.source, rows });
+      }
+    });
+  }
+  return cleaned;
+}
 
 /** Deletes what a finished move left on its source, and then its triggers. Gives the count of rows. */
 export async function cleanUp(
-  { id, key, tables }: MoveRecord,
+  { id, key, tables, kept }: MoveRecord,
   source: Side,
   records: Records,
   timeoutMs: number,
 ): Promise<number> {
   await records.step(id, 'cleanup');
   await delay(NOTICE_MS);
-  const fenced = (await triggersOf({ id, source })).map(({ table, column, isPartitioned }) => {
+  const staying = await source.ask('SELECT to_regclass(unnest($1::text[]))::text AS name', [
+    kept.map((table) => nameOn(source, table)),
+  ]);
+  const moved = (await triggersOf({ id, source })).filter(
+    ({ table }) => !staying.some(({ name }) => name === table),
+  );
+  const fenced = moved.map(({ table, column, isPartitioned }) => {
     const where =
       column === null ? '' : ` WHERE ${escapeIdentifier(column)} = ${escapeLiteral(key)}`;
     return `${isPartitioned ? '' : 'ONLY '}${table}${where}`;

@@ -92,7 +92,7 @@ export async function addTriggers(move: Move): Promise<void> {
   const { source, key, id } = move;
   const call = `EXECUTE FUNCTION connects_to.fence('${id}', ${escapeLiteral(source.shard)}, '${lockOf(move)}')`;
   const done = new Set((await triggersOf(move)).map(({ table }) => table));
-  for (const table of move.tables) {
+  for (const table of [...move.tables, ...move.kept]) {
     const name = nameOn(source, table);
     const [found] = await source.ask('SELECT $1::regclass::text AS name', [name]);
     if (done.has(found?.name as string)) continue;

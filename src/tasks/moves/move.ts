@@ -1,7 +1,7 @@
 import { setTimeout as delay } from 'node:timers/promises';
 import { ConnectsToError } from '../../errors';
 import type { Side } from './side';
-import type { TenantTable } from './tenant-tables';
+import type { KeptTable, TenantTable } from './tenant-tables';
 
 /** What a move does next, or how it ended. `abort` may follow any step before `finish`. */
 export type Step =
@@ -25,6 +25,7 @@ export interface MoveRecord {
   readonly target: string;
   readonly offline: boolean;
   readonly tables: readonly TenantTable[];
+  readonly kept: readonly KeptTable[];
   readonly step: Step;
 }
 

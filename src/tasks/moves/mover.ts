@@ -13,7 +13,7 @@ import {
 import { stalled, type Move, type Step } from './move';
 import type { Records } from './records';
 import { catchUp, connectionTo, hasArrived, mark, subscribe, unsubscribe } from './replication';
-import { compareRows, copyRows, countRows, deleteRows } from './rows';
+import { checkKept, compareRows, copyRows, countRows, deleteRows } from './rows';
 import { advanceSequences } from './sequences';
 import type { Side } from './side';
 import { rowsOn } from './tenant-tables';
@@ -149,6 +149,7 @@ export class Mover {
       return await this.#records.changing(() =>
         this.#paused(async () => {
           if (!(await areAhead())) return false;
+          await checkKept(move);
           // Replication commits without waiting for the disk. A commit of our own flushes all before it.
           const flush = target.ask(
             'UPDATE connects_to.fences SET state = state WHERE move = $1 AND shard = $2',

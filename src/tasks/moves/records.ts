@@ -1,7 +1,7 @@
 import type { Client } from 'pg';
 import { ConnectsToError, quoteName } from '../../errors';
 import type { Ask } from '../../postgres/maintenance';
-import { lockKind } from '../../tenants/database-store';
+import { LEAVING_WHOLE, lockKind } from '../../tenants/database-store';
 import type { Entry } from '../../tenants/store';
 import { askOn, inTransaction } from '../client';
 import type { MoveRecord, Step } from './move';
@@ -45,7 +45,7 @@ export class Records {
 
   async occupancy(shard: string): Promise<Occupancy> {
     const [row] = await this.#ask(
-      `SELECT coalesce(tenant, reserved_for) AS owner, (keys + (
+      `SELECT coalesce(tenant, reserved_for, ${LEAVING_WHOLE}) AS owner, (keys + (
                 SELECT count(*) FROM connects_to.moves
                  WHERE kind = $1 AND target = $2 AND step IN ('prepare', 'copy', 'verify', 'switch')))::float8 AS keys
          FROM connects_to.shards WHERE kind = $1 AND name = $2`,
@@ -63,21 +63,17 @@ export class Records {
     return row?.ttl as number;
   }
 
-  /** A target that takes whole tables can serve no other key. */
+  /** Whole tables can serve no other key, on either side. */
   begin(move: MoveRecord, views: readonly TenantTable[]): Promise<void> {
-    const { id, source, target, offline, tables, step } = move;
+    const { id, source, target, offline, tables, kept, step } = move;
     const columns = Object.fromEntries(
       [...views, ...tables].map(({ name, column }) => [name, column]),
     );
     const isWhole = tables.some(({ column }) => column === null);
     return this.changing(async () => {
       const { keys, owner } = await this.occupancy(target);
-      if ((owner ?? this.#key) !== this.#key || (isWhole && keys > 0)) {
-        throw new ConnectsToError(
-          'MOVE_REFUSED',
-          `Another key has just been given the shard ${quoteName(target)}. Choose another.`,
-        );
-      }
+      if ((owner ?? this.#key) !== this.#key || (isWhole && keys > 0)) throw taken(target);
+      if (isWhole && (await this.occupancy(source)).keys > 1) throw taken(source);
       if (isWhole)
         await this.#own(
           'UPDATE connects_to.shards SET reserved_for = $2 WHERE kind = $1 AND name = $3',
@@ -85,13 +81,14 @@ export class Records {
         );
       await this.#ask("DELETE FROM connects_to.moves WHERE ended_at < now() - interval '7 days'");
       await this.#own(
-        `INSERT INTO connects_to.moves (kind, key, id, source, target, offline, tables, columns, step)
-         VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9)`,
+        `INSERT INTO connects_to.moves (kind, key, id, source, target, offline, tables, kept, columns, step)
+         VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10)`,
         id,
         source,
         target,
         offline,
         JSON.stringify(tables),
+        JSON.stringify(kept),
         JSON.stringify(columns),
         step,
       );
@@ -147,4 +144,11 @@ export class Records {
   #own(sql: string, ...values: unknown[]): ReturnType<Ask> {
     return this.#ask(sql, [this.#kind, this.#key, ...values]);
   }
+}
+
+function taken(shard: string): ConnectsToError {
+  return new ConnectsToError(
+    'MOVE_REFUSED',
+    `Another key has just been given the shard ${quoteName(shard)}. Nothing was changed. Run the checks again.`,
+  );
 }

@@ -4,7 +4,7 @@ import { ConnectsToError } from '../../errors';
 import { inTransaction } from '../client';
 import type { Move } from './move';
 import type { Side } from './side';
-import { labelOf, nameOn, rowsOn, type TenantTable } from './tenant-tables';
+import { labelOf, nameOn, onlyOn, rowsOn, type TenantTable } from './tenant-tables';
 
 export interface Tally {
   readonly rows: number;
@@ -73,12 +73,22 @@ export async function countRows(side: Side, table: TenantTable, key: string): Pr
   return row?.rows as number;
 }
 
+export function tallyOf(side: Side, table: TenantTable, key: string): Promise<Tally> {
+  return tally(side, table, rowsOn(side, table, key));
+}
+
+/** Of the rows whose key column is NULL. */
+export function tallyOfKeyless(side: Side, table: TenantTable): Promise<Tally> {
+  const column = escapeIdentifier(table.column as string);
+  return tally(side, table, `${onlyOn(side, table)} WHERE ${column} IS NULL`);
+}
+
 /** A sum, so that the order of rows does not matter. */
-export async function tallyOf(side: Side, table: TenantTable, key: string): Promise<Tally> {
+async function tally(side: Side, table: TenantTable, rows: string): Promise<Tally> {
   const columns = await columnsOf(side, table, true);
   const [row] = await side.ask(
     `SELECT count(*)::float8 AS rows, sum(hashtextextended(ROW(${columns})::text COLLATE "C", 0))::text AS checksum
-       FROM ${rowsOn(side, table, key)}`,
+       FROM ${rows}`,
   );
   return row as unknown as Tally;
 }
@@ -96,6 +106,17 @@ export async function compareRows({ source, target, tables, key }: Move): Promis
     throw new ConnectsToError(
       'MOVE_MISMATCH',
       `The tenant's rows of ${labelOf(table)} on ${target.shard} ${how}. It has not moved. Run the command with --abort, and look for what else writes those rows, such as a trigger that is ENABLE ALWAYS.`,
+    );
+  }
+}
+
+/** Raises if the tenant has written a table that is not copied. Its writers must be held. */
+export async function checkKept({ source, kept, key }: Move): Promise<void> {
+  for (const table of kept) {
+    if ((await tallyOf(source, table, key)).checksum === table.checksum) continue;
+    throw new ConnectsToError(
+      'MOVE_MISMATCH',
+      `${labelOf(table)} has no key column and is not copied, but was written on ${source.shard} during the move. The tenant has not moved. Run the command with --abort, and then choose a shard with no other key and none of its rows, or leave it behind with --skip.`,
     );
   }
 }

@@ -2,12 +2,20 @@ import { listNames } from '../../errors';
 import type { DirectoryTask } from '../directory-task';
 import type { MoveRecord } from './move';
 import type { Records } from './records';
-import { tallyOf } from './rows';
+import { tallyOf, tallyOfKeyless } from './rows';
 import type { Side } from './side';
-import { catalogueOf, labelOf, nameOn, type TableOptions, type TenantTable } from './tenant-tables';
+import {
+  catalogueOf,
+  labelOf,
+  nameOn,
+  type KeptTable,
+  type TableOptions,
+  type TenantTable,
+} from './tenant-tables';
 
 export interface Selection {
   readonly tables: TenantTable[];
+  readonly kept: KeptTable[];
   readonly views: TenantTable[];
   readonly faults: string[];
 }
@@ -38,16 +46,28 @@ export async function selectTables(
 
   const tables = [...keyed];
   const isOwn = from.keys === 1 && (from.owner === key || keyed.length === 0);
+  for (const table of isOwn ? keyed : []) {
+    const had = await tallyOfKeyless(source, table);
+    if (had.rows === 0) continue;
+    const has = (await exists(target, table)) ? await tallyOfKeyless(target, table) : undefined;
+    if (had.checksum !== has?.checksum)
+      faults.push(
+        `${source.shard} is this tenant's own, and ${had.rows} rows of ${labelOf(table)} would be left there, since their ${String(table.column)} is NULL. Give them the key, or delete them.`,
+      );
+  }
+
+  const kept: KeptTable[] = [];
   const homeless: string[] = [];
   for (const table of isOwn ? keyless : []) {
-    const exists = (
-      await target.ask('SELECT WHERE to_regclass($1) IS NOT NULL', [nameOn(target, table)])
-    )[0];
-    const has = exists && (await tallyOf(target, table, key));
+    const has = (await exists(target, table)) ? await tallyOf(target, table, key) : undefined;
     const wasMoved = earlier?.tables.some((one) => labelOf(one) === labelOf(table));
-    if (to.keys === 0 && (wasMoved || !has?.rows)) tables.push(table);
-    else if ((await tallyOf(source, table, key)).checksum !== (has?.checksum ?? null))
-      homeless.push(labelOf(table));
+    if (to.keys === 0 && (wasMoved || !has?.rows)) {
+      tables.push(table);
+      continue;
+    }
+    const { checksum } = await tallyOf(source, table, key);
+    if (checksum === (has?.checksum ?? null)) kept.push({ ...table, checksum });
+    else homeless.push(labelOf(table));
   }
   if (homeless.length > 0)
     faults.push(
@@ -57,5 +77,10 @@ export async function selectTables(
     faults.push(
       `No table of ${source.shard} has the key column. Name it in --column, or as the class's shardKey.`,
     );
-  return { tables, views, faults };
+  return { tables, kept, views, faults };
+}
+
+async function exists(side: Side, table: TenantTable): Promise<boolean> {
+  const sql = 'SELECT WHERE to_regclass($1) IS NOT NULL';
+  return (await side.ask(sql, [nameOn(side, table)])).length > 0;
 }

@@ -6,6 +6,7 @@ import { Router } from '../../routing/router';
 import { folded, tablesOfEntities } from '../checks/key-columns';
 import type { DirectoryTask } from '../directory-task';
 import { searchedSchemas } from '../home-schema';
+import { keysOfJunctions } from './junctions';
 import type { Side } from './side';
 
 export interface TableOptions {
@@ -23,6 +24,12 @@ export interface TenantTable {
   /** Null where every row is the tenant's. */
   readonly column: string | null;
   readonly isPartitioned: boolean;
+}
+
+/** A table of a tenant's own shard that is not copied, since the target has the same rows. */
+export interface KeptTable extends TenantTable {
+  /** As the move found it. */
+  readonly checksum: string | null;
 }
 
 /** What one shard has. A table that is another class's, or is skipped, is in none of the lists. */
@@ -134,10 +141,24 @@ export async function catalogueOf(
     else if (column !== null) catalogue.views.push(table);
   }
   const unused = [...given, ...skipped].find((one) => !used.has(one));
-  if (unused === undefined) return catalogue;
+  if (unused === undefined) return await withJunctions(side, catalogue);
   throw new ConfigurationError(
     `The shard ${quoteName(side.shard)} has no ${given.includes(unused) ? 'column' : 'table'} ${quoteName(unused)}. Its tables: ${listNames(rows.map(({ name }) => name))}.`,
   );
+}
+
+async function withJunctions(side: Side, { keyed, keyless, views }: Catalogue): Promise<Catalogue> {
+  const columns = await keysOfJunctions(
+    side,
+    keyless.map((table) => nameOn(side, table)),
+    keyed.map((table) => ({ name: nameOn(side, table), column: table.column })),
+  );
+  const rest = keyless.map((table, at) => ({ ...table, column: columns[at] ?? null }));
+  return {
+    keyed: [...keyed, ...rest.filter(({ column }) => column !== null)],
+    keyless: rest.filter(({ column }) => column === null),
+    views,
+  };
 }
 
 /** The schemas that are other shards'. Null if this shard is itself one schema. */

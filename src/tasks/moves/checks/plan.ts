@@ -4,7 +4,7 @@ import type { Side } from '../side';
 /** A move that has not begun. */
 export interface Plan extends Pick<
   Move,
-  'id' | 'key' | 'source' | 'target' | 'tables' | 'offline'
+  'id' | 'key' | 'source' | 'target' | 'tables' | 'kept' | 'offline'
 > {
   /** Whether the target still has the rows that the tenant left there, which go first. */
   readonly isReturn: boolean;

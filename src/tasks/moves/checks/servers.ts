@@ -51,7 +51,7 @@ export const slotsCheck: MoveCheck = async ({ source, target }) => {
   return faults;
 };
 
-export const privilegesCheck: MoveCheck = async ({ source, target, tables, offline }) => {
+export const privilegesCheck: MoveCheck = async ({ source, target, tables, kept, offline }) => {
   const faults: string[] = [];
   for (const side of [source, target]) {
     const [row] = await side.ask(
@@ -61,7 +61,7 @@ export const privilegesCheck: MoveCheck = async ({ source, target, tables, offli
               has_database_privilege(current_database(), 'TEMPORARY') AS compares,
               ARRAY(SELECT relname::text FROM pg_class WHERE oid = ANY (SELECT to_regclass(unnest($1::text[])))
                        AND (NOT pg_has_role(relowner, 'USAGE') OR row_security_active(oid))) AS foreign`,
-      [tables.map((table) => nameOn(side, table))],
+      [[...tables, ...(side === source ? kept : [])].map((table) => nameOn(side, table))],
     );
     const foreign = row?.foreign as string[];
     const lacks = [

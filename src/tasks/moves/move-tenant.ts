@@ -1,0 +1,178 @@
+import { randomBytes } from 'node:crypto';
+import type { ConnectionHandler } from '../../connections/connection-handler';
+import type { ConnectionClass } from '../../context/connection-class';
+import type { Key } from '../../context/key';
+import { ConnectsToError, quoteName } from '../../errors';
+import { noShardFor } from '../../sharding/strategy';
+import { storableKey } from '../../tenants/names';
+import { directoryTask, type DirectoryTask } from '../directory-task';
+import { checkMove, type CheckResult } from './checks';
+import { cleanUp } from './cleanup';
+import { withEnds, withRecords, type Ends } from './locks';
+import type { Move, MoveRecord } from './move';
+import { Mover } from './mover';
+import { checkMoveOptions, DEFAULT_TIMEOUT, OPTIONS, type MoveTenantOptions } from './options';
+import type { Records } from './records';
+import { switched, unfinishedMove } from './refusals';
+import { countRows } from './rows';
+import { selectTables } from './selection';
+import { addressOf, type Side } from './side';
+import { labelOf } from './tenant-tables';
+
+export interface MovedTenant {
+  readonly key: string;
+  readonly from: string;
+  readonly to: string;
+  /** `unchanged` if there was nothing to move or to abort. A dry run is `checked` or `refused`. */
+  readonly outcome: 'moved' | 'aborted' | 'unchanged' | 'checked' | 'refused';
+  readonly checks: readonly CheckResult[];
+  readonly tables: readonly { name: string; column: string | null; rows: number }[];
+  /** The longest that the tenant's writes were held. */
+  readonly pausedMs: number;
+}
+
+/** Moves a key's rows to another shard, and then the key. Called again, it resumes. */
+export async function moveTenant(
+  handler: ConnectionHandler,
+  connectionClass: ConnectionClass,
+  tenantKey: Key,
+  options: MoveTenantOptions,
+): Promise<MovedTenant> {
+  const run = directoryTask('tenants:move', handler, connectionClass, options, OPTIONS);
+  checkMoveOptions(options);
+  const key = storableKey(tenantKey);
+  if (!options.dryRun) await run.install();
+  else await run.store.lookUp([]);
+
+  return await withRecords(run, key, async (records) => {
+    const [home, moves] = [await records.shard(), await records.moves()];
+    if (home === undefined) throw noShardFor(key, 'Place it first, or run tenants:adopt.');
+    const unfinished = moves.find(({ step }) => step !== 'moved' && step !== 'cleanup');
+    if (unfinished) return await resume(run, records, unfinished, options);
+    const { to = home, abort } = options;
+    if (abort && moves.at(-1)?.target === home && to === home) throw switched(key, home);
+    if (!abort && to !== home)
+      return await begin(run, records, { key, source: home, target: to }, options);
+    return { key, from: home, to: home, outcome: 'unchanged', checks: [], tables: [], pausedMs: 0 };
+  });
+}
+
+async function begin(
+  run: DirectoryTask,
+  records: Records,
+  ends: Ends,
+  options: MoveTenantOptions,
+): Promise<MovedTenant> {
+  const { key } = ends;
+  const { offline = false, dryRun, sourceHost, onStep } = options;
+  return await withEnds(run, ends, async (source, target) => {
+    onStep?.({ step: 'check' });
+    let earlier: MoveRecord | undefined;
+    for (const move of await records.moves())
+      if ((await addressOf(run, move.source)).location === target.location) earlier = move;
+    const { tables, kept, views, faults } = await selectTables(
+      run,
+      records,
+      { key, source, target, earlier },
+      options,
+    );
+    const id = randomBytes(8).toString('hex');
+    const plan = {
+      id,
+      key,
+      source,
+      target,
+      tables,
+      kept,
+      offline,
+      sourceHost,
+      isReturn: earlier !== undefined,
+    };
+    const checks = [
+      { check: 'tables', ok: faults.length === 0, faults },
+      ...(tables.length > 0 ? await checkMove(plan) : []),
+    ];
+    const all = checks.flatMap((check) => check.faults);
+    const result = { key, from: source.shard, to: target.shard, checks, pausedMs: 0 };
+    if (all.length > 0 && dryRun) return { ...result, outcome: 'refused', tables: [] };
+    if (all.length > 0)
+      throw new ConnectsToError(
+        'MOVE_REFUSED',
+        [`${quoteName(key)} cannot move to ${target.shard}. Nothing was changed.`, ...all].join(
+          '\n- ',
+        ),
+      );
+    if (dryRun) return { ...result, outcome: 'checked', tables: await sizesOf(plan, source) };
+
+    if (earlier)
+      await cleanUp(earlier, target, records, (options.timeout ?? DEFAULT_TIMEOUT) * 1000);
+    const record: MoveRecord = {
+      ...ends,
+      id,
+      kind: run.store.kind,
+      offline,
+      tables,
+      kept,
+      step: 'prepare',
+    };
+    await records.begin(record, views);
+    return { ...(await carryOut(run, records, record, [source, target], options)), checks };
+  });
+}
+
+async function resume(
+  run: DirectoryTask,
+  records: Records,
+  record: MoveRecord,
+  options: MoveTenantOptions,
+): Promise<MovedTenant> {
+  const { to = record.target, offline = false, abort, dryRun } = options;
+  if (abort && record.step === 'finish') throw switched(record.key, record.target);
+  const isSame = abort || (offline === record.offline && record.step !== 'abort');
+  if (dryRun || to !== record.target || !isSame) throw unfinishedMove(record);
+  return await withEnds(run, record, (...sides) => carryOut(run, records, record, sides, options));
+}
+
+async function carryOut(
+  run: DirectoryTask,
+  records: Records,
+  record: MoveRecord,
+  [source, target]: [Side, Side],
+  { abort, maxPause = 0.2, timeout = DEFAULT_TIMEOUT, sourceHost, onStep }: MoveTenantOptions,
+): Promise<MovedTenant> {
+  const { key } = record;
+  const move: Move = {
+    ...record,
+    source,
+    target,
+    timeoutMs: timeout * 1000,
+    report: (progress) => onStep?.(progress),
+  };
+  const changed = (): void => run.link.changed({ key });
+  const mover = new Mover(move, records, { pauseLimitMs: maxPause * 1000, sourceHost, changed });
+  await (abort ? mover.abort() : mover.run(record.step));
+  const result = {
+    key,
+    from: source.shard,
+    to: target.shard,
+    checks: [],
+    pausedMs: Math.round(mover.pausedMs),
+  };
+  return abort
+    ? { ...result, outcome: 'aborted', tables: [] }
+    : { ...result, outcome: 'moved', tables: await sizesOf(move, source) };
+}
+
+async function sizesOf(
+  { tables, key }: Pick<Move, 'tables' | 'key'>,
+  side: Side,
+): Promise<MovedTenant['tables']> {
+  const sizes = [];
+  for (const table of tables)
+    sizes.push({
+      name: labelOf(table),
+      column: table.column,
+      rows: await countRows(side, table, key),
+    });
+  return sizes;
+}

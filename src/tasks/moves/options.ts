@@ -1,0 +1,53 @@
+import { checkFlag, checkName } from '../../context/arguments';
+import { ConfigurationError } from '../../errors';
+import type { TaskOptions } from '../task';
+import type { MoveProgress } from './move';
+import type { TableOptions } from './tenant-tables';
+
+export interface MoveTenantOptions extends TableOptions, Pick<TaskOptions, 'entities'> {
+  /** The shard to move to. Only `abort` needs none. */
+  readonly to?: string | undefined;
+  /** Stop the tenant's writes while its rows are copied. It needs no logical replication. */
+  readonly offline?: boolean | undefined;
+  /** Run the checks, and change nothing. */
+  readonly dryRun?: boolean | undefined;
+  /** Undo a move that has not switched. */
+  readonly abort?: boolean | undefined;
+  /** Seconds that a pause may wait for writers and replication, before it is tried again. By default 0.2. */
+  readonly maxPause?: number | undefined;
+  /** Seconds for which it waits on anything that makes no progress. By default 300. */
+  readonly timeout?: number | undefined;
+  /** The source's `host` or `host:port`, if the target's server knows it by another. */
+  readonly sourceHost?: string | undefined;
+  readonly onStep?: ((progress: MoveProgress) => void) | undefined;
+}
+
+export const OPTIONS = [
+  'to',
+  'offline',
+  'dryRun',
+  'abort',
+  'maxPause',
+  'timeout',
+  'sourceHost',
+  'onStep',
+  'column',
+  'skip',
+];
+export const DEFAULT_TIMEOUT = 300;
+
+export function checkMoveOptions(options: MoveTenantOptions): void {
+  const name = 'tenants:move';
+  for (const flag of ['offline', 'dryRun', 'abort'] as const) checkFlag(name, flag, options[flag]);
+  for (const option of ['to', 'sourceHost'] as const) checkName(name, option, options[option]);
+  for (const option of ['maxPause', 'timeout'] as const) {
+    const seconds = options[option];
+    if (
+      seconds !== undefined &&
+      !(typeof seconds === 'number' && seconds >= 0.001 && seconds <= 86_400)
+    )
+      throw new ConfigurationError(`${name}: ${option} must be seconds, from 0.001 to 86400.`);
+  }
+  if (options.abort ? options.dryRun : options.to === undefined)
+    throw new ConfigurationError(`${name} needs --to and a shard, or --abort with no --dry-run.`);
+}
