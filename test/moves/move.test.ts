@@ -1,6 +1,6 @@
 import { describe, expect, it } from '@jest/globals';
 import { ConfigurationError, connectedTo } from 'connects-to';
-import { cleanUpMoves, destroyTenant } from 'connects-to/tasks';
+import { cleanUpMoves, destroyTenant, doctor } from 'connects-to/tasks';
 import { until } from '../support/until';
 import { useMoves } from './app';
 
@@ -241,10 +241,12 @@ it("leaves nothing of a tenant's own shard behind in silence", async () => {
   expect(await shardOf(3)).toBe('two');
 });
 
-it('keeps a key and a shard until their move is cleaned up', async () => {
+it('keeps a key and a shard until their move is cleaned up, and doctor minds no old rows', async () => {
   const { move, directory, handler, Tenant } = newProcess();
   await move(3, 'one', { offline: true });
 
+  const [old] = (await doctor(handler, { database: 'two' })).databases;
+  expect(old?.checks).toContainEqual(expect.objectContaining({ check: 'placement', level: 'ok' }));
   await expect(directory.remove(3)).rejects.toThrow('tenants:cleanup');
   await expect(destroyTenant(handler, Tenant, 3)).rejects.toThrow('tenants:cleanup');
   await cleanUpMoves(handler, Tenant, 3);

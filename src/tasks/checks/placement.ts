@@ -1,4 +1,5 @@
 import { escapeIdentifier, type Client } from 'pg';
+import type { Move } from '../../connections/moves';
 import type { RoleManager } from '../../connections/role-manager';
 import { declarationOf } from '../../context/connection-class';
 import { canonicalKey, type Key, type ShardBy } from '../../context/key';
@@ -23,6 +24,8 @@ type KeyColumn = Column & { readonly hydrate?: (value: unknown) => unknown };
 
 const PAGES_SAMPLED = 500;
 const KEYS_SAMPLED = 1000;
+/** A move may be cleaned up between the sample and the question. */
+const RECENT_SECONDS = 60;
 
 const COLUMNS = `
   SELECT nspname AS schema, pg_table_is_visible(c.oid) AS "isVisible", relname AS "table", attname AS "column",
@@ -53,8 +56,13 @@ export const placementCheck: Check = {
           (manager.shards.get(shard)?.get('writing')?.first.config.name ?? shard) === config.name;
         const shardBy = (key: Key): Promise<string> =>
           resolving(() => shardOfKey(manager, key, true));
+        let moves: Promise<Move[]> | undefined;
+        const isMoved = async (key: string): Promise<boolean> =>
+          ((await (moves ??= manager.locator?.moves(RECENT_SECONDS))) ?? []).some(
+            (move) => move.key === key && [move.source, move.target].some(isHere),
+          );
         for (const column of found) {
-          verdicts.push(await examine(client, column, shardBy, isHere));
+          verdicts.push(await examine(client, column, shardBy, isHere, isMoved));
         }
       }
       return combine(verdicts);
@@ -99,6 +107,7 @@ async function examine(
   { schema, table, column, pages, lacksZone, hydrate }: KeyColumn,
   shardBy: ShardBy,
   isHere: (shard: string) => boolean,
+  isMoved: (key: string) => Promise<boolean>,
 ): Promise<Verdict> {
   // Prisma takes such a value for UTC, where pg and TypeORM take it for the process's own time.
   const value = lacksZone && !hydrate ? "key::timestamp AT TIME ZONE 'UTC'" : 'key';
@@ -112,7 +121,7 @@ async function examine(
   for (const row of rows) {
     const key = (hydrate ? hydrate(row.key) : row.key) as Key;
     const shard = await shardOf(shardBy, key);
-    if (shard !== undefined && isHere(shard)) continue;
+    if (shard !== undefined && (isHere(shard) || (await isMoved(canonicalKey(key))))) continue;
     const home = shard === undefined ? 'no shard' : quoteName(shard);
     strays.push(`${quoteName(canonicalKey(key))} belongs on ${home}`);
   }
