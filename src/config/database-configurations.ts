@@ -35,6 +35,11 @@ export function isProduction(env: string): boolean {
   return /(^|[^a-z])prod(uction)?($|[^a-z])/i.test(env);
 }
 
+/** @internal */
+export function currentEnv(env: string | undefined, vars: Vars): string {
+  return env || vars.CONNECTS_TO_ENV?.trim() || vars.NODE_ENV?.trim() || 'development';
+}
+
 /** Every configured database. The current environment is checked at once, others when asked for. */
 export class DatabaseConfigurations {
   /** The current environment. */
@@ -52,7 +57,7 @@ export class DatabaseConfigurations {
     }
     this.#environments = map;
     this.#vars = { ...vars };
-    this.env = env || vars.CONNECTS_TO_ENV?.trim() || vars.NODE_ENV?.trim() || 'development';
+    this.env = currentEnv(env, vars);
     this.#configsOf(this.env);
     Object.freeze(this);
   }

@@ -1,23 +1,15 @@
-import { isAlias, isMap, isScalar, LineCounter, parseDocument } from 'yaml';
-import type { ErrorCode, ParsedNode, Scalar, YAMLMap } from 'yaml';
+import { isAlias, isMap, isScalar, LineCounter } from 'yaml';
+import type { ParsedNode, Scalar, YAMLMap } from 'yaml';
 import { ConfigurationError } from '../errors';
+import { Evaluator } from './erb/evaluator';
 import { renderErb } from './erb/render';
 import { Placeholders } from './placeholders';
 import { Unresolved } from './raw-value';
 import type { Vars } from './vars';
+import { parseYamlTree } from './yaml-tree';
 
 const MAX_DEPTH = 32;
 const STANDARD_TAG = /^tag:yaml\.org,2002:(str|int|float|bool|null|map|seq|merge)$/;
-
-/** The parser's own messages quote the source, and so could quote a password. */
-const PROBLEMS: Partial<Record<ErrorCode, string>> = {
-  TAB_AS_INDENT: 'a tab is used to indent. YAML needs spaces.',
-  BAD_DQ_ESCAPE: 'a backslash in double quotes starts no valid escape. Use single quotes.',
-  MULTIPLE_DOCS: 'a second YAML document starts here. Remove the ---.',
-  MISSING_CHAR: 'a quote, colon, comma or space is missing, here or above.',
-};
-const ANY_PROBLEM =
-  'this is not valid YAML. Check the indentation, and quote any value with a special character.';
 
 /** A value, and the number of values that it holds once its aliases are written out. */
 interface Built {
@@ -26,26 +18,18 @@ interface Built {
 }
 
 /** Reads YAML or JSON, with ERB and `${VAR}`, into `Map`s, arrays, scalars and `Unresolved`s. */
-export function readDocument(source: string, file: string, vars: Vars): unknown {
+export function readDocument(source: string, file: string, vars: Vars, env: string): unknown {
   const placeholders = new Placeholders(vars);
-  const { text, lines, skipped } = renderErb(source, file, vars, placeholders);
+  const { text, lines, skipped } = renderErb(source, file, new Evaluator(vars, env), placeholders);
   if (/\.json$/i.test(file)) checkJson(text, file);
 
   const lineCounter = new LineCounter();
   const where = (offset: number): string =>
     `${file}, line ${lines[lineCounter.linePos(offset).line - 1] ?? 1}`;
-  // Failsafe leaves scalars as text, so that the password 0123 is not the number 83.
-  const { contents, errors } = parseDocument(placeholders.mask(text), {
-    schema: 'failsafe',
-    uniqueKeys: false,
-    prettyErrors: false,
-    lineCounter,
+  const contents = parseYamlTree(placeholders.mask(text), lineCounter, (offset, problem) => {
+    const message = `${where(offset)}: ${problem}`;
+    throw new ConfigurationError(skipped ? `${skipped.reason} Then ${message}` : message);
   });
-  const [error] = errors;
-  if (error) {
-    const problem = `${where(error.pos[0])}: ${PROBLEMS[error.code] ?? ANY_PROBLEM}`;
-    throw new ConfigurationError(skipped ? `${skipped.reason} Then ${problem}` : problem);
-  }
   return new Builder(placeholders, where, 10_000 + 10 * text.length).build(contents, 0).value;
 }
 
@@ -54,8 +38,12 @@ function checkJson(text: string, file: string): void {
   try {
     JSON.parse(text);
   } catch (error) {
-    const offset = /at position (\d+)/.exec((error as Error).message)?.[1];
-    const line = offset ? `, line ${text.slice(0, Number(offset)).split('\n').length}` : '';
+    if (text.trim() === '') throw new ConfigurationError(`${file} is empty. Add an environment.`);
+    // Node gives no position for an unexpected character, which most often starts a comment.
+    const offset =
+      /at position (\d+)/.exec((error as Error).message)?.[1] ?? /^[ \t]*[/#`]/m.exec(text)?.index;
+    const line =
+      offset === undefined ? '' : `, line ${text.slice(0, Number(offset)).split('\n').length}`;
     throw new ConfigurationError(
       `${file}${line}: this is not valid JSON. Look for a comment, a trailing comma or a wrong quote.`,
     );
@@ -125,7 +113,8 @@ class Builder {
         const failure = this.merge(map, item.value, pair.key);
         unresolved ??= failure;
       } else if (typeof key === 'string' || typeof key === 'number' || typeof key === 'boolean') {
-        map.set(String(key), item.value);
+        // Older Rails files write their keys as Ruby's symbols.
+        map.set(String(key).replace(/^:(?=\w+$)/, ''), item.value);
       } else {
         unresolved ??=
           key instanceof Unresolved ? key : this.unresolved(pair.key, 'a key must be a name.');
@@ -134,15 +123,18 @@ class Builder {
     return { value: unresolved ?? map, size };
   }
 
+  /** As in Ruby, and unlike in YAML's standard, `<<` replaces the keys that stand above it. */
   private merge(map: Map<string, unknown>, value: unknown, at: ParsedNode): Unresolved | undefined {
+    const merged = new Map<string, unknown>();
     for (const source of Array.isArray(value) ? (value as unknown[]) : [value]) {
       if (source instanceof Unresolved) return source;
       if (!(source instanceof Map))
         return this.unresolved(at, '<< needs a map, as in <<: *default.');
       for (const [key, item] of source as Map<string, unknown>) {
-        if (!map.has(key)) map.set(key, item);
+        if (!merged.has(key)) merged.set(key, item);
       }
     }
+    for (const [key, item] of merged) map.set(key, item);
     return undefined;
   }
 

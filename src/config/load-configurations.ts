@@ -3,6 +3,7 @@ import { ConfigurationError } from '../errors';
 import { readConfigFile } from './config-file';
 import { looksLikeUrl } from './connection-url';
 import {
+  currentEnv,
   DatabaseConfigurations,
   type ConfigurationsOptions,
   type Environments,
@@ -36,7 +37,8 @@ export function loadConfigurations(options: LoadOptions = {}): DatabaseConfigura
     throw new ConfigurationError('file must be a path. Pass a URL as DATABASE_URL.');
   }
 
-  const document = readDocument(readConfigFile(file), file, vars) ?? new Map();
+  const document =
+    readDocument(readConfigFile(file), file, vars, currentEnv(env, vars)) ?? new Map();
   if (document instanceof Unresolved) throw new ConfigurationError(document.reason);
   if (!(document instanceof Map)) {
     throw new ConfigurationError(`${file} must be a map of environments, such as "production:".`);

@@ -1,7 +1,7 @@
 import { ConfigurationError } from '../errors';
 import type { Password } from './database-settings';
-import { asMap, frozenCopy, isUnset, resolved } from './raw-value';
-import { isReadKey, type Setting } from './setting-keys';
+import { asMap, frozenCopy, isUnset, resolved, Unresolved } from './raw-value';
+import { isReadKey, knownKey, type Setting } from './setting-keys';
 
 /** Node's timers fire at once beyond 2³¹ ms. */
 const MAX_SECONDS = 2_147_483;
@@ -129,6 +129,8 @@ export class SettingsReader {
   unknownKeys(): Readonly<Record<string, unknown>> {
     const entries = [...this.settings]
       .filter(([name]) => !isReadKey(name))
+      // Rails' own keys set nothing here, so their Ruby is not needed.
+      .filter(([name, { value }]) => !(value instanceof Unresolved && knownKey(name)))
       .map(([name, { key, value }]) => [
         key,
         this.attempt(() => frozenCopy(value, this.pathOf(name))),

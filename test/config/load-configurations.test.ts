@@ -31,8 +31,8 @@ live:
     <<: [*tuned, *base]
     database: café
   7: &seven
-    host: first
     <<: *base
+    host: first
     replica: no
     replica: yes
   copy: *seven
@@ -64,6 +64,8 @@ live:
     ['line 2: a value is in typographic quotes', 'live:\n  host: “db”\n'],
     ['must be a map of environments', '- live\n'],
     ['not a text file', Buffer.from([0x50, 0x4b, 3, 4, 0, 0])],
+    ['line 2: a second YAML document', 'live: {}\n---\nlive: {}\n'],
+    ['line 1: values are nested too deeply', `live: ${'['.repeat(1_000_000)}`],
     ['over 5 MB', `# ${'x'.repeat(5_000_000)}`],
     ['nested too deeply', `live: ${'['.repeat(100)}${']'.repeat(100)}`],
   ])('says: %s', (message, contents) => {
@@ -91,6 +93,16 @@ live:
     const error = refusal(() => passwordOf(written));
     expect(error.message).toMatch(/database\.yml, line [23]/);
     expect(printed(error)).not.toContain('unter2');
+  });
+
+  it.each([
+    ['{ <<: *a, host: own }', 'own'],
+    ['{ host: own, <<: *a }', 'a'],
+    ['{ <<: *a, <<: *b }', 'b'],
+    ['{ <<: [*a, *b] }', 'a'],
+    ['{ <<: *a, :host: own }', 'own'],
+  ])('merges %s as Rails does', (entry, host) => {
+    expect(load(`a: &a { host: a }\nb: &b { host: b }\nlive: ${entry}`)).toMatchObject([{ host }]);
   });
 
   it('refuses an alias bomb, even in another environment', () => {
@@ -127,7 +139,10 @@ describe('files', () => {
     const text = JSON.stringify({ live: { port: 1, password: '${P}${Q:-\\}' } }, null, '\t');
 
     expect(read(text)).toMatchObject({ port: 1, password: '"\\\\' });
-    expect(() => read(text.replace('"port"', '// why\n"port"'))).toThrow('not valid JSON');
+    expect(() => read(text.replace('"port"', '// why\n"port"'))).toThrow(
+      'line 3: this is not valid JSON',
+    );
+    expect(() => read('')).toThrow('is empty');
   });
 
   it('refuses a named file that is missing, even with DATABASE_URL', () => {
@@ -213,11 +228,11 @@ describe('variables', () => {
   it.each([
     ['${SECRET}', 'the variable SECRET is not set'],
     ['<%= ENV.fetch("SECRET") %>', 'the variable SECRET is not set'],
-    ['<%= Rails.application.credentials.db %>', 'Rails is not supported'],
+    ['<%= Rails.application.credentials.db %>', 'Rails.application is not supported'],
     ['<%= `id` %>', 'this Ruby syntax is not supported'],
-    ['<%= "a#{1}" %>', 'interpolation in a string is not supported'],
-    [`<%= ${'('.repeat(600)} %>`, 'the expression is too long'],
-    ['<% if Rails.env.test? %>a<% else %>b<% end %>', 'Rails is not supported'],
+    ['<%= "a#{App.name}" %>', 'App.name is not supported'],
+    [`<%= ${'('.repeat(3000)} %>`, 'the expression is too long'],
+    ['<% if App.test? %>a<% else %>b<% end %>', 'App.test? is not supported'],
   ])('refuse %#, only in the environment that needs it', (written, message) => {
     const text = `test:\n  database: a\nlive:\n  one:\n    password: ${written}\n`;
     const error = refusal(() => load(text));
@@ -260,7 +275,7 @@ describe('ERB blocks', () => {
     '<% if Docker.up? %>\n  host: a\n<% else %>\n  host: b\n<% end %>',
     '  <% HOSTS.each do |host| %>\n  <%= host %>: 1\n  <% end %>',
     '  <% if Docker.up? %>host: a<% end %>',
-    '  <% raise "no" %>',
+    '  <% App.check! %>',
   ])('that cannot be read refuse only those who merge them: %j', (block) => {
     const text = `base: &base\n  pool: 2\n${block}\nlive:\n  <<: *base\ntest:\n  database: a\n`;
     expect(() => load(text)).toThrow(/^live: .*line 3: .* not supported/);
@@ -268,9 +283,9 @@ describe('ERB blocks', () => {
   });
 
   it.each([
-    ['line 1: Docker is not', '<% if Docker.up? %>\nlive: { host: a }\n<% end %>\nlive: {}'],
-    ['line 1: this Ruby statement', '<% Dotenv.load %>\nlive: {}'],
-    ['line 1: Docker is not', 'test: <% if Docker.up? %>\nlive: { host: a }\n<% end %>'],
+    ['line 1: Docker.up? is', '<% if Docker.up? %>\n<%= name %>: { host: a }\n<% end %>\nlive: {}'],
+    ['line 1: Dotenv.load is not', '<% Dotenv.load %>\nlive: {}'],
+    ['line 1: Docker.up? is not', 'test: <% if Docker.up? %>\nlive: { host: a }\n<% end %>'],
     ['line 2: this ERB block has no', 'live:\n<% if true %>\n  host: a'],
     ['line 2: this ERB tag ends a block', 'live:\n<% end %>'],
   ])('refuse the whole file: %s', (message, text) => {
@@ -280,7 +295,7 @@ describe('ERB blocks', () => {
   it('pass over an assignment until its name is used', () => {
     const text = '<% name = App.name %>\ntest: { host: a }\nlive:\n  host: <%= name %>';
     expect(load(text, {}, 'test')).toMatchObject([{ host: 'a' }]);
-    expect(() => load(text)).toThrow('line 4: name is not supported');
+    expect(() => load(text)).toThrow('line 1: App.name is not supported');
   });
 });
 

@@ -1,11 +1,16 @@
 import { ConfigurationError } from '../../errors';
 import type { Placeholders } from '../placeholders';
 import { Unresolved } from '../raw-value';
-import type { Vars } from '../vars';
-import { evaluate, isTruthy, MissingVariableError, toText } from './evaluator';
-import { parseExpression, type RubyValue } from './parser';
-import { parseTemplate, type Branch, type TemplateNode } from './template';
-import { RubyError } from './tokenizer';
+import { onlyAssigned, type Evaluator } from './evaluator';
+import { parseRuby } from './parser';
+import { MissingVariableError, RubyError, rubyError } from './ruby-error';
+import { isSilent, standIn } from './stand-in';
+import { flatten, parseTemplate, type Branch, type TemplateNode } from './template';
+import { areEqual, isTruthy, toText, type RubyValue } from './values';
+
+/** A name that is assigned or changed in place. Strings are matched only to be passed over. */
+const CHANGED_NAME =
+  /'[^'\n]*'|"[^"\n]*"|(?<![\w.])([A-Za-z_]\w*)(?: *(?:\|\||&&|[-+*/])?=(?![=~>])| *<<|\.\w+!(?!=))/g;
 
 export interface Rendered {
   readonly text: string;
@@ -19,10 +24,10 @@ export interface Rendered {
 export function renderErb(
   source: string,
   file: string,
-  vars: Vars,
+  evaluator: Evaluator,
   placeholders: Placeholders,
 ): Rendered {
-  const renderer = new Renderer(source, file, vars, placeholders);
+  const renderer = new Renderer(file, evaluator, placeholders);
   renderer.render(parseTemplate(source, file));
   return renderer;
 }
@@ -31,96 +36,122 @@ class Renderer implements Rendered {
   text = '';
   readonly lines = [1];
   skipped: Unresolved | undefined;
+  /** The last line of `text`, while it holds only spaces. */
+  private indent: string | undefined = '';
 
   constructor(
-    private readonly source: string,
     private readonly file: string,
-    private readonly vars: Vars,
+    private readonly evaluator: Evaluator,
     private readonly placeholders: Placeholders,
   ) {}
 
   render(nodes: readonly TemplateNode[]): void {
-    for (const node of nodes) {
+    for (const [index, node] of nodes.entries()) {
       if (node.kind === 'text') {
-        this.text += node.text;
-        const breaks = node.text.split('\n').length - 1;
-        for (let i = 1; i <= breaks; i++) this.lines.push(node.line + i);
-      } else if (node.kind === 'output') {
-        const value = this.evaluate(node.code, node.line);
-        this.text += this.placeholders.add(value instanceof Unresolved ? value : toText(value));
-      } else if (node.kind === 'block') {
-        const body = this.choose(node.branches);
-        if (body instanceof Unresolved) this.leaveOut(node, body);
-        else this.render(body);
-      } else if (!isAssignment(node.code)) {
-        this.leaveOut(node, this.refuse(node.line, 'this Ruby statement is not supported'));
+        this.write(node.text, node.line, 1);
+        continue;
+      }
+      const { names } = this.evaluator;
+      // Ruby makes a name nil even if its assignment is never reached.
+      for (const name of changedNames(node)) {
+        if (/^[a-z_]/.test(name) && !names.has(name)) names.set(name, null);
+      }
+      try {
+        if (node.kind === 'block') this.render(this.choose(node.branches));
+        else if (node.kind === 'output') this.print(this.evaluate(node), node.line);
+        else this.evaluator.execute(parseRuby(node.code, node.line));
+      } catch (error) {
+        this.leaveOut(node, nodes[index + 1], rubyError(error));
       }
     }
   }
 
-  private choose(branches: readonly Branch[]): readonly TemplateNode[] | Unresolved {
-    for (const { keyword, code, line, body } of branches) {
-      if (keyword === 'other') return this.refuse(line, 'this Ruby block is not supported');
-      if (keyword === 'else') return body;
-      const value = this.evaluate(code, line);
-      if (value instanceof Unresolved) return value;
-      if (isTruthy(value) !== (keyword === 'unless')) return body;
+  private choose(branches: readonly Branch[]): readonly TemplateNode[] {
+    let subject: RubyValue | undefined;
+    for (const branch of branches) {
+      const { keyword, code, line, body } = branch;
+      if (keyword === 'other' || keyword === 'rescue') {
+        throw new RubyError('this Ruby block is not supported');
+      } else if (keyword === 'else') {
+        return body;
+      } else if (keyword === 'case') {
+        subject = code.trim() === '' ? undefined : this.evaluate(branch);
+      } else if (keyword === 'when') {
+        const known = subject;
+        const values = [this.evaluate({ code: `[${code}\n]`, line })].flat();
+        const fits = (one: RubyValue): boolean =>
+          known === undefined ? isTruthy(one) : areEqual(one, known);
+        if (values.some(fits)) return body;
+      } else if (isTruthy(this.evaluate(branch)) !== (keyword === 'unless')) {
+        return body;
+      }
     }
     return [];
   }
 
-  /** Neither branch may be taken, so the value or the map around the block becomes unresolved. */
-  private leaveOut({ start, end }: TemplateNode, reason: Unresolved): void {
-    this.skipped ??= reason;
-    const before = this.source.slice(this.source.lastIndexOf('\n', start) + 1, start);
-    const [first = '', ...rest] = withoutCode(this.source.slice(start, end)).split('\n');
+  private evaluate({ code, line }: { code: string; line: number }): RubyValue {
+    return this.evaluator.evaluate(parseRuby(code, line));
+  }
+
+  private print(value: RubyValue, line: number): void {
+    for (const piece of this.evaluator.spellings.of(value, this.indent !== undefined)) {
+      if ('yaml' in piece) {
+        this.write(piece.yaml, line);
+      } else {
+        const text = toText(piece.value);
+        if (text !== '') this.write(this.placeholders.add(text), line);
+      }
+    }
+  }
+
+  /** What the node would have written or assigned is unknown, and raises for whoever needs it. */
+  private leaveOut(node: TemplateNode, next: TemplateNode | undefined, error: RubyError): void {
+    error.line ??= node.line;
+    for (const name of changedNames(node)) this.evaluator.names.set(name, error);
+    if (node.kind === 'block' && isSilent(node) && onlyAssigns(node)) return;
+
+    const cure =
+      error instanceof MissingVariableError
+        ? 'Set it, or give a default.'
+        : 'ERB is read here, never run: take the value from ENV instead.';
+    const reason = new Unresolved(`${this.file}, line ${error.line}: ${error.message}. ${cure}`);
     const placeholder = this.placeholders.add(reason);
-    if (before.trim() !== '') {
-      // Lines that begin inside a value and run on may belong to any environment.
-      if (rest.some(isContent)) throw new ConfigurationError(reason.reason);
-      this.text += placeholder;
-      return;
-    }
+    const endsLine = !next || (next.kind === 'text' && /^ *\n/.test(next.text));
+    if (node.kind === 'output' && !endsLine) return this.write(placeholder, node.line);
 
-    const lines = [before + first, ...rest].filter(isContent);
-    const outermost = lines.reduce(
-      (best, line) => (line.search(/\S/) < best.search(/\S/) ? line : best),
-      lines[0] ?? `${before}key:`,
-    );
-    const indent = ' '.repeat(outermost.search(/\S/));
-    const isItem = /^\s*- /.test(outermost);
-    this.text += `\n${indent}${isItem ? `- ${placeholder}` : `${placeholder}:`}`;
-    this.lines.push(this.lines.at(-1) ?? 1);
+    if (node.kind !== 'output' || this.indent !== undefined) this.skipped ??= reason;
+    const yaml = standIn(node, this.indent, placeholder);
+    if (yaml === undefined) throw new ConfigurationError(reason.reason);
+    this.write(yaml, node.line);
   }
 
-  private evaluate(code: string, line: number): RubyValue | Unresolved {
-    try {
-      return evaluate(parseExpression(code), this.vars);
-    } catch (error) {
-      if (!(error instanceof RubyError)) throw error;
-      if (!(error instanceof MissingVariableError)) return this.refuse(line, error.message);
-      return new Unresolved(
-        `${this.file}, line ${line}: ${error.message}. Set it, or give a default.`,
-      );
-    }
-  }
-
-  private refuse(line: number, problem: string): Unresolved {
-    return new Unresolved(
-      `${this.file}, line ${line}: ${problem}. ERB is read here, never run: take the value from ENV instead.`,
-    );
+  /** Each line break in `text` moves `step` lines on in the source. */
+  private write(text: string, line: number, step = 0): void {
+    this.text += text;
+    const parts = text.split('\n');
+    for (let i = 1; i < parts.length; i++) this.lines.push(line + i * step);
+    const before = parts.length > 1 ? '' : this.indent;
+    const last = parts.at(-1) ?? '';
+    this.indent = before !== undefined && last.trim() === '' ? before + last : undefined;
   }
 }
 
-/** An assignment changes nothing by itself, and a tag that uses the name is refused. */
-function isAssignment(code: string): boolean {
-  return /^[a-z_]\w* *=[^=~][^;\n]*$/.test(code.trim());
+function changedNames(node: TemplateNode): string[] {
+  return flatten(node)
+    .flatMap((one) => {
+      if (one.kind === 'block') return one.branches.map(({ code }) => code);
+      return one.kind === 'text' ? [] : [one.code];
+    })
+    .flatMap((code) => [...code.matchAll(CHANGED_NAME)].flatMap(([, name]) => name ?? []));
 }
 
-function withoutCode(erb: string): string {
-  return erb.replace(/<%(?!%)(=?).*?%>/gs, (_tag, prints: string) => (prints ? 'value' : ''));
-}
-
-function isContent(line: string): boolean {
-  return /^\s*[^\s#]/.test(line);
+function onlyAssigns(block: TemplateNode): boolean {
+  try {
+    return flatten(block).every((node) => {
+      if (node.kind === 'block') return node.branches.every(({ keyword }) => keyword !== 'other');
+      return node.kind !== 'statement' || onlyAssigned(parseRuby(node.code, node.line));
+    });
+  } catch (error) {
+    return !rubyError(error);
+  }
 }
