@@ -1,7 +1,7 @@
-import { existsSync, readFileSync, statSync } from 'node:fs';
 import picomatch from 'picomatch';
 import type { DatabaseConfig } from '../config/database-config';
 import type { DatabaseConfigurations } from '../config/database-configurations';
+import { readDotEnv } from '../config/dot-env';
 import { loadConfigurations } from '../config/load-configurations';
 import type { ConnectionHandler } from '../connections/connection-handler';
 import { ConfigurationError, listNames, quoteName } from '../errors';
@@ -69,7 +69,8 @@ export class Call {
   constructor(line: CommandLine) {
     this.#line = line;
     this.arguments = line.arguments;
-    readDotEnv();
+    // A variable that is already set wins.
+    for (const [name, value] of Object.entries(readDotEnv('.env'))) process.env[name] ??= value;
   }
 
   /** A flag's value, by its name in camelCase. The command's own `flags` decide its type. */
@@ -176,15 +177,5 @@ export class Call {
     throw new ConfigurationError(
       `There is no command "${typed}", and no database ${quoteName(suffix)}. Did you mean ${meant}?`,
     );
-  }
-}
-
-/** A variable that is already set wins. */
-function readDotEnv(): void {
-  // Python's virtual environments are folders of this name.
-  if (!existsSync('.env') || statSync('.env').isDirectory()) return;
-  const { parse } = require('dotenv') as typeof import('dotenv');
-  for (const [name, value] of Object.entries(parse(readFileSync('.env')))) {
-    process.env[name] ??= value;
   }
 }

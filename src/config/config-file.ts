@@ -5,7 +5,7 @@ import { RESERVED } from './placeholders';
 const MAX_BYTES = 5_000_000;
 
 /** A file's text with `\n` line ends, whether it was saved as UTF-8 or UTF-16. */
-export function readConfigFile(file: string): string {
+export function readTextFile(file: string): string {
   const bytes = readAtMost(file, MAX_BYTES + 1);
   if (bytes.length > MAX_BYTES) {
     throw new ConfigurationError(`${file} is over 5 MB. Check that it is the right file.`);
@@ -14,7 +14,12 @@ export function readConfigFile(file: string): string {
   if (text.includes('\0') || RESERVED.test(text)) {
     throw new ConfigurationError(`${file} is not a text file. Save it as UTF-8.`);
   }
+  return text;
+}
 
+/** The text of a YAML or JSON file. */
+export function readConfigFile(file: string): string {
+  const text = readTextFile(file);
   // YAML would make these part of a key, and so move the setting out of its database.
   const lookalike = text.split('\n').findIndex((line) => /^ *([\w<]+:)?[^\S \t]\s*\S/.test(line));
   if (lookalike >= 0) {
