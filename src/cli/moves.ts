@@ -42,6 +42,7 @@ export async function move(call: Call): Promise<Outcome> {
       ({ name, column, rows }) =>
         `${cell(name)}: ${rows} rows, ${column === null ? 'the whole table' : `by ${cell(column)}`}`,
     ),
+    ...(moved.staying ?? []).map((name) => `${cell(name)}: stays, since it lacks the key`),
     conclusionOf(moved),
   );
 }

@@ -169,6 +169,12 @@ it.each(['01', 'acme'])('refuses the key %s for a column of integers', async (ke
   expect(await faultsOf({}, {}, key)).toEqual({ key: saying('cannot hold the key') });
 });
 
+it('lists the tables that stay', async () => {
+  await everywhere('CREATE TABLE plans (id int)');
+
+  expect((await newProcess().move(1, 'two', { dryRun: true })).staying).toEqual(['plans']);
+});
+
 it("leaves another class's table, and one that is skipped", async () => {
   await everywhere(
     'CREATE TABLE members (id int PRIMARY KEY, tenant int); CREATE TABLE bills (tenant int)',

@@ -210,6 +210,19 @@ it('says so when a value collides during the copy, and goes on once that is mend
   expect(await query('two', 'SELECT tenant FROM notes WHERE id = 99')).toEqual([{ tenant: 1 }]);
 });
 
+it("drops the slot of a table's copy too, when it is aborted", async () => {
+  const { moveUntil, move } = newProcess();
+  await moveUntil('verify', 1, 'two');
+  await query(
+    'one',
+    `SELECT pg_create_logical_replication_slot(format('pg_%s_sync_1_%s', oid, system_identifier)::name, 'pgoutput')
+     FROM pg_subscription, pg_control_system()`,
+  );
+  await move(1, undefined, { abort: true });
+
+  expect(await leftovers()).toEqual([]);
+});
+
 it('excludes another move of its key, and not one of another', async () => {
   const [first, second] = [newProcess(), newProcess()];
   const writer = await session('one');

@@ -27,6 +27,8 @@ export interface MovedTenant {
   readonly outcome: 'moved' | 'aborted' | 'unchanged' | 'checked' | 'refused';
   readonly checks: readonly CheckResult[];
   readonly tables: readonly { name: string; column: string | null; rows: number }[];
+  /** After a dry run: the tables that lack the key, and so stay. */
+  readonly staying?: readonly string[];
   /** The longest that the tenant's writes were held. */
   readonly pausedMs: number;
 }
@@ -70,7 +72,7 @@ async function begin(
     let earlier: MoveRecord | undefined;
     for (const move of await records.moves())
       if ((await addressOf(run, move.source)).location === target.location) earlier = move;
-    const { tables, kept, views, faults } = await selectTables(
+    const { tables, kept, staying, views, faults } = await selectTables(
       run,
       records,
       { key, source, target, earlier },
@@ -102,7 +104,8 @@ async function begin(
           '\n- ',
         ),
       );
-    if (dryRun) return { ...result, outcome: 'checked', tables: await sizesOf(plan, source) };
+    if (dryRun)
+      return { ...result, outcome: 'checked', staying, tables: await sizesOf(plan, source) };
 
     if (earlier)
       await cleanUp(earlier, target, records, (options.timeout ?? DEFAULT_TIMEOUT) * 1000);

@@ -125,20 +125,25 @@ export async function hasArrived({ target, id }: Move, count: string): Promise<b
 export async function unsubscribe(move: Move): Promise<void> {
   const { source, target, id } = move;
   const name = objectName(move);
-  if (await subscriptionOf(move)) {
+  // The workers that copy tables have slots too, which the server leaves if it cannot reach the source.
+  const [found] = await target.ask(
+    "SELECT format('^pg_%s_sync_[0-9]+_%s$', oid, system_identifier) AS slots FROM pg_subscription, pg_control_system() WHERE subname = $1",
+    [name],
+  );
+  if (found) {
     // Without its slot, it can be dropped even if that is missing, or the source cannot be reached.
     for (const change of ['DISABLE', 'SET (slot_name = NONE)'])
       await target.ask(`ALTER SUBSCRIPTION ${name} ${change}`);
     await target.ask(`DROP SUBSCRIPTION ${name}`);
   }
   const drop =
-    'SELECT pg_drop_replication_slot(slot_name) FROM pg_replication_slots WHERE slot_name = $1';
+    'SELECT pg_drop_replication_slot(slot_name) FROM pg_replication_slots WHERE slot_name = $1 OR slot_name ~ $2';
   const isInUse = (error: Error & { code?: string }): boolean => {
     if (error.code === SLOT_IN_USE) return true;
     throw error;
   };
   const deadline = performance.now() + move.timeoutMs;
-  while (await source.ask(drop, [name]).then(() => false, isInUse)) {
+  while (await source.ask(drop, [name, found?.slots]).then(() => false, isInUse)) {
     if (performance.now() > deadline)
       throw stalled(`the slot ${name} stayed in use.`, move.timeoutMs);
     await delay(POLL_MS);

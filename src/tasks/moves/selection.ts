@@ -16,6 +16,8 @@ import {
 export interface Selection {
   readonly tables: TenantTable[];
   readonly kept: KeptTable[];
+  /** The names of the source's other tables. */
+  readonly staying: string[];
   readonly views: TenantTable[];
   readonly faults: string[];
 }
@@ -77,7 +79,8 @@ export async function selectTables(
     faults.push(
       `No table of ${source.shard} has the key column. Name it in --column, or as the class's shardKey.`,
     );
-  return { tables, kept, views, faults };
+  const staying = keyless.filter((table) => !tables.includes(table)).map(labelOf);
+  return { tables, kept, staying, views, faults };
 }
 
 async function exists(side: Side, table: TenantTable): Promise<boolean> {
