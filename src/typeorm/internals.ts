@@ -45,7 +45,7 @@ const SEAMS: readonly (readonly [{ name: string; prototype: object }, ...string[
   [InsertQueryBuilder, 'getInsertedColumns'],
   [PlainObjectToNewEntityTransformer, 'groupAndTransform'],
   [PostgresDriver, 'connect', 'afterConnect', 'createQueryRunner', 'obtainMasterConnection'],
-  [PostgresQueryRunner, 'connect', 'query', 'stream', 'release'],
+  [PostgresQueryRunner, 'connect', 'query', 'stream', 'release', 'getTablePath'],
   [QueryBuilder, 'getTableName', 'getWherePredicateCondition', 'createPropertyPath'],
   [RawSqlResultsToEntityTransformer, 'transformColumns'],
   [RelationLoader, 'enableLazyLoad', 'load'],

@@ -12,8 +12,10 @@ import type { Hints } from '../routing/router';
 import type { Target } from '../routing/table-catalog';
 import type { Entities } from './entities';
 import { PostgresQueryRunner, type PostgresDriver } from './internals';
+import { routeSchemaMethods } from './schema-methods';
 
 type Parameters = globalThis.Parameters<PostgresQueryRunner['query']>[1];
+type TableOrName = globalThis.Parameters<PostgresDriver['parseTableName']>[0];
 
 // TypeORM hands the client only a statement's text and its values, so hints travel with the values.
 const hintsByValues = new WeakMap<object, Hints>();
@@ -127,6 +129,12 @@ export class RoutedQueryRunner extends PostgresQueryRunner {
     }
   }
 
+  // TypeORM asks the DataSource's driver, which does not know this database's current schema.
+  protected override getTablePath(target: TableOrName): string {
+    const { tableName, schema } = this.driver.parseTableName(target);
+    return this.driver.buildTableName(tableName, schema);
+  }
+
   #openClient(): RoutedClient {
     const client = new RoutedClient(this.lease, hintsOf);
     if (!this.isReleased) this.driver.connectedQueryRunners.push(this);
@@ -140,6 +148,8 @@ export class RoutedQueryRunner extends PostgresQueryRunner {
     return client;
   }
 }
+
+routeSchemaMethods(RoutedQueryRunner.prototype);
 
 export function notConnected(): ConnectionNotDefinedError {
   return new ConnectionNotDefinedError(

@@ -18,9 +18,12 @@ export function viewOf(
   return { view, driver };
 }
 
-/** Tells a view's driver what a real one asks its server on connecting. */
-export async function describeServer(view: DataSource, driver: PostgresDriver): Promise<void> {
-  const [server] = await view.query<Record<string, string>[]>(
+/** Tells a driver what a real one asks its server on connecting. */
+export async function describeServer(
+  sender: { query(sql: string): Promise<Record<string, string>[]> },
+  driver: PostgresDriver,
+): Promise<void> {
+  const [server] = await sender.query(
     `SELECT current_database() AS database, current_schema() AS schema,
             substring(current_setting('server_version') FROM '^[0-9.]+') AS version`,
   );
