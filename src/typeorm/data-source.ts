@@ -20,7 +20,7 @@ import { PostgresDriver } from './internals';
 import { routeLazyRelations } from './lazy-relations';
 import { notConnected, RoutedQueryRunner } from './query-runner';
 import { routeRemoteRelations } from './remote-relations';
-import { RoutedResultCache } from './result-cache';
+import { RoutedResultCache, withMembersOf } from './result-cache';
 import { guardEntity } from './shard-guard';
 import { checkMayChange, dataSourceOn, writersOf, type Writer } from './writers';
 
@@ -49,7 +49,8 @@ export class RoutedDataSource extends DataSource {
     super.setOptions(options);
     const cache = this.queryResultCache;
     if (cache && !(cache instanceof RoutedResultCache)) {
-      Object.assign(this, { queryResultCache: new RoutedResultCache(cache, this, this.#entities) });
+      const routed = new RoutedResultCache(cache, this, this.#entities);
+      Object.assign(this, { queryResultCache: withMembersOf(cache, routed) });
     }
     return this;
   }

@@ -134,6 +134,24 @@ export class RoutedResultCache implements QueryResultCache {
   }
 }
 
+/** Apps reach their provider through `queryResultCache`, for a Redis client or their own methods. */
+export function withMembersOf(
+  provider: QueryResultCache,
+  routed: RoutedResultCache,
+): QueryResultCache {
+  return new Proxy(routed, {
+    has: (_, key) => key in routed || key in provider,
+    set: (_, key, value) => Reflect.set(key in routed ? routed : provider, key, value),
+    get(_, key): unknown {
+      if (!(key in routed)) return Reflect.get(provider, key);
+      const member: unknown = Reflect.get(routed, key);
+      // A proxy lacks the private fields that the class's methods need.
+      const isMethod = typeof member === 'function' && key !== 'constructor';
+      return isMethod && !Object.hasOwn(routed, key) ? member.bind(routed) : member;
+    },
+  });
+}
+
 // Names, and not addresses, so that processes that reach a server in different ways agree.
 function prefixOf({ manager, shard, databases }: Route): string {
   return `${JSON.stringify([manager.sharded ? shard : null, databases.first.config.name])} `;

@@ -76,3 +76,29 @@ describe.each([
     expect(await read('one')).toBe('one');
   });
 });
+
+describe("a provider's own members", () => {
+  const provider = {
+    ...inMemory,
+    client: memory,
+    forgotten: 0,
+    forget(id: string): Promise<void> {
+      this.forgotten++;
+      return this.remove([id]);
+    },
+  };
+  const { dataSource } = useBlog({ cache: { provider: () => provider } });
+
+  it('are in reach, and call the routed methods', async () => {
+    const cache = dataSource.queryResultCache as typeof provider;
+    memory.clear();
+    await connectedTo({ shard: 'one' }, () =>
+      dataSource.manager.find(Post, { cache: { id: 'posts', milliseconds: 60_000 } }),
+    );
+    expect(['client' in cache, cache.client.size]).toEqual([true, 1]);
+
+    await cache.forget('posts');
+
+    expect([memory.size, provider.forgotten]).toEqual([0, 1]);
+  });
+});
