@@ -1,5 +1,6 @@
 /** @module connects-to/typeorm */
 
+import pg from 'pg';
 import type { DataSource, DataSourceOptions } from 'typeorm';
 import { ConnectionHandler } from '../connections/connection-handler';
 import {
@@ -55,7 +56,11 @@ export function createDataSource(
   if (type !== 'postgres') {
     throw new ConfigurationError('createDataSource supports only PostgreSQL. Leave type out.');
   }
-  const given = CONNECTION_OPTIONS.filter((key) => Reflect.get(rest, key) !== undefined);
+  // The options of a routed DataSource hold `driver: pg`, and may be given again.
+  const given = CONNECTION_OPTIONS.filter((key) => {
+    const value: unknown = Reflect.get(rest, key);
+    return value !== undefined && !(key === 'driver' && value === pg);
+  });
   if (given.length > 0) {
     throw new ConfigurationError(
       `createDataSource does not take ${given.join(', ')}: connections come from the handler. Move these settings to its configuration.`,
@@ -69,5 +74,5 @@ export function createDataSource(
   }
   installPatches();
   const router = new Router(topology, { defaultClass, ownTables: true });
-  return new RoutedDataSource(router, { ...rest, type });
+  return new RoutedDataSource(router, { ...options, type });
 }

@@ -9,7 +9,7 @@ import {
   UnsupportedQueryError,
   whilePreventingWrites,
 } from 'connects-to';
-import { createDataSource } from 'connects-to/typeorm';
+import { createDataSource, type RoutedDataSourceOptions } from 'connects-to/typeorm';
 import { DataSource, EntitySchema, QueryBuilder, type QueryRunner } from 'typeorm';
 import { freePort } from '../cluster';
 import { PLACE } from '../support/shop';
@@ -172,7 +172,18 @@ it('gives entities with no connection class to defaultClass', async () => {
   ).toEqual([{ place: 'shard_two' }]);
 });
 
+it("takes another routed DataSource's options, with its defaultClass", async () => {
+  const Plain = schemaNamed('Plain');
+  const { options } = createDataSource(handler, { entities: [Plain], defaultClass: TenantRecord });
+  const again = await createDataSource(handler, options as RoutedDataSourceOptions).initialize();
+
+  expect(
+    await connectedTo({ shard: 'two' }, () => again.getRepository(Plain).query(`SELECT ${PLACE}`)),
+  ).toEqual([{ place: 'shard_two' }]);
+});
+
 it.each([
+  { driver: {} },
   { url: 'postgres://u:secret@h/d' },
   { replication: {} },
   { type: 'mysql' },
