@@ -4,15 +4,16 @@ import type { DatabaseConfigurations } from '../config/database-configurations';
 import { readDotEnv } from '../config/dot-env';
 import { loadConfigurations } from '../config/load-configurations';
 import type { ConnectionHandler } from '../connections/connection-handler';
-import { ConfigurationError, listNames, quoteName } from '../errors';
+import { ConfigurationError, quoteName } from '../errors';
 import type * as library from '../tasks';
+import { matching } from '../tasks/patterns';
 import type { TaskOptions, TaskReport, TaskSource } from '../tasks/task';
 import { loadApp, type App } from './app';
 import { startProgress } from './output/progress';
 import { summary, type ConfigOf, type Describe } from './output/summary';
 import { nearest } from './suggestion';
 
-export type Tasks = typeof library;
+type Tasks = typeof library;
 
 export interface CommandLine {
   readonly name: string;
@@ -112,19 +113,11 @@ export class Call {
   async anyDatabases(): Promise<DatabaseConfig[]> {
     const { configurations, options } = await this.setup();
     const all = configurations.configsFor({ includeHidden: true });
-    if (options.database === undefined) return all;
-    const chosen = [options.database].flat().flatMap((pattern) => {
-      const exact = all.filter(({ name }) => name === pattern);
-      const matches =
-        exact.length > 0 || !pattern
-          ? exact
-          : all.filter(({ name }) => picomatch.isMatch(name, pattern));
-      if (matches.length > 0) return matches;
-      throw new ConfigurationError(
-        `${quoteName(pattern)} matches no database. Those of ${configurations.env}: ${listNames(all.map(({ name }) => name))}.`,
-      );
-    });
-    return all.filter((config) => chosen.includes(config));
+    return matching(
+      all,
+      options.database,
+      () => `matches no database. Those of ${configurations.env}`,
+    );
   }
 
   /** Has the handler closed when the command ends. */

@@ -13,7 +13,7 @@ export interface Member {
   serve(): void;
 }
 
-const DEFAULT_LIMIT = 50;
+export const DEFAULT_LIMIT = 50;
 const MOST_RESERVED = 5;
 
 const budgets = new Map<string, ServerBudget>();
@@ -36,18 +36,8 @@ export class ServerBudget {
     return budget;
   }
 
-  /** The smallest stated limit, else room for the largest pool. */
   get limit(): number {
-    if (this.#limit === undefined) {
-      let stated = Infinity;
-      let needed = DEFAULT_LIMIT;
-      for (const { config } of this.#members) {
-        stated = Math.min(stated, config.serverMaxConnections ?? Infinity);
-        needed = Math.max(needed, config.maxConnections);
-      }
-      this.#limit = stated < Infinity ? stated : needed;
-    }
-    return this.#limit;
+    return (this.#limit ??= limitFor([...this.#members].map(({ config }) => config)));
   }
 
   join(member: Member): void {
@@ -95,4 +85,15 @@ export function serverOf(config: DatabaseConfig): string {
 /** Equal for entries on one database of one server. */
 export function placeOf(config: DatabaseConfig): string {
   return `${serverOf(config)}/${config.address.database}`;
+}
+
+/** The budget of these pools on one server: the smallest stated limit, else room for the largest. */
+export function limitFor(configs: readonly DatabaseConfig[]): number {
+  let stated = Infinity;
+  let needed = DEFAULT_LIMIT;
+  for (const config of configs) {
+    stated = Math.min(stated, config.serverMaxConnections ?? Infinity);
+    needed = Math.max(needed, config.maxConnections);
+  }
+  return stated < Infinity ? stated : needed;
 }

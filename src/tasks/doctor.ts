@@ -9,8 +9,9 @@ import { poolsCheck } from './checks/pools';
 import { replicaCheck } from './checks/replica';
 import { isOnlyTemplate } from './checks/templates';
 import { transactionsCheck } from './checks/transactions';
-import { everyDatabase, select } from './every-database';
+import { everyDatabase } from './every-database';
 import { Groups } from './groups';
+import { matching } from './patterns';
 import { Task, type TaskOptions, type TaskReport, type TaskSource } from './task';
 import { isMissingDatabase, withClient } from './client';
 
@@ -46,7 +47,7 @@ export async function doctor(
   // A task would refuse to select a replica.
   const task = await Task.start('doctor', source, { ...options, database: undefined });
   const all = everyDatabase(task);
-  const selected = select(all, [options.database ?? []].flat());
+  const selected = matching(all, options.database);
   const survey: Survey = { task, groups: new Groups(task), all, selected };
   const examiners = new Map<string, Examine>();
   for (const check of CHECKS) examiners.set(check.name, await check.prepare(survey));

@@ -1,10 +1,10 @@
-import { setTimeout as delay } from 'node:timers/promises';
 import type { Client } from 'pg';
 import type { DatabaseConfig } from '../config/database-config';
 import { ConfigurationError, ConnectsToError } from '../errors';
 import { createSchema } from './database-server';
 import type { Group } from './groups';
 import type { Migration, MigrationState, Run } from './history';
+import { retryingLocks } from './lock-timeout';
 import { checkNoMove, withMigrationLock } from './migration-lock';
 import { type TaskOptions } from './task';
 import { checkCount } from '../context/arguments';
@@ -39,8 +39,6 @@ export type Planner = (states: readonly MigrationState[]) => {
 };
 
 export const MIGRATOR_OPTIONS = ['dryRun', 'canary', 'transaction', 'lockTimeout', 'retries'];
-
-const LOCK_NOT_AVAILABLE = '55P03';
 
 export const isApplied = ({ state }: MigrationState): boolean =>
   state !== 'pending' && state !== 'failed';
@@ -125,15 +123,9 @@ function checkNoneFailed(
   );
 }
 
-// The pause lets through the traffic that queued behind the attempt.
-async function retrying<T>(attempt: () => Promise<T>, retries: number): Promise<T> {
-  for (let tried = 0; ; tried++) {
-    try {
-      return await attempt();
-    } catch (error) {
-      if (tried >= retries || (error as { code?: unknown })?.code !== LOCK_NOT_AVAILABLE)
-        throw error;
-      await delay(Math.min(100 * 2 ** tried, 5000) * (1 + Math.random()));
-    }
-  }
+function retrying<T>(attempt: () => Promise<T>, retries: number): Promise<T> {
+  return retryingLocks(attempt, (attempts, error) => {
+    if (attempts > retries) throw error;
+    return Math.min(100 * 2 ** (attempts - 1), 5000) * (1 + Math.random());
+  });
 }

@@ -8,7 +8,8 @@ import { withConnection, type Ask } from '../postgres/maintenance';
 import { findSite, finish, listPrepared, type Outcome, type Prepared } from '../postgres/prepared';
 import { isOnlyTemplate } from './checks/templates';
 import { inTransaction, isMissingDatabase, withClient } from './client';
-import { everyDatabase, select } from './every-database';
+import { everyDatabase } from './every-database';
+import { matching } from './patterns';
 import { Sites } from './sites';
 import { Task, type TaskOptions, type TaskReport, type TaskSource } from './task';
 
@@ -40,7 +41,7 @@ export async function recoverTransactions(
   const all = everyDatabase(task);
   const writers = all.filter(({ replica }) => !replica);
   const sites = new Sites(writers);
-  const configs = distinct(select(writers, [options.database ?? []].flat()));
+  const configs = distinct(matching(writers, options.database));
 
   const reached: DatabaseConfig[] = [];
   const report = await task.each<Recovered>(

@@ -1,6 +1,7 @@
-import { DatabaseError, type Client } from 'pg';
+import type { Client } from 'pg';
 import type { DatabaseConfig } from '../config/database-config';
 import { serverOf } from '../connections/server-budget';
+import { retryingLocks } from './lock-timeout';
 
 /** A sequence that fills a column, as one database has it. */
 export interface Sequence {
@@ -23,7 +24,6 @@ type Listed = Record<'name' | 'oid' | 'increment' | 'start' | 'least' | 'most', 
   readonly maxima: string[];
 };
 
-const LOCK_NOT_AVAILABLE = '55P03';
 const LOCK_ATTEMPTS = 10;
 
 const LIST = `
@@ -93,7 +93,7 @@ export async function advance(
   { name, least }: Sequence,
   { stride, slot, above }: { stride: bigint; slot: bigint; above?: bigint },
 ): Promise<void> {
-  for (let attempt = 1; ; attempt++) {
+  const attempt = async (): Promise<void> => {
     try {
       // This takes the lock that holds nextval back, so no id is given out between read and restart.
       await client.query(
@@ -107,13 +107,14 @@ export async function advance(
       const next = first + slotOf(slot - first, stride);
       const start = above === undefined ? least : next;
       await client.query(`ALTER SEQUENCE ${name} START WITH ${start} RESTART WITH ${next}; COMMIT`);
-      return;
     } catch (error) {
       await client.query('ROLLBACK').catch(() => {});
-      if (!(error instanceof DatabaseError) || error.code !== LOCK_NOT_AVAILABLE) throw error;
-      if (attempt < LOCK_ATTEMPTS) continue;
-      error.message = `An open transaction holds the sequence ${name}. Run the task again when it has ended.`;
       throw error;
     }
-  }
+  };
+  await retryingLocks(attempt, (attempts, error) => {
+    if (attempts < LOCK_ATTEMPTS) return 0;
+    error.message = `An open transaction holds the sequence ${name}. Run the task again when it has ended.`;
+    throw error;
+  });
 }

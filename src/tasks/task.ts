@@ -1,14 +1,14 @@
 import { resolve } from 'node:path';
 import limitTo from 'p-limit';
-import picomatch from 'picomatch';
 import type { DatabaseConfig } from '../config/database-config';
 import { DatabaseConfigurations, isProduction } from '../config/database-configurations';
 import { ConnectionHandler } from '../connections/connection-handler';
 import { checkCount, checkOptions } from '../context/arguments';
-import { serverOf } from '../connections/server-budget';
+import { DEFAULT_LIMIT, serverOf } from '../connections/server-budget';
 import { Topology } from '../connections/topology';
 import { runInFrame } from '../context/frame';
-import { ConfigurationError, listNames, quoteName } from '../errors';
+import { ConfigurationError } from '../errors';
+import { matching } from './patterns';
 import { findDirectories, runTimeShards, type RunTimeShard } from './run-time-shards';
 
 /** A handler, for tasks that also need its classes; else just the configuration. */
@@ -58,8 +58,7 @@ interface Way {
 }
 
 const COMMON = ['database', 'concurrency', 'root', 'force', 'entities', 'onProgress'];
-const DEFAULT_CONCURRENCY = 8;
-const DEFAULT_BUDGET = 50;
+export const DEFAULT_CONCURRENCY = 8;
 
 /** One call of a task: its checked options, its databases, and the way through them. */
 export class Task {
@@ -93,7 +92,7 @@ export class Task {
     const isConfigured = (pattern: string): boolean => task.all.some((one) => one.name === pattern);
     if (patterns.length === 0 || !patterns.every(isConfigured))
       await runInFrame(undefined, () => task.#addRunTimeShards(announce));
-    task.selected = task.#select(patterns);
+    task.selected = task.#select();
     return task;
   }
 
@@ -105,7 +104,7 @@ export class Task {
     own: readonly string[] = [],
   ): Task {
     const task = new Task(name, source, options, own);
-    task.selected = task.#select([options.database ?? []].flat());
+    task.selected = task.#select();
     return task;
   }
 
@@ -204,38 +203,25 @@ export class Task {
     return new Map(
       [...stated].map(([server, most]) => [
         server,
-        limitTo(most < Infinity ? most : DEFAULT_BUDGET),
+        limitTo(most < Infinity ? most : DEFAULT_LIMIT),
       ]),
     );
   }
 
-  #select(patterns: readonly string[]): DatabaseConfig[] {
+  #select(): DatabaseConfig[] {
     const { env } = this.configurations;
     if (this.all.length === 0) {
       throw new ConfigurationError(
         `The ${env} environment has no database that takes tasks. Configure one, or choose another with --env.`,
       );
     }
-    if (patterns.length === 0) return [...this.all];
-    const chosen = new Set<DatabaseConfig>();
-    for (const pattern of patterns) {
-      const exact = this.all.filter(({ name }) => name === pattern);
-      const fits =
-        typeof pattern === 'string' && pattern ? picomatch(pattern) : (): boolean => false;
-      const matches = exact.length > 0 ? exact : this.all.filter(({ name }) => fits(name));
-      if (matches.length === 0) {
-        const isHidden =
-          this.configurations.configsFor({ name: pattern, includeHidden: true }).length > 0;
-        const why = isHidden
-          ? 'takes no tasks: it is a replica, has database_tasks: false, or is not PostgreSQL'
-          : 'matches no database';
-        throw new ConfigurationError(
-          `${quoteName(String(pattern))} ${why}. Those of ${env} that take tasks: ${listNames(this.all.map(({ name }) => name))}.`,
-        );
-      }
-      for (const config of matches) chosen.add(config);
-    }
-    return this.all.filter((config) => chosen.has(config));
+    return matching(this.all, this.options.database, (name) => {
+      const isHidden = this.configurations.configsFor({ name, includeHidden: true }).length > 0;
+      const why = isHidden
+        ? 'takes no tasks: it is a replica, has database_tasks: false, or is not PostgreSQL'
+        : 'matches no database';
+      return `${why}. Those of ${env} that take tasks`;
+    });
   }
 }
 

@@ -2,6 +2,7 @@ import limitTo from 'p-limit';
 import { runInFrame } from '../../context/frame';
 import type { DirectoryTask } from '../directory-task';
 import { withSide, type Side } from '../moves/side';
+import { DEFAULT_CONCURRENCY } from '../task';
 import type { Shard } from './layout';
 
 /** What each shard gave, or else why it gave nothing, by its name. */
@@ -9,8 +10,6 @@ export interface Visits<T> {
   readonly values: Map<string, T>;
   readonly errors: Map<string, Error>;
 }
-
-const DEFAULT_CONCURRENCY = 8;
 
 /** Works on each shard, a few at a time. One's failure does not stop the others. */
 export async function visit<T>(

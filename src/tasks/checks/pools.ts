@@ -1,8 +1,6 @@
 import type { DatabaseConfig } from '../../config/database-config';
-import { serverOf } from '../../connections/server-budget';
+import { limitFor, serverOf } from '../../connections/server-budget';
 import type { Check } from './check';
-
-const DEFAULT_BUDGET = 50;
 
 /** A limit of -1 is none. */
 const LIMITS = `
@@ -24,7 +22,7 @@ export const poolsCheck: Check = {
     }
     return async (client, config) => {
       const pools = byServer.get(serverOf(config)) ?? [config];
-      const budget = budgetOf(pools);
+      const budget = limitFor(pools);
       const { rows } = await client.query<Record<string, number>>(LIMITS);
       const sharing = (part: 'user' | 'database'): DatabaseConfig[] =>
         pools.filter(({ address }) => address[part] === config.address[part]);
@@ -59,11 +57,4 @@ interface Room {
   readonly kind: string;
   readonly limit: number;
   readonly demand: number;
-}
-
-/** As `ServerBudget` will have it once all the pools are open. */
-function budgetOf(pools: readonly DatabaseConfig[]): number {
-  const stated = Math.min(...pools.map((pool) => pool.serverMaxConnections ?? Infinity));
-  if (stated < Infinity) return stated;
-  return Math.max(DEFAULT_BUDGET, ...pools.map((pool) => pool.maxConnections));
 }

@@ -1,6 +1,6 @@
 import type { DatabaseConfig } from '../../config/database-config';
+import { shardsOf } from '../every-database';
 import type { Survey } from './check';
-import { shardsOf } from './writers';
 
 /** Whether the entry only lends its settings to tenants, so that its own database need not exist. */
 export function isOnlyTemplate(

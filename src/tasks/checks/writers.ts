@@ -1,9 +1,7 @@
 import type { Client } from 'pg';
 import type { DatabaseConfig } from '../../config/database-config';
-import { ConnectionHandler } from '../../connections/connection-handler';
-import type { Shard } from '../../connections/replica-set';
-import { type Task } from '../task';
 import { withClient } from '../client';
+import { shardsOf } from '../every-database';
 import type { Survey } from './check';
 
 export interface Identity {
@@ -20,17 +18,6 @@ export async function identify(client: Client): Promise<Identity> {
        FROM pg_control_system()`,
   );
   return rows[0] as Identity;
-}
-
-/** Every shard of the classes that the handler knows. */
-export function shardsOf({ name, handler, options }: Task): Shard[] {
-  if (!handler) return [];
-  const topology = ConnectionHandler.topologyOf(name, handler);
-  // A handler knows a class only once it has met it.
-  for (const entity of options.entities ?? []) {
-    if (Object(entity) === entity) topology.managerOf(entity as object);
-  }
-  return topology.managers.flatMap(({ shards }) => [...shards.values()]);
 }
 
 export interface Kinship {

@@ -1,8 +1,9 @@
 import { escapeLiteral } from 'pg';
 import { installTables, LOCKS, type OwnTables } from '../../postgres/own-tables';
 import { inTransaction } from '../client';
+import { isLockTimeout } from '../lock-timeout';
 import { MIGRATION_LOCK } from '../migration-lock';
-import { briefly, isLockTimeout, type Move } from './move';
+import { briefly, type Move } from './move';
 import type { Side } from './side';
 import { isOf, nameOn } from './tenant-tables';
 

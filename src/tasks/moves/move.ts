@@ -1,5 +1,5 @@
-import { setTimeout as delay } from 'node:timers/promises';
 import { ConnectsToError } from '../../errors';
+import { isLockTimeout, retryingLocks } from '../lock-timeout';
 import type { Side } from './side';
 import type { KeptTable, TenantTable } from './tenant-tables';
 
@@ -47,15 +47,11 @@ export interface Move extends Omit<MoveRecord, 'source' | 'target' | 'step'> {
   readonly report: (progress: MoveProgress) => void;
 }
 
-const LOCK_NOT_AVAILABLE = '55P03';
+const DEADLOCK = '40P01';
 
 /** The name of its publication, slot and subscription. */
 export function objectName({ id }: Pick<Move, 'id'>): string {
   return `connects_to_move_${id}`;
-}
-
-export function isLockTimeout(error: unknown): boolean {
-  return (error as { code?: unknown }).code === LOCK_NOT_AVAILABLE;
 }
 
 export function stalled(what: string, timeoutMs: number): ConnectsToError {
@@ -72,23 +68,28 @@ export async function briefly(
   work: () => Promise<unknown>,
 ): Promise<void> {
   const deadline = performance.now() + timeoutMs;
-  for (let tried = 1; ; tried++) {
+  const attempt = async (): Promise<void> => {
     try {
       // Autovacuum gives way only to a lock that has waited for deadlock_timeout.
       await client.query(`BEGIN; SET LOCAL lock_timeout = '100ms';
         SELECT set_config('deadlock_timeout', '50ms', true) WHERE current_setting('is_superuser')::boolean`);
       await work();
       await client.query('COMMIT');
-      return;
     } catch (error) {
       await client.query('ROLLBACK').catch(() => {});
-      if (!isLockTimeout(error) && (error as { code?: unknown }).code !== '40P01') throw error;
+      throw error;
     }
-    if (performance.now() > deadline)
-      throw stalled(
-        `open transactions on ${shard} held a table or a sequence. Find them in pg_stat_activity.`,
-        timeoutMs,
-      );
-    await delay(Math.min(50 * tried, 1000));
-  }
+  };
+  const pauseAfter = (attempts: number): number => {
+    if (performance.now() <= deadline) return Math.min(50 * attempts, 1000);
+    throw stalled(
+      `open transactions on ${shard} held a table or a sequence. Find them in pg_stat_activity.`,
+      timeoutMs,
+    );
+  };
+  await retryingLocks(
+    attempt,
+    pauseAfter,
+    (error) => isLockTimeout(error) || (error as { code?: unknown }).code === DEADLOCK,
+  );
 }
