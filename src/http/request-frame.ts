@@ -46,16 +46,7 @@ export function restoreContext(): Middleware<object> {
   return (request, response, next) => runInFrame(frameOf(request, response), next);
 }
 
-/** Runs the rest of a request under more options. */
-export function enterRequest<T>(
-  request: object,
-  response: object,
-  options: ConnectedToOptions,
-  next: () => T,
-): T {
-  return runInFrame(extendRequest(request, response, options), next);
-}
-
+/** Puts the rest of a request, and its events, under more options. */
 export function extendRequest(
   request: object,
   response: object,

@@ -1,4 +1,5 @@
 import type { ConnectionHandler } from '../connections/connection-handler';
+import type { ConnectedToOptions } from '../context/connected-to';
 import { runInFrame, type Frame } from '../context/frame';
 import { extendRequest, frameOf, type AnyRequest, type Middleware } from './request-frame';
 import { fail, respond } from './respond';
@@ -12,18 +13,33 @@ export function shardSelector<Request extends object = AnyRequest>(
   handler: ConnectionHandler,
   options: ShardSelectorOptions<Request>,
 ): Middleware<Request> {
+  return selecting(handler, options, (choice, request, response) => {
+    if (!(choice instanceof Refusal)) return extendRequest(request, response, choice);
+    respond(response, choice.status, choice.message);
+    return undefined;
+  });
+}
+
+/** `apply` gives the frame in which the request goes on, or nothing if it has answered it. */
+export function selecting<Request extends object>(
+  handler: ConnectionHandler,
+  options: ShardSelectorOptions<Request>,
+  apply: (
+    choice: ConnectedToOptions | Refusal,
+    request: Request,
+    response: object,
+  ) => Frame | undefined,
+): Middleware<Request> {
   const choose = shardChooser(handler, options);
   return (request, response, next) => {
     void runInFrame(frameOf(request, response), async () => {
-      let frame: Frame;
+      let frame: Frame | undefined;
       try {
-        const choice = await choose(request);
-        if (choice instanceof Refusal) return respond(response, choice.status, choice.message);
-        frame = extendRequest(request, response, choice);
+        frame = apply(await choose(request), request, response);
       } catch (error) {
         return fail(response, next, error);
       }
-      runInFrame(frame, next);
+      if (frame) runInFrame(frame, next);
     });
   };
 }

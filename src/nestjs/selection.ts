@@ -1,14 +1,8 @@
 import type { ConnectionHandler } from '../connections/connection-handler';
-import { childFrame, currentFrame, runInFrame, type Frame } from '../context/frame';
-import {
-  extendRequest,
-  frameOf,
-  rawOf,
-  type AnyRequest,
-  type Middleware,
-} from '../http/request-frame';
-import { fail } from '../http/respond';
-import { Refusal, shardChooser, type ShardSelectorOptions } from '../http/shard-choice';
+import { childFrame, currentFrame, type Frame } from '../context/frame';
+import { extendRequest, rawOf, type Middleware } from '../http/request-frame';
+import { Refusal, type ShardSelectorOptions } from '../http/shard-choice';
+import { selecting } from '../http/shard-selector';
 
 /** What the shard selector made of one request. */
 export interface Selection {
@@ -30,22 +24,13 @@ export function selectionOf(request: unknown): Selection | undefined {
  * only the route says whether it needs a tenant.
  */
 export function selectShard(handler: ConnectionHandler, options: ShardSelectorOptions): Middleware {
-  const choose = shardChooser<AnyRequest>(handler, options);
-  return (request, response, next) => {
-    void runInFrame(frameOf(request, response), async () => {
-      let frame: Frame;
-      try {
-        const choice = await choose(request);
-        const isRefused = choice instanceof Refusal;
-        const block = isRefused ? { shard: NO_TENANT, for: options.for } : choice;
-        frame = extendRequest(request, response, block);
-        selections.set(rawOf(request), { frame, refusal: isRefused ? choice : undefined });
-      } catch (error) {
-        return fail(response, next, error);
-      }
-      runInFrame(frame, next);
-    });
-  };
+  return selecting(handler, options, (choice, request, response) => {
+    const isRefused = choice instanceof Refusal;
+    const block = isRefused ? { shard: NO_TENANT, for: options.for } : choice;
+    const frame = extendRequest(request, response, block);
+    selections.set(rawOf(request), { frame, refusal: isRefused ? choice : undefined });
+    return frame;
+  });
 }
 
 /** Whether the running code is still under the selector's choice. */
