@@ -8,7 +8,7 @@ import { moveOptionsOf } from './moves';
 import { adoptedLines, drainedLines, rebalancedLines, statsLines } from './output/balance';
 import { outcome } from './output/outcome';
 import { startProgress } from './output/progress';
-import { cell } from './output/rows';
+import { cell } from './output/table';
 
 export async function stats(call: Call): Promise<Outcome> {
   const { handler, connectionClass } = await directoryOf(call);

@@ -34,14 +34,16 @@ export function numberFlag(usage: string, help: string): Flag {
   return { usage, help, parse };
 }
 
+/** A flag whose value is a list, with an item for each time that it is given. */
+export function listFlag(usage: string, help: string): Flag {
+  const parse = (text: string, earlier: string[] = []): string[] => [...earlier, text];
+  return { usage, help: `${help}; may be repeated`, parse };
+}
+
 export const COMMON_FLAGS: readonly Flag[] = [
   { usage: '-c, --config <file>', help: 'the configuration (default: config/database.yml)' },
   { usage: '-e, --env <name>', help: 'default: CONNECTS_TO_ENV, NODE_ENV, or development' },
-  {
-    usage: '-d, --database <name>',
-    help: "a database, or a pattern such as 'shard_*'; may be repeated",
-    parse: (text: string, earlier: string[] = []): string[] => [...earlier, text],
-  },
+  listFlag('-d, --database <name>', "a database, or a pattern such as 'shard_*'"),
   numberFlag('--concurrency <count>', 'databases worked on at once (default: 8)'),
   { usage: '--app <file>', help: 'a module that exports { handler, entities?, classes? }' },
   { usage: '--json', help: 'print one JSON document, and nothing else, on stdout' },

@@ -1,4 +1,5 @@
 import { ConnectionHandler } from '../connections/connection-handler';
+import type { Directory } from '../connections/directory';
 import { Topology } from '../connections/topology';
 import { ConnectsTo } from '../context/connection-class';
 import { ConfigurationError, listNames } from '../errors';
@@ -12,6 +13,8 @@ export interface Target {
   /** The class is not the app's, and so cannot say which shards there should be. */
   readonly isStandIn?: boolean;
 }
+
+const PAGE = 10_000;
 
 /** The app's class that has a directory. With no app, a class that knows the shards from the directory alone. */
 export async function directoryOf(call: Call): Promise<Target> {
@@ -37,6 +40,24 @@ export async function directoryOf(call: Call): Promise<Target> {
   const connectionClass = ConnectsTo({ shards: {}, shardBy })(class Tenant {});
   const handler = call.closing(new ConnectionHandler(configurations));
   return { handler, connectionClass, isStandIn: true };
+}
+
+/** Unlike one call of `list`, it has no limit unless it is given one. */
+export async function keysIn(
+  directory: Directory,
+  { shard, limit = Infinity }: { shard?: string | undefined; limit?: number | undefined } = {},
+): Promise<{ key: string; shard: string }[]> {
+  const all: { key: string; shard: string }[] = [];
+  for (let left = limit; left > 0; left -= PAGE) {
+    const page = await directory.list({
+      shard,
+      after: all.at(-1)?.key,
+      limit: Math.min(left, PAGE),
+    });
+    all.push(...page);
+    if (page.length < PAGE) break;
+  }
+  return all;
 }
 
 function classOf(handler: ConnectionHandler, name: string | undefined): object {

@@ -4,7 +4,7 @@ import { directoryOf } from './directory';
 import { paint } from './output/colour';
 import { startMoveProgress } from './output/move-progress';
 import { outcome } from './output/outcome';
-import { cell } from './output/rows';
+import { cell } from './output/table';
 
 /** What `MOVE_FLAGS` say. */
 export async function moveOptionsOf(call: Call): Promise<MoveTenantOptions> {

@@ -3,11 +3,9 @@ import { checkCount } from '../context/arguments';
 import { ConfigurationError } from '../errors';
 import { createTenant, destroyTenant } from '../tasks/tenants';
 import type { Call, Outcome } from './call';
-import { directoryOf } from './directory';
+import { directoryOf, keysIn } from './directory';
 import { outcome } from './output/outcome';
-import { cell } from './output/rows';
-
-const PAGE = 10_000;
+import { cell } from './output/table';
 
 export async function create(call: Call): Promise<Outcome> {
   const [key = ''] = call.arguments;
@@ -39,17 +37,7 @@ export async function create(call: Call): Promise<Outcome> {
 export async function list(call: Call): Promise<Outcome> {
   const limit = call.flag<number>('limit');
   checkCount('tenants:list', '--limit', limit, 1);
-  const directory = await open(call);
-  const tenants: { key: string; shard: string }[] = [];
-  for (let left = limit ?? Infinity; left > 0; left -= PAGE) {
-    const page = await directory.list({
-      shard: call.flag('shard'),
-      after: tenants.at(-1)?.key,
-      limit: Math.min(left, PAGE),
-    });
-    tenants.push(...page);
-    if (page.length < PAGE) break;
-  }
+  const tenants = await keysIn(await open(call), { shard: call.flag('shard'), limit });
   return outcome({ tenants }, tenants.map(({ key, shard }) => `${cell(key)}\t${shard}`).join('\n'));
 }
 

@@ -1,5 +1,4 @@
-import type { Call, Outcome } from '../call';
-import { numberFlag, type Command, type Flag } from '../command';
+import { listFlag, numberFlag, type Command, type Flag } from '../command';
 import { MOVE_FLAGS, TABLE_FLAGS } from './moves';
 import { DIRECTORY_FLAGS } from './tenants';
 
@@ -9,20 +8,9 @@ const PLAN_FLAGS: readonly Flag[] = [
     help: 'what is made even (default: size)',
     choices: ['size', 'tenants'],
   },
-  {
-    usage: '--keep <key>',
-    help: 'a tenant that stays where it is; may be repeated',
-    parse: (text: string, earlier: string[] = []): string[] => [...earlier, text],
-  },
+  listFlag('--keep <key>', 'a tenant that stays where it is'),
   ...MOVE_FLAGS,
 ];
-
-type Runs = typeof import('../balance');
-
-const run =
-  (name: keyof Runs) =>
-  (call: Call): Promise<Outcome> =>
-    (require('../balance') as Runs)[name](call);
 
 export const BALANCE_COMMANDS: readonly Command[] = [
   {
@@ -34,7 +22,7 @@ export const BALANCE_COMMANDS: readonly Command[] = [
       ...DIRECTORY_FLAGS,
     ],
     examples: ['shards:stats --app db/app.ts'],
-    run: run('stats'),
+    run: (call) => (require('../balance') as typeof import('../balance')).stats(call),
   },
   {
     name: 'shards:rebalance',
@@ -48,7 +36,7 @@ export const BALANCE_COMMANDS: readonly Command[] = [
       'shards:rebalance --app db/app.ts',
       'shards:rebalance --threshold 10 --apply --app db/app.ts',
     ],
-    run: run('rebalance'),
+    run: (call) => (require('../balance') as typeof import('../balance')).rebalance(call),
   },
   {
     name: 'shards:drain',
@@ -56,7 +44,7 @@ export const BALANCE_COMMANDS: readonly Command[] = [
     summary: 'close a shard, and move its tenants to the open ones',
     flags: [{ usage: '--dry-run', help: 'print the plan, and change nothing' }, ...PLAN_FLAGS],
     examples: ['shards:drain one --app db/app.ts'],
-    run: run('drain'),
+    run: (call) => (require('../balance') as typeof import('../balance')).drain(call),
   },
   {
     name: 'tenants:adopt',
@@ -67,6 +55,6 @@ export const BALANCE_COMMANDS: readonly Command[] = [
       ...DIRECTORY_FLAGS,
     ],
     examples: ['tenants:adopt --app db/app.ts', 'tenants:adopt --skip users --app db/app.ts'],
-    run: run('adopt'),
+    run: (call) => (require('../balance') as typeof import('../balance')).adopt(call),
   },
 ];

@@ -1,21 +1,10 @@
-import type { Call, Outcome } from '../call';
-import { numberFlag, type Command, type Flag } from '../command';
+import { listFlag, numberFlag, type Command, type Flag } from '../command';
 import { DIRECTORY_FLAGS } from './tenants';
-
-const repeated = (text: string, earlier: string[] = []): string[] => [...earlier, text];
 
 /** How a command finds the tenants' tables. */
 export const TABLE_FLAGS: readonly Flag[] = [
-  {
-    usage: '--column <name>',
-    help: "the key column, or table.column (default: the app's); may be repeated",
-    parse: repeated,
-  },
-  {
-    usage: '--skip <table>',
-    help: "a table that is not the tenants'; may be repeated",
-    parse: repeated,
-  },
+  listFlag('--column <name>', "the key column, or table.column (default: the app's)"),
+  listFlag('--skip <table>', "a table that is not the tenants'"),
 ];
 
 /** For each command that moves tenants. */
@@ -30,13 +19,6 @@ export const MOVE_FLAGS: readonly Flag[] = [
   ...TABLE_FLAGS,
   ...DIRECTORY_FLAGS,
 ];
-
-type Runs = Pick<typeof import('../moves'), 'move' | 'cleanup'>;
-
-const run =
-  (name: keyof Runs) =>
-  (call: Call): Promise<Outcome> =>
-    (require('../moves') as Runs)[name](call);
 
 export const MOVE_COMMANDS: readonly Command[] = [
   {
@@ -53,7 +35,7 @@ export const MOVE_COMMANDS: readonly Command[] = [
       'tenants:move acme --to two --app db/app.ts --dry-run',
       'tenants:move acme --abort --app db/app.ts',
     ],
-    run: run('move'),
+    run: (call) => (require('../moves') as typeof import('../moves')).move(call),
   },
   {
     name: 'tenants:cleanup',
@@ -61,6 +43,6 @@ export const MOVE_COMMANDS: readonly Command[] = [
     summary: 'delete the rows and the fence that a move left behind (default: of every key)',
     flags: DIRECTORY_FLAGS,
     examples: ['tenants:cleanup acme --app db/app.ts'],
-    run: run('cleanup'),
+    run: (call) => (require('../moves') as typeof import('../moves')).cleanup(call),
   },
 ];

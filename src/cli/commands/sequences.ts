@@ -1,5 +1,5 @@
 import type { Interleaved } from '../../tasks/interleave';
-import { numberFlag, type Command } from '../command';
+import { listFlag, numberFlag, type Command } from '../command';
 
 export const SEQUENCE_COMMANDS: readonly Command[] = [
   {
@@ -7,11 +7,7 @@ export const SEQUENCE_COMMANDS: readonly Command[] = [
     summary: 'make new ids unique across the databases of each group',
     flags: [
       numberFlag('--stride <count>', 'the most databases that a group may have (default: 64)'),
-      {
-        usage: '--skip <sequence>',
-        help: 'a sequence to leave alone; may be repeated',
-        parse: (text: string, earlier: string[] = []): string[] => [...earlier, text],
-      },
+      listFlag('--skip <sequence>', 'a sequence to leave alone'),
     ],
     examples: ['db:sequences:interleave', "db:sequences:interleave -d 'shard_*' --stride 1024"],
     run: (call) =>

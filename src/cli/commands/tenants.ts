@@ -1,5 +1,4 @@
-import type { Call, Outcome } from '../call';
-import { numberFlag, type Command, type Flag } from '../command';
+import { listFlag, numberFlag, type Command, type Flag } from '../command';
 
 /** How each command on a directory finds it. */
 export const DIRECTORY_FLAGS: readonly Flag[] = [
@@ -10,13 +9,6 @@ export const DIRECTORY_FLAGS: readonly Flag[] = [
   },
   { usage: '--kind <name>', help: 'with no --app: the set of keys' },
 ];
-
-type Runs = typeof import('../tenants');
-
-const run =
-  (name: keyof Runs) =>
-  (call: Call): Promise<Outcome> =>
-    (require('../tenants') as Runs)[name](call);
 
 export const TENANT_COMMANDS: readonly Command[] = [
   {
@@ -29,17 +21,13 @@ export const TENANT_COMMANDS: readonly Command[] = [
         usage: '--template <database>',
         help: 'create its database, with the settings of this entry',
       },
-      {
-        usage: '--reading <database>',
-        help: 'a replica of the template; may be repeated',
-        parse: (text: string, earlier: string[] = []): string[] => [...earlier, text],
-      },
+      listFlag('--reading <database>', 'a replica of the template'),
       { usage: '--schema', help: "create a schema in the template's database" },
       { usage: '--name <name>', help: 'of the new database or schema' },
       ...DIRECTORY_FLAGS,
     ],
     examples: ['tenants:create acme', 'tenants:create acme --template tenants'],
-    run: run('create'),
+    run: (call) => (require('../tenants') as typeof import('../tenants')).create(call),
   },
   {
     name: 'tenants:list',
@@ -50,7 +38,7 @@ export const TENANT_COMMANDS: readonly Command[] = [
       ...DIRECTORY_FLAGS,
     ],
     examples: ['tenants:list', 'tenants:list --shard one --json'],
-    run: run('list'),
+    run: (call) => (require('../tenants') as typeof import('../tenants')).list(call),
   },
   {
     name: 'tenants:locate',
@@ -58,7 +46,7 @@ export const TENANT_COMMANDS: readonly Command[] = [
     summary: 'print the shard of a key',
     flags: DIRECTORY_FLAGS,
     examples: ['tenants:locate acme'],
-    run: run('locate'),
+    run: (call) => (require('../tenants') as typeof import('../tenants')).locate(call),
   },
   {
     name: 'tenants:destroy',
@@ -66,7 +54,7 @@ export const TENANT_COMMANDS: readonly Command[] = [
     summary: 'forget a key, and drop the database or schema that was made for it',
     flags: DIRECTORY_FLAGS,
     examples: ['tenants:destroy acme'],
-    run: run('destroy'),
+    run: (call) => (require('../tenants') as typeof import('../tenants')).destroy(call),
   },
   {
     name: 'shards:update',
@@ -79,6 +67,6 @@ export const TENANT_COMMANDS: readonly Command[] = [
       ...DIRECTORY_FLAGS,
     ],
     examples: ['shards:update one --close', 'shards:update three --weight 2'],
-    run: run('updateShard'),
+    run: (call) => (require('../tenants') as typeof import('../tenants')).updateShard(call),
   },
 ];

@@ -1,5 +1,5 @@
 import type { Recovered } from '../../tasks/recover';
-import type { Command } from '../command';
+import { listFlag, type Command } from '../command';
 
 export const TRANSACTION_COMMANDS: readonly Command[] = [
   {
@@ -23,13 +23,7 @@ export const TRANSACTION_COMMANDS: readonly Command[] = [
   {
     name: 'transactions:install',
     summary: 'make the table of decisions, for users that may not',
-    flags: [
-      {
-        usage: '--user <name>',
-        help: 'a user that may then use it; may be repeated',
-        parse: (text: string, earlier: string[] = []): string[] => [...earlier, text],
-      },
-    ],
+    flags: [listFlag('--user <name>', 'a user that may then use it')],
     examples: ['transactions:install --user app'],
     run: (call) =>
       call.perform({

@@ -1,13 +1,9 @@
-import type { Directory } from '../../connections/directory';
 import { ConfigurationError } from '../../errors';
 import type { Call, Outcome } from '../call';
-import { directoryOf } from '../directory';
+import { directoryOf, keysIn } from '../directory';
 import { haproxyMap } from './haproxy-map';
-import type { Placement } from './map';
 import { nginxMap } from './nginx-map';
 import { replaceFile } from './replace-file';
-
-const PAGE = 10_000;
 
 export async function exportMap(call: Call): Promise<Outcome> {
   const [format, file] = [call.flag('format'), call.flag('output')];
@@ -21,7 +17,7 @@ export async function exportMap(call: Call): Promise<Outcome> {
   if (file === '') throw new ConfigurationError('--output is empty. Name a file.');
 
   const { handler, connectionClass } = await directoryOf(call);
-  const placements = await everyKey(handler.directory(connectionClass));
+  const placements = await keysIn(handler.directory(connectionClass));
   const { text, patterns } =
     format === 'nginx'
       ? nginxMap(placements, bucketSize)
@@ -35,13 +31,4 @@ export async function exportMap(call: Call): Promise<Outcome> {
     report: { ok: true, databases: [], ...details },
     lines: () => [file === undefined ? text.slice(0, -1) : `Wrote ${keys} keys to ${file}${note}`],
   };
-}
-
-async function everyKey(directory: Directory): Promise<Placement[]> {
-  const all: Placement[] = [];
-  for (;;) {
-    const page = await directory.list({ after: all.at(-1)?.key, limit: PAGE });
-    all.push(...page);
-    if (page.length < PAGE) return all;
-  }
 }

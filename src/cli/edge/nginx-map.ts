@@ -1,6 +1,6 @@
 import { checkWritable, mapText, type Placement } from './map';
 
-export const DEFAULT_BUCKET_SIZE = 64;
+const DEFAULT_BUCKET_SIZE = 64;
 
 /** Two pointers, and the key's length. */
 const BUCKET_OVERHEAD = 18;

@@ -2,7 +2,8 @@ import type { Adopted } from '../../tasks/balance/adopt';
 import type { Drained, Rebalanced } from '../../tasks/balance/rebalance';
 import type { ShardStats } from '../../tasks/balance/report';
 import { mark, paint } from './colour';
-import { cell } from './rows';
+import { counted } from './names';
+import { cell, table } from './table';
 
 type Shard = ShardStats['shards'][number];
 
@@ -121,23 +122,7 @@ function failure(name: string, message: string): string[] {
   return [`${mark('error')} ${cell(name)}: ${first}`, ...rest.map((line) => `  ${line}`)];
 }
 
-function table(head: readonly string[], rows: readonly string[][]): string[] {
-  const widths = head.map((title, at) =>
-    rows.reduce((widest, row) => Math.max(widest, row[at]?.length ?? 0), title.length),
-  );
-  const line = (cells: readonly string[]): string =>
-    cells
-      .map((text, at) => text.padEnd(widths[at] ?? 0))
-      .join('  ')
-      .trimEnd();
-  return [paint('bold', line(head)), ...rows.map(line)];
-}
-
 function inUnits(bytes: number): string {
   const power = Math.min(UNITS.length - 1, Math.floor(Math.log2(Math.max(bytes, 1)) / 10));
   return `${Number((bytes / 1024 ** power).toFixed(1))} ${UNITS[power]}`;
-}
-
-function counted(count: number, noun: string): string {
-  return `${count} ${noun}${count === 1 ? '' : 's'}`;
 }

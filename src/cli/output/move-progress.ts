@@ -1,5 +1,5 @@
 import type { MoveProgress } from '../../tasks/moves/move';
-import { showsBars, startBar } from './progress';
+import { startBar } from './bar';
 
 const LINE_EVERY_MS = 5000;
 
@@ -8,7 +8,7 @@ export function startMoveProgress(
   title: string,
   silent: boolean,
 ): { show: (progress: MoveProgress) => void; stop: () => void } {
-  const bar = !silent && showsBars() ? startBar(title) : undefined;
+  const bar = silent ? undefined : startBar(title);
   let [lastStep, lastAt] = ['', 0];
   return {
     show({ step, rows, total, lagBytes }): void {
