@@ -1,33 +1,11 @@
-import pg from 'pg';
-import { DataSource, type DataSourceOptions, type Logger, type MigrationInterface } from 'typeorm';
+import type { MigrationInterface } from 'typeorm';
 import { ConfigurationError } from '../errors';
+import { Unconnected } from '../typeorm/unconnected';
 import { byVersion, type MigrationSet } from './history';
 import { loadModule } from './load-module';
 import { TypeormHistory, type TypeormMigration } from './typeorm-history';
 
 type MigrationClass = TypeormMigration['Class'];
-
-/** TypeORM prints failures whatever its settings. They are reported instead. */
-const SILENT = new Proxy({}, { get: () => (): void => {} }) as Logger;
-
-/** Never connected. It holds the entities' metadata, once, for a view on each database. */
-class Unconnected extends DataSource {
-  async build(): Promise<this> {
-    // Building binds each BaseEntity to this DataSource, and the app may be using its own.
-    const classes = Object.values(this.options.entities ?? []).filter(
-      (one) => typeof one === 'function',
-    );
-    const bound = classes.map(
-      (one) => [one, Object.getOwnPropertyDescriptor(one, 'dataSource')] as const,
-    );
-    await this.buildMetadatas();
-    for (const [one, before] of bound) {
-      if (before) Object.defineProperty(one, 'dataSource', before);
-      else Reflect.deleteProperty(one, 'dataSource');
-    }
-    return this;
-  }
-}
 
 export async function loadTypeormMigrations(
   files: readonly string[],
@@ -58,13 +36,7 @@ export async function loadTypeormMigrations(
       `Two migrations are named ${twin.name}. If one is the other compiled, narrow migrations_paths to one kind of file.`,
     );
   }
-  const options = {
-    type: 'postgres',
-    driver: pg,
-    logger: SILENT,
-    entities: [...entities],
-  } as DataSourceOptions;
-  const base = await new Unconnected(options).build();
+  const base = await Unconnected.of(entities);
   return {
     migrations,
     tableOf: (config) => config.migrationsTable,

@@ -7,7 +7,8 @@ import {
   ShardKey,
 } from 'connects-to';
 import { doctor } from 'connects-to/tasks';
-import { Column, Entity, PrimaryColumn } from 'typeorm';
+import { createDataSource } from 'connects-to/typeorm';
+import { BaseEntity, Column, Entity, EntitySchema, PrimaryColumn } from 'typeorm';
 import { useDatabases } from '../support/databases';
 
 const { settings, query } = useDatabases(['one', 'two']);
@@ -65,6 +66,32 @@ it("finds them by an entity's @ShardKey column", async () => {
     expect.stringMatching(/^error: Invoices.owner: 1 of 1 .* "3" belongs on "c"/),
     expect.stringMatching(/^ok/),
   ]);
+});
+
+it("leaves Active Record classes with the app's own DataSource", async () => {
+  @Entity('Invoices')
+  class Decorated extends BaseEntity {
+    @PrimaryColumn() id!: number;
+  }
+  class Described extends BaseEntity {}
+  const schema = new EntitySchema<object>({
+    name: 'Described',
+    target: Described,
+    tableName: 'note',
+    columns: { tenant_id: { type: 'bigint', primary: true } },
+  });
+  const handler = new ConnectionHandler(
+    new DatabaseConfigurations({ test: { primary: settings('one') } }, { env: 'test', vars: {} }),
+  );
+  try {
+    await createDataSource(handler, { entities: [Decorated, schema] }).initialize();
+
+    await placement(Marked, [Invoice, Decorated, schema]);
+
+    expect([await Decorated.count(), await Described.count()]).toEqual([1, 3]);
+  } finally {
+    await handler.close();
+  }
 });
 
 it('warns that it checked nothing, where no column has the name of the key', async () => {

@@ -1,4 +1,4 @@
-import type { DataSourceOptions, EntityMetadata, EntitySchema } from 'typeorm';
+import type { EntityMetadata, EntitySchema } from 'typeorm';
 import { connectionClassOf, declarationOf } from '../../context/connection-class';
 import { keyPropertyOf } from '../../context/shard-key';
 
@@ -15,9 +15,9 @@ export async function tablesOfEntities(entities: readonly unknown[]): Promise<En
   if (entities.length === 0) return [];
   // Only now, since an app with Prisma has no TypeORM.
   const typeorm = require('typeorm') as typeof import('typeorm');
-  const options = { type: 'postgres', entities: [...entities] } as DataSourceOptions;
-  const dataSource = new typeorm.DataSource(options);
-  await (dataSource as unknown as { buildMetadatas(): Promise<void> }).buildMetadatas();
+  const { Unconnected } =
+    require('../../typeorm/unconnected') as typeof import('../../typeorm/unconnected');
+  const dataSource = await Unconnected.of(entities);
   const schemas = entities.filter((one) => typeorm.InstanceChecker.isEntitySchema(one));
   return dataSource.entityMetadatas
     .filter(({ tableType }) => tableType === 'regular' || tableType === 'closure')
