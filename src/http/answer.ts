@@ -35,7 +35,7 @@ export function bodyOf(statusCode: number, message: string): Answer['body'] {
 }
 
 /** Whether the same request is likely to succeed later, and can do no harm. */
-export function mayRetry(error: unknown): boolean {
+function mayRetry(error: unknown): boolean {
   if (error instanceof DatabaseUnavailableError) return !error.outcomeUnknown;
   return error instanceof ConnectionTimeoutError;
 }

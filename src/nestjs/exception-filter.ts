@@ -11,12 +11,10 @@ import { BaseExceptionFilter, type HttpAdapterHost } from '@nestjs/core';
 import { throwError, type Observable } from 'rxjs';
 import { ConnectsToError } from '../errors';
 import { rawOf } from '../http/request-frame';
-import { isUnknownShard, mayRetry } from '../http/answer';
+import { isUnknownShard, answerTo } from '../http/answer';
 import { TenantRefusedException, toHttpException } from './http-exception';
 import { requestOf } from './request';
 import { selectionOf } from './selection';
-
-const RETRY_AFTER_SECONDS = 1;
 
 const logger = new Logger('ConnectsTo');
 
@@ -41,9 +39,8 @@ export class ConnectsToExceptionFilter implements ExceptionFilter {
     switch (host.getType<string>()) {
       case 'http': {
         const response = rawOf<ServerResponse>(host.switchToHttp().getResponse<object>());
-        if (mayRetry(error) && !response.headersSent) {
-          response.setHeader('Retry-After', RETRY_AFTER_SECONDS);
-        }
+        const headers = response.headersSent ? {} : (answerTo(error)?.headers ?? {});
+        for (const [name, value] of Object.entries(headers)) response.setHeader(name, value);
         new BaseExceptionFilter(this.#adapterHost.httpAdapter).catch(exception, host);
         return undefined;
       }

@@ -1,6 +1,5 @@
 import { HttpException } from '@nestjs/common';
-import type { ConnectsToError } from '../errors';
-import { answerTo, bodyOf, type Answer } from '../http/answer';
+import { answerTo, bodyOf } from '../http/answer';
 import type { Refusal } from '../http/shard-choice';
 
 /** A request or message names no tenant, or one that does not exist. */
@@ -10,8 +9,9 @@ export class TenantRefusedException extends HttpException {
   }
 }
 
-/** What a client may be told of an error. The error's own message names databases and shards. */
-export function toHttpException(error: ConnectsToError): HttpException {
-  const { status, body } = answerTo(error) as Answer;
-  return new HttpException(body, status, { cause: error });
+/** What a client may be told of any error. This library's own messages name databases and shards. */
+export function toHttpException(error: unknown): HttpException {
+  if (error instanceof HttpException) return error;
+  const body = answerTo(error)?.body ?? bodyOf(500, 'Internal server error');
+  return new HttpException(body, body.statusCode, { cause: error });
 }

@@ -2,6 +2,7 @@ import { describe, expect, it } from '@jest/globals';
 import {
   Controller,
   Get,
+  NotFoundException,
   Param,
   type ExceptionFilter,
   type INestApplication,
@@ -19,7 +20,7 @@ import {
   ReadOnlyError,
   transaction,
 } from 'connects-to';
-import { ConnectsToModule } from 'connects-to/nestjs';
+import { ConnectsToModule, toHttpException } from 'connects-to/nestjs';
 import { createPool } from 'connects-to/pg';
 import { PLATFORMS, useApps } from './app';
 
@@ -104,4 +105,15 @@ describe.each(PLATFORMS)('on %s', (platform) => {
 
     expect((await app.ask('GET /no-shard')).status).toBe(418);
   });
+});
+
+it('gives a filter that catches everything a safe answer to anything', () => {
+  const answers = [new NoShardSelectedError('secret'), new Error('secret'), 'secret'].map((error) =>
+    toHttpException(error),
+  );
+  const nests = new NotFoundException();
+
+  expect(answers.map((answer) => answer.getStatus())).toEqual([400, 500, 500]);
+  expect(JSON.stringify(answers.map((answer) => answer.getResponse()))).not.toContain('secret');
+  expect(toHttpException(nests)).toBe(nests);
 });
