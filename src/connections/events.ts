@@ -32,17 +32,20 @@ export interface RetryEvent extends RouteFields {
   readonly error: Error;
 }
 
+/** A wait for a connection has ended, with one or with an error. */
 export interface CheckoutEvent extends RouteFields {
   readonly waitMs: number;
   readonly error: Error | undefined;
 }
 
+/** A connection was opened or closed, or could not be opened. */
 export interface ConnectionEvent {
   readonly database: string;
   readonly event: 'opened' | 'closed' | 'failed';
   readonly error: Error | undefined;
 }
 
+/** A server went down, came up, or fell behind. */
 export interface StateEvent {
   /** Its host and port. */
   readonly server: string;

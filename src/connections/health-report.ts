@@ -1,6 +1,7 @@
 import type { DatabaseConfig } from '../config/database-config';
 import type { Topology } from './topology';
 
+/** The state of one database, as `health` found it. */
 export interface Health {
   readonly name: string;
   readonly state: 'up' | 'down' | 'lagging';

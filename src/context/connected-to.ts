@@ -13,6 +13,7 @@ import { canonicalKey, type Key } from './key';
 import { checkLock } from './placement';
 import { Unresolved } from './unresolved';
 
+/** What a block chooses. What it leaves out comes from the blocks around it. */
 export interface ConnectedToOptions {
   /** `writing`, `reading`, `auto`, or a role of your own. */
   readonly role?: string;

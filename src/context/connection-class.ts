@@ -17,6 +17,7 @@ export interface ShardSource {
   list(): Promise<string[]>;
 }
 
+/** A connection class's databases: the roles of one, or those of each shard. */
 export type ConnectsToOptions = (
   | {
       readonly database: Roles;

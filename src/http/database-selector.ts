@@ -16,6 +16,7 @@ export interface TokenStore<Request = AnyRequest> {
   set(request: Request, token: string, seconds: number): unknown;
 }
 
+/** How a request's role is chosen, and how a client keeps its write token. */
 export interface DatabaseSelectorOptions<Request = AnyRequest> {
   /** Signs the token. Of a list, the first signs and all verify. Not needed with `store`. */
   readonly secret?: string | readonly string[] | undefined;

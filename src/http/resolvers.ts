@@ -5,11 +5,13 @@ import type { AnyRequest } from './request-frame';
 
 type Resolver = (request: AnyRequest) => string | undefined;
 
+/** The value of a header, whose name may be in any letter case. */
 export function fromHeader(name: string): Resolver {
   const key = required('fromHeader', name).toLowerCase();
   return ({ headers }) => headers[key]?.toString();
 }
 
+/** The value of a cookie. */
 export function fromCookie(name: string): Resolver {
   required('fromCookie', name);
   return ({ headers }) => parse(headers.cookie ?? '')[name];

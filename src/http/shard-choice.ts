@@ -11,6 +11,7 @@ import type { AnyRequest } from './request-frame';
 /** A shard's name or a key; nothing if the request names no tenant; `false` if there is no such tenant. */
 export type Resolved = string | { readonly key: Key | null | undefined } | false | null | undefined;
 
+/** How a request's shard is found, and which classes it holds for. */
 export interface ShardSelectorOptions<Request = AnyRequest> {
   /** A list is what Node gives for a repeated header, and names no shard. */
   resolve(request: Request): Resolved | string[] | PromiseLike<Resolved>;

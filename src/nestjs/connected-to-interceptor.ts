@@ -15,6 +15,7 @@ import { TenantRefusedException } from './http-exception';
 import { requestOf } from './request';
 import { isWithoutShard } from './without-shard';
 
+/** How `ConnectedToInterceptor` finds a call's shard. */
 export interface ConnectedToInterceptorOptions<Request = AnyRequest> {
   /**
    * Gets the HTTP request, also under GraphQL; a message's payload; or a gateway's client. Returning

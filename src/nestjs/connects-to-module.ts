@@ -5,8 +5,6 @@ import {
   Module,
   type ConfigurableModuleAsyncOptions,
   type DynamicModule,
-  type NestModule,
-  type OnApplicationShutdown,
 } from '@nestjs/common';
 import { ApplicationConfig, HttpAdapterHost, ModulesContainer } from '@nestjs/core';
 import type { DatabaseConfigurations } from '../config/database-configurations';
@@ -24,6 +22,7 @@ import { ConnectsToExceptionFilter } from './exception-filter';
 import { selectShard } from './selection';
 import { TenantGuard } from './tenant-guard';
 
+/** The handler's configuration, and the selectors that route each request. */
 export interface ConnectsToModuleOptions extends ConnectionHandlerOptions {
   readonly configurations: DatabaseConfigurations;
   /** Chooses and locks the shard of each HTTP request. */
@@ -44,11 +43,13 @@ const { ConfigurableModuleClass, MODULE_OPTIONS_TOKEN } =
   new ConfigurableModuleBuilder<ConnectsToModuleOptions>().build();
 
 /** Provides the `ConnectionHandler` to every module, routes requests, and answers our errors. */
-export class ConnectsToModule implements NestModule, OnApplicationShutdown {
+export class ConnectsToModule {
+  /** For the root module, once. */
   static forRoot(options: ConnectsToModuleOptions): DynamicModule {
     return { ...ConfigurableModuleClass.register(options), module: ConnectsToModule };
   }
 
+  /** As `forRoot`, with options that come from other providers. */
   static forRootAsync(
     options: ConfigurableModuleAsyncOptions<ConnectsToModuleOptions>,
   ): DynamicModule {
@@ -84,12 +85,12 @@ export class ConnectsToModule implements NestModule, OnApplicationShutdown {
     this.#withdraw = enrol(modules, handler);
   }
 
-  /** On the adapter they precede every module's middleware, and ignore the global prefix. */
+  /** @internal On the adapter, selectors precede every module's middleware, and ignore the global prefix. */
   configure(): void {
     for (const selector of this.#selectors) this.#adapterHost.httpAdapter.use(selector);
   }
 
-  /** The one hook that runs after the server has finished its requests. */
+  /** @internal The one hook that runs after the server has finished its requests. */
   async onApplicationShutdown(): Promise<void> {
     this.#withdraw();
     await this.#handler.close();

@@ -3,6 +3,7 @@ import { ConnectionHandler } from '../connections/connection-handler';
 import { checkOptions } from '../context/arguments';
 import { ConfigurationError } from '../errors';
 
+/** When the health indicator reports `up`. */
 export interface HealthCheckOptions {
   /** What must answer: the `writers` (by default), `all` databases, or `any` one. */
   readonly require?: 'writers' | 'all' | 'any' | undefined;

@@ -8,6 +8,7 @@ import { Enclosure } from './enclosure';
 import { Scope } from './scope';
 import { Transaction } from './transaction';
 
+/** How a transaction is isolated, nested and committed. */
 export interface TransactionOptions {
   /** As SQL, TypeORM or Prisma spells it. By default the server's. */
   readonly isolation?:

@@ -2,6 +2,7 @@ import { checkOptions } from '../context/arguments';
 import { ConfigurationError } from '../errors';
 import { checkVersion, digestOf, sortedShards, strategyOf, type Strategy } from './strategy';
 
+/** The shards of `byHash`, and its buckets. */
 export interface ByHashOptions {
   readonly shards: readonly string[];
   /** By default 16,384. Changing it moves keys. */

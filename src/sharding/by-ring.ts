@@ -2,6 +2,7 @@ import { checkOptions } from '../context/arguments';
 import { ConfigurationError, quoteName } from '../errors';
 import { checkVersion, digestOf, sortedShards, strategyOf, type Strategy } from './strategy';
 
+/** The shards of `byRing`, and their weights. */
 export interface ByRingOptions {
   /** Names, which weigh 1 each, or weights by name. */
   readonly shards: readonly string[] | Readonly<Record<string, number>>;

@@ -14,11 +14,13 @@ import {
 } from './shard-sql';
 import { keyColumn, mergeHere, orderBy, type SortKey } from './sort-keys';
 
+/** How `acrossShards` visits the shards, and how far it may skip. */
 export interface AcrossShardsOptions extends FanOutOptions {
   /** The largest `skip`. Every shard must send that many rows. By default 10,000. */
   readonly maxOffset?: number;
 }
 
+/** One page of a read across shards. */
 export interface Page<T> {
   items: T[];
   /** The `after` of the next page. Missing on the last. */

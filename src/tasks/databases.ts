@@ -32,6 +32,7 @@ type PrepareOptions = Omit<MigratorOptions, 'dryRun'>;
 
 const PREPARE_OPTIONS = MIGRATOR_OPTIONS.filter((name) => name !== 'dryRun');
 
+/** Creates each database that does not exist. */
 export async function createDatabases(
   source: TaskSource,
   options: TaskOptions = {},
@@ -43,6 +44,7 @@ export async function createDatabases(
   }));
 }
 
+/** Drops each database. In production it needs `force`. */
 export async function dropDatabases(
   source: TaskSource,
   options: TaskOptions = {},

@@ -8,6 +8,7 @@ export interface Migration {
   readonly name: string;
 }
 
+/** A migration, and how it stands on one database. */
 export interface MigrationState extends Migration {
   /**
    * `changed` is applied, from a file that has since been edited. `missing` is applied, with no file.

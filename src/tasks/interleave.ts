@@ -14,6 +14,7 @@ import {
 import { checkCount } from '../context/arguments';
 import { withClient } from './client';
 
+/** The options of `interleaveSequences`. */
 export interface InterleaveOptions extends TaskOptions {
   /** The step between one database's ids, and so the most databases in a group. By default 64. */
   readonly stride?: number | undefined;

@@ -9,6 +9,7 @@ import { checkNoMove, withMigrationLock } from './migration-lock';
 import { type TaskOptions } from './task';
 import { checkCount } from '../context/arguments';
 
+/** The options of every task that runs migrations. */
 export interface MigratorOptions extends TaskOptions {
   /** Report what would run, and change nothing. */
   readonly dryRun?: boolean | undefined;

@@ -14,6 +14,7 @@ import { inBlockOf, reachesOf } from './reach';
 import { Task, type TaskOptions, type TaskReport, type TaskSource } from './task';
 import { withClient } from './client';
 
+/** The database that a script is called for. */
 export interface ScriptContext {
   /** The database's name in the configuration. */
   readonly name: string;

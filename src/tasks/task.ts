@@ -14,6 +14,7 @@ import { findDirectories, runTimeShards, type RunTimeShard } from './run-time-sh
 /** A handler, for tasks that also need its classes; else just the configuration. */
 export type TaskSource = ConnectionHandler | DatabaseConfigurations;
 
+/** The options of every task that runs on each database. */
 export interface TaskOptions {
   /** Names, or patterns such as `shard_*`. By default every database that takes tasks. */
   readonly database?: string | readonly string[] | undefined;
@@ -29,6 +30,7 @@ export interface TaskOptions {
   readonly onProgress?: ((result: DatabaseResult, done: number, total: number) => void) | undefined;
 }
 
+/** What a task did on one database. */
 export type DatabaseResult<Details extends object = object> = Partial<Details> & {
   readonly name: string;
   readonly ok: boolean;

@@ -24,6 +24,7 @@ import { directoryTask, type DirectoryTask } from './directory-task';
 import type { Script } from './scripts';
 import type { TaskOptions } from './task';
 
+/** What a new tenant's database or schema is made from. */
 export interface CreateTenantOptions extends Pick<TaskOptions, 'root' | 'entities'> {
   /** The configured entry whose server, settings and migrations the tenant gets. */
   readonly template: Template;
@@ -35,6 +36,7 @@ export interface CreateTenantOptions extends Pick<TaskOptions, 'root' | 'entitie
   readonly seed?: Script | undefined;
 }
 
+/** Where `createTenant` put a key, and what it ran there. */
 export interface CreatedTenant extends Built {
   readonly key: string;
   readonly shard: string;

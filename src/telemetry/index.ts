@@ -6,9 +6,8 @@ export type {
   QueryEvent,
   Reason,
   RetryEvent,
-  RouteFields,
   StateEvent,
 } from '../connections/events';
-export { collectMetrics, type MetricsOptions, type MetricsRegistry } from './metrics';
+export { collectMetrics, type MetricsOptions } from './metrics';
 export { traceQueries, type TracingOptions } from './spans';
 export { subscribe, type Events, type Subscription } from './subscription';

@@ -8,14 +8,15 @@ import { loadPeer } from './peer';
 import { codeOf, subscribe, type Subscription } from './subscription';
 
 /** prom-client's `Registry`, described here so that the types need no prom-client. */
-export interface MetricsRegistry {
+interface MetricsRegistry {
   registerMetric(metric: never): void;
   getSingleMetric(name: string): unknown;
   removeSingleMetric(name: string): void;
 }
 
+/** Where the metrics are registered, and how their labels are bounded. */
 export interface MetricsOptions {
-  /** By default prom-client's global one. */
+  /** A `Registry` of prom-client. By default its global one. */
   readonly registry?: MetricsRegistry | undefined;
   /** Turns a database's name into its label, so that many tenants can share one. */
   readonly databaseLabel?: ((name: string) => string) | undefined;

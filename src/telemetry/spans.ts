@@ -4,6 +4,7 @@ import { checkOptions } from '../context/arguments';
 import { loadPeer } from './peer';
 import { codeOf, subscribe, type Subscription } from './subscription';
 
+/** What a span records beside its route. */
 export interface TracingOptions {
   /** Records each statement's text, which may hold literals. Parameters are never recorded. */
   readonly sql?: boolean | undefined;

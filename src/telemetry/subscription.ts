@@ -18,6 +18,7 @@ export interface Events {
   state: StateEvent;
 }
 
+/** Listeners that stay until they are stopped. */
 export interface Subscription {
   /** Stops listening. Safe to call twice. */
   stop(): void;

@@ -15,6 +15,7 @@ import { checkedRemote, RemoteServer } from './remote-server';
 import { RemoteStore } from './remote-store';
 import type { Policy, Store, Watcher } from './store';
 
+/** Where the directory is, by `database` or by `url`, and how its answers are kept. */
 export interface ByDirectoryOptions {
   /** The database that has the directory's tables. */
   readonly database?: Database | undefined;

@@ -15,6 +15,7 @@ import { topologyForTests } from './production';
 
 const sandboxes = new WeakMap<object, Transactions[]>();
 
+/** The open transactions of one test. */
 export interface Sandbox {
   /** Undoes all that was written since the sandbox began, and ends it. */
   rollback(): Promise<void>;

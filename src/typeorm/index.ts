@@ -37,6 +37,7 @@ const CONNECTION_OPTIONS = [
   'nativeDriver',
 ] as const;
 
+/** TypeORM's own options, without those that say where the database is. */
 export type RoutedDataSourceOptions = Omit<
   Extract<DataSourceOptions, { type: 'postgres' }>,
   'type' | (typeof CONNECTION_OPTIONS)[number]

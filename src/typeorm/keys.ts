@@ -68,7 +68,7 @@ export async function shardsInWhere(
   return await shardsOfKeys(entities.managerOf(metadata), column && keysInWhere(column, where));
 }
 
-export function keysInWhere(column: ColumnMetadata, where: unknown): Keys {
+function keysInWhere(column: ColumnMetadata, where: unknown): Keys {
   if (Array.isArray(where)) return anyOf(where.map((one) => keysInWhere(column, one)));
   const value = column.propertyPath
     .split('.')

@@ -59,7 +59,7 @@ export function guardEntity(entities: Entities, metadata: EntityMetadata): void 
   }
 }
 
-export function markOrigin(
+function markOrigin(
   entities: Entities,
   metadata: EntityMetadata,
   entity: object,

@@ -12,11 +12,13 @@ import { shardsOf, type Shard } from './layout';
 import { tablesOf } from './tables';
 import { complete, visit } from './visit';
 
+/** The options of `adoptTenants`. */
 export interface AdoptOptions extends TableOptions, Pick<TaskOptions, 'entities' | 'concurrency'> {
   /** Say what it would do, and place no key. */
   readonly dryRun?: boolean | undefined;
 }
 
+/** What `adoptTenants` found, and placed. */
 export interface Adopted {
   /** False if there are conflicts. The other keys are adopted all the same. */
   readonly ok: boolean;

@@ -9,6 +9,7 @@ import { canTake, planDrain, planRebalance } from './plan';
 import { sharesOf, sizesOf, skewOf } from './shares';
 import { onceFinished, survey, type SurveyOptions } from './survey';
 
+/** The options of `rebalanceShards`. */
 export interface RebalanceOptions extends SurveyOptions, ApplyOptions {
   /** The percent by which a shard may differ from its share. By default 20. */
   readonly threshold?: number | undefined;
@@ -16,6 +17,7 @@ export interface RebalanceOptions extends SurveyOptions, ApplyOptions {
   readonly apply?: boolean | undefined;
 }
 
+/** The plan of `rebalanceShards`, and what came of each move. */
 export interface Rebalanced {
   /** False if a move was refused or failed. */
   readonly ok: boolean;
@@ -27,11 +29,13 @@ export interface Rebalanced {
   readonly moves: readonly BalancingMove[];
 }
 
+/** The options of `drainShard`. */
 export interface DrainOptions extends SurveyOptions, ApplyOptions {
   /** Give the plan, and change nothing. */
   readonly dryRun?: boolean | undefined;
 }
 
+/** The moves of `drainShard`, and what they left. */
 export interface Drained extends Pick<Rebalanced, 'by' | 'moves'> {
   /** False if a move was refused or failed, or a key is left. */
   readonly ok: boolean;

@@ -20,6 +20,7 @@ export interface Measured extends Partial<Load> {
   readonly error?: string;
 }
 
+/** What `shardStats` measured, and what stands out. */
 export interface ShardStats {
   readonly ok: boolean;
   /** By size, in percent. */

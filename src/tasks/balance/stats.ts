@@ -12,6 +12,7 @@ import { measureSizes, type Sizes } from './sizes';
 import { tablesOf } from './tables';
 import { visit } from './visit';
 
+/** The options of `shardStats`. */
 export interface ShardStatsOptions
   extends TableOptions, Pick<TaskOptions, 'entities' | 'concurrency'> {
   /** Seconds for which the load is watched. By default 5; with 0 it is not measured. */

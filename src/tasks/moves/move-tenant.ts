@@ -19,6 +19,7 @@ import { selectTables } from './selection';
 import { addressOf, type Side } from './side';
 import { labelOf } from './tenant-tables';
 
+/** What came of `moveTenant`. */
 export interface MovedTenant {
   readonly key: string;
   readonly from: string;

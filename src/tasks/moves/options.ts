@@ -4,6 +4,7 @@ import type { TaskOptions } from '../task';
 import type { MoveProgress } from './move';
 import type { TableOptions } from './tenant-tables';
 
+/** Where `moveTenant` takes a key, and how. */
 export interface MoveTenantOptions extends TableOptions, Pick<TaskOptions, 'entities'> {
   /** The shard to move to. Only `abort` needs none. */
   readonly to?: string | undefined;
