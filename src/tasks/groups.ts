@@ -1,10 +1,11 @@
-import { existsSync, statSync } from 'node:fs';
+import { statSync } from 'node:fs';
 import { readdir } from 'node:fs/promises';
-import { basename, join, resolve } from 'node:path';
+import { basename, resolve } from 'node:path';
 import { glob, isDynamicPattern } from 'tinyglobby';
 import type { DatabaseConfig } from '../config/database-config';
 import { ConfigurationError } from '../errors';
 import type { MigrationSet } from './history';
+import { MigrationPaths } from './migration-paths';
 import { loadPrismaMigrations } from './prisma-history';
 import type { Task } from './task';
 
@@ -17,7 +18,6 @@ export interface Group {
   readonly set: MigrationSet;
 }
 
-const DEFAULT_PATHS = ['db/migrate', 'prisma/migrations'];
 const CODE = /(?<!\.d|\.test|\.spec)\.[cm]?[jt]s$/;
 /** What may stand in a folder that has no migration yet. */
 const BYSTANDER = /^\.|^migration_lock\.toml$|\.md$/;
@@ -37,15 +37,15 @@ const NO_MIGRATIONS: MigrationSet = {
 export class Groups {
   readonly #task: Task;
   readonly #loaded = new Map<string, Promise<Group>>();
-  readonly #default: string | undefined;
+  readonly #paths: MigrationPaths;
 
   constructor(task: Task) {
     this.#task = task;
-    this.#default = DEFAULT_PATHS.find((path) => existsSync(join(task.root, path)));
+    this.#paths = new MigrationPaths(task.root);
   }
 
   of(config: DatabaseConfig): Promise<Group> {
-    const key = this.#keyOf(config);
+    const key = this.#paths.keyOf(config);
     let group = this.#loaded.get(key);
     if (!group) this.#loaded.set(key, (group = this.#load(key, config)));
     return group;
@@ -57,22 +57,11 @@ export class Groups {
     return this;
   }
 
-  #pathsOf({ migrationsPaths }: DatabaseConfig): readonly string[] {
-    return migrationsPaths.length > 0 ? migrationsPaths : [this.#default ?? 'db/migrate'];
-  }
-
-  #keyOf(config: DatabaseConfig): string {
-    return this.#pathsOf(config)
-      .map((path) => resolve(this.#task.root, path))
-      .sort()
-      .join('\n');
-  }
-
   async #load(key: string, config: DatabaseConfig): Promise<Group> {
-    const members = this.#task.all.filter((other) => this.#keyOf(other) === key);
-    const paths = this.#pathsOf(config);
+    const members = this.#task.all.filter((other) => this.#paths.keyOf(other) === key);
+    const paths = this.#paths.of(config);
     const group = { key, paths, members };
-    if (config.migrationsPaths.length === 0 && !this.#default)
+    if (config.migrationsPaths.length === 0 && !this.#paths.found)
       return { ...group, set: NO_MIGRATIONS };
 
     const where = { path: `${config.env}.${config.name}.migrations_paths` };

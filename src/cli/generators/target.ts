@@ -1,7 +1,6 @@
-import { existsSync } from 'node:fs';
-import { resolve } from 'node:path';
 import type { DatabaseConfig } from '../../config/database-config';
 import { ConfigurationError, listNames } from '../../errors';
+import { MigrationPaths } from '../../tasks/migration-paths';
 import { Task } from '../../tasks/task';
 import type { Call } from '../call';
 import { groupBy } from '../output/names';
@@ -20,16 +19,9 @@ export interface Target {
 export async function targetOf(name: string, call: Call, project: Project): Promise<Target> {
   const { source, options } = await call.setup();
   const task = Task.configured(name, source, options);
-  const usual =
-    ['db/migrate', 'prisma/migrations'].find((path) => existsSync(path)) ??
-    (project.orms.join() === 'prisma' ? 'prisma/migrations' : 'db/migrate');
-  const pathsOf = ({ migrationsPaths }: DatabaseConfig): readonly string[] =>
-    migrationsPaths.length > 0 ? migrationsPaths : [usual];
-  const keyOf = (config: DatabaseConfig): string =>
-    pathsOf(config)
-      .map((path) => resolve(path))
-      .toSorted()
-      .join('\n');
+  const isPrisma = project.orms.join() === 'prisma';
+  const paths = new MigrationPaths(task.root, isPrisma ? 'prisma/migrations' : undefined);
+  const keyOf = (config: DatabaseConfig): string => paths.keyOf(config);
 
   const groups = groupBy(task.selected, keyOf);
   const config = groups[0]?.[0];
@@ -39,5 +31,5 @@ export async function targetOf(name: string, call: Call, project: Project): Prom
     );
   }
   const members = task.all.filter((other) => keyOf(other) === keyOf(config));
-  return { task, config, paths: pathsOf(config), members };
+  return { task, config, paths: paths.of(config), members };
 }
