@@ -28,13 +28,14 @@ export class Scope {
   readonly #streams = new Set<Request>();
   /** Shared by the whole tree, in the order given. */
   readonly #callbacks: Callback[];
-  #readOnly = false;
+  #readOnly: boolean;
   #used = false;
 
   constructor(within: Transaction | Scope) {
     const parent = within instanceof Scope ? within : undefined;
     this.parent = parent;
     this.transaction = parent ? parent.transaction : (within as Transaction);
+    this.#readOnly = parent ? parent.#readOnly : false;
     this.#turns = parent ? parent.#turns : new Turns();
     this.#callbacks = parent ? parent.#callbacks : [];
     this.#savepoints = parent ? [...parent.#savepoints, `connects_to_${++savepointsMade}`] : [];
@@ -51,7 +52,6 @@ export class Scope {
   nest(modes: TransactionModes): Scope {
     this.checkOpen();
     const scope = new Scope(this);
-    scope.#readOnly = this.#readOnly;
     scope.set(modes);
     return scope;
   }
