@@ -9,6 +9,7 @@ import {
 import { cancelOnAbort } from './cancel';
 import { Exchange, type Submittable } from './exchange';
 import { openClient } from './open-client';
+import { forgetNames } from './parsed-names';
 import { PreparedStatements } from './prepared-statements';
 import { queryOf, Request } from './request';
 import { SharedSession } from './shared-session';
@@ -135,8 +136,7 @@ export class Connection {
   /** Puts the session back as it was opened. Start-up options survive this. */
   async reset(): Promise<void> {
     await this.command('DISCARD ALL');
-    (this.#client.connection as unknown as { parsedStatements: object }).parsedStatements = {};
-    this.#prepared?.forget();
+    forgetNames(this.#client.connection);
     this.dirty = false;
   }
 
@@ -172,20 +172,15 @@ export class Connection {
     });
   }
 
-  /** Outside a transaction. A plain read changes nothing, so one whose name was outdated goes again. */
+  /** Outside a transaction. A borrower's own settings may give a text another meaning, and so no name. */
   #sendAlone(
     request: Request,
     prelude: readonly string[],
     autocommits: boolean,
   ): Promise<QueryResult> {
-    const name = this.lost ? undefined : this.#prepared?.nameFor(request);
-    if (!name) return this.#send(request, prelude, autocommits);
-    return this.#send(request, prelude, autocommits, name).catch(
-      (error: Error & { code?: string }) => {
-        if (!this.#prepared?.failed(request, error) || this.lost) throw error;
-        return this.#send(request, prelude, autocommits);
-      },
-    );
+    if (!this.#prepared || this.dirty || this.lost)
+      return this.#send(request, prelude, autocommits);
+    return this.#prepared.run(request, (name) => this.#send(request, prelude, autocommits, name));
   }
 
   #send(

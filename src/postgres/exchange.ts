@@ -1,4 +1,5 @@
 import type { Connection as Wire } from 'pg';
+import { unsubmit } from './parsed-names';
 
 /** pg's protocol for anything that it can send: a query, a cursor, a stream, a copy. */
 export interface Submittable {
@@ -76,6 +77,8 @@ export class Exchange {
   }
 
   handleError(error: Error, wire: Wire): void {
+    // After an error in the prelude, the server skips the query's Parse, and pg cannot see its name.
+    if (this.#unanswered > 0 && this.#query.name) unsubmit(wire, this.#query.name);
     this.#query.handleError(this.#explain(error), wire);
   }
 

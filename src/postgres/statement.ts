@@ -61,6 +61,11 @@ export function describeStatement(sql: string): Readonly<Statement> {
   return statement;
 }
 
+/** Whether it only gives rows, so that it can be sent anywhere, and again. In doubt, it is not. */
+export function isPlainRead({ write, locks, marksSession, marksTransaction }: Statement): boolean {
+  return write === undefined && !locks && !marksSession && !marksTransaction;
+}
+
 function analyze(sql: string): Statement {
   const parts = splitStatements(tokenize(sql));
   const controls = parts.map(parseControl);

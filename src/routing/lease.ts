@@ -5,8 +5,8 @@ import { ConnectsToError, ReadOnlyError, UnsupportedQueryError } from '../errors
 import type { Listener } from '../postgres/connection';
 import { hideRows } from '../postgres/hide-rows';
 import { Request } from '../postgres/request';
-import { describeStatement, type Statement } from '../postgres/statement';
-import { isPlainRead, needsWriter } from './auto';
+import { describeStatement, isPlainRead, type Statement } from '../postgres/statement';
+import { needsWriter } from './auto';
 import { Borrower } from './borrower';
 import { committing, mayWrite } from './commits';
 import { Enclosure } from './enclosure';

@@ -30,6 +30,7 @@ function connect(settings: DatabaseSettings = {}) {
   const rows = async (sql: string, ...values: unknown[]) => (await pool.query(sql, values)).rows;
   return {
     handler,
+    pool,
     rows,
     twice: async (sql: string, ...values: unknown[]) => (
       await rows(sql, ...values),
@@ -126,6 +127,42 @@ it('goes on after a reset, an error of its own, and a value that cannot be sent'
     expect(await twice(sql, 2)).toEqual([{ n: 3 }]);
     expect(await prepared()).toEqual([sql]);
   }
+});
+
+it('does not send again a read that fails when it is freshly parsed', async () => {
+  const { pool } = connect();
+  await migrate(`CREATE OR REPLACE FUNCTION loud() RETURNS int LANGUAGE plpgsql
+      AS $$ BEGIN RAISE NOTICE 'ran'; RETURN 0; END $$;
+    CREATE OR REPLACE VIEW failing AS SELECT 1 / loud()`);
+  const client = await pool.connect();
+  let runs = 0;
+  client.on('notice', () => runs++);
+
+  for (let n = 0; n < 3; n++)
+    await expect(client.query('SELECT * FROM failing')).rejects.toMatchObject({ code: '22012' });
+  client.release();
+
+  expect(runs).toBe(3);
+});
+
+it("never freezes a literal such as 'now'", async () => {
+  const { rows, twice } = connect();
+  const sql = "SELECT 'now'::timestamptz = now() AS current";
+  await twice(sql);
+
+  expect(await rows(sql)).toEqual([{ current: true }]);
+});
+
+it("follows a client's own settings", async () => {
+  const { pool, twice } = connect({ variables: { timezone: 'UTC' } });
+  const sql = "SELECT extract(epoch FROM '1970-01-01'::timestamptz)::int AS seconds";
+  await twice(sql);
+
+  const client = await pool.connect();
+  await client.query("SET timezone = 'Etc/GMT+1'");
+  const { rows } = await client.query(sql).finally(() => client.release());
+
+  expect(rows).toEqual([{ seconds: 3600 }]);
 });
 
 it('gives both ORMs the same results, on and off, across a migration', async () => {

@@ -118,6 +118,24 @@ it('stays read-only under reading, whatever BEGIN asks for', async () => {
   });
 });
 
+it('stays read-only after a rollback to a savepoint', async () => {
+  await on('one', 'BEGIN; SELECT 1; SET TRANSACTION READ ONLY; SAVEPOINT a; ROLLBACK TO a');
+
+  await expect(on('one', 'INSERT INTO orders VALUES (1)')).rejects.toThrow(ReadOnlyError);
+});
+
+it('prepares a named query anew if the savepoint ahead of it failed', async () => {
+  const named = () =>
+    connectedTo({ shard: 'one' }, () => client.query({ name: 'late', text: 'SELECT 1 AS n' }));
+  await client.query('BEGIN; SAVEPOINT a');
+  await expect(on('one', 'SELECT 1 / 0')).rejects.toMatchObject({ code: '22012' });
+  await client.query('SAVEPOINT b');
+  await expect(named()).rejects.toMatchObject({ code: '25P02' });
+  await client.query('ROLLBACK TO a');
+
+  expect((await named()).rows).toEqual([{ n: 1 }]);
+});
+
 it('takes an isolation level after SET LOCAL', async () => {
   await on('one', 'BEGIN; SET LOCAL a.b = 1; SET TRANSACTION ISOLATION LEVEL SERIALIZABLE');
 

@@ -111,6 +111,24 @@ describe.each(['directly', 'behind PgBouncer'])('%s', (way) => {
   });
 });
 
+it('prepares a read for each schema, whose types are its own', async () => {
+  const pooled = { ...app.settings('shard_2'), pool: 1, prepared_statements: true };
+  const { handler, Tenant, pool } = newProcess({}, { pooled });
+  for (const [key, type] of Object.entries({ a: 'real', b: 'float8' })) {
+    await createTenant(handler, Tenant, key, { template: 'pooled', schema: true, root: app.root });
+    await connectedTo({ key }, () =>
+      pool.query(`CREATE TABLE scores AS SELECT 1 AS id, 0.1::${type} AS score`),
+    );
+  }
+
+  for (const key of ['a', 'a', 'b', 'b', 'a']) {
+    const { rows } = await connectedTo({ key }, () =>
+      pool.query('SELECT id FROM scores WHERE score = $1', [0.1]),
+    );
+    expect(rows).toEqual([{ id: 1 }]);
+  }
+});
+
 it('migrates and drops a schema, and never the database around it', async () => {
   const { handler, Tenant } = newProcess();
   for (const key of KEYS)

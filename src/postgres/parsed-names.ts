@@ -1,0 +1,27 @@
+import type { Connection as Wire } from 'pg';
+
+/** What pg believes that a server has, and has been sent. It never parses such a name again. */
+type Beliefs = Record<'parsedStatements' | 'submittedNamedStatements', Record<string, string>>;
+
+const beliefsOf = (wire: Wire): Beliefs => wire as unknown as Beliefs;
+
+export function isParsed(wire: Wire, name: string): boolean {
+  return beliefsOf(wire).parsedStatements[name] !== undefined;
+}
+
+/** For a name whose Parse the server skipped. */
+export function unsubmit(wire: Wire, name: string): void {
+  delete beliefsOf(wire).submittedNamedStatements[name];
+}
+
+/** The server answers this with the next query, and takes no offence at a name that it lacks. */
+export function closeName(wire: Wire, name: string): void {
+  wire.close({ type: 'S', name }, true);
+  delete beliefsOf(wire).parsedStatements[name];
+  unsubmit(wire, name);
+}
+
+/** For when the server has dropped them all. */
+export function forgetNames(wire: Wire): void {
+  Object.assign(beliefsOf(wire), { parsedStatements: {}, submittedNamedStatements: {} });
+}
