@@ -75,7 +75,7 @@ export class ReplicaSet {
 }
 
 /** A lottery, and not the best score, so that weights hold under light load too. */
-export function drawn(candidates: readonly Candidate[], random: number): number {
+function drawn(candidates: readonly Candidate[], random: number): number {
   const chances = candidates.map(
     ({ weight, outstanding, latencyMs }) =>
       (weight || 1) / ((outstanding + 1) * (latencyMs + LATENCY_FLOOR_MS) ** 2),

@@ -2,7 +2,7 @@ import { escapeIdentifier, escapeLiteral } from 'pg';
 import { ConfigurationError } from '../errors';
 import type { Ask } from './maintenance';
 import { installTables, LOCKS, versionOf, type OwnTables } from './own-tables';
-import type { Outcome } from './prepared';
+import type { Outcome } from './prepared-transactions';
 
 /** That a transaction has committed. One that rolled back leaves no record. */
 export interface Decision {

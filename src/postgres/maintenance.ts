@@ -1,6 +1,6 @@
 import type { DatabaseConfig } from '../config/database-config';
 import { Connection, unreachable } from './connection';
-import { Request } from './request';
+import { Request, type QueryOptions } from './request';
 
 export type Ask = (sql: string, values?: unknown[]) => Promise<Record<string, unknown>[]>;
 
@@ -9,6 +9,19 @@ export function askThrough(connection: Connection): Ask {
   return async (sql, values) => {
     const sent = values ? connection.run(new Request(sql, values)) : connection.command(sql);
     return ([await sent].flat().at(-1)?.rows ?? []) as Record<string, unknown>[];
+  };
+}
+
+/** Sends each statement as an app's own would go, with the entry's settings. The first takes `prelude`. */
+export function askAsApp(
+  connection: Connection,
+  options?: QueryOptions,
+  prelude: readonly string[] = [],
+): Ask {
+  return async (sql, values) => {
+    const sent = connection.run(new Request(sql, values, options), prelude);
+    prelude = [];
+    return (await sent).rows as Record<string, unknown>[];
   };
 }
 
@@ -21,11 +34,7 @@ export async function withConnection<T>(
     throw unreachable(config, error);
   });
   try {
-    return await work(
-      async (sql, values) =>
-        (await connection.run(new Request(sql, values))).rows as Record<string, unknown>[],
-      connection,
-    );
+    return await work(askAsApp(connection), connection);
   } finally {
     await connection.close();
   }

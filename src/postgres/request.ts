@@ -23,6 +23,8 @@ export class Request {
   schema: TenantSchema | undefined;
   /** Cancels it, on its server too. */
   signal: AbortSignal | undefined;
+  /** Awaited once it has its connection, for which it may have waited long. A rejection stops it. */
+  lastCheck: (() => Promise<void> | undefined) | undefined;
   abandoned = false;
   /** Set by the connection while it runs a stream. */
   interrupt: (() => void) | undefined;

@@ -11,24 +11,26 @@ export const socketWatchers = new WeakMap<DatabaseConfig, (socket: Socket) => vo
 
 /** The sockets of one attempt to connect, so that a failure at any step can close them all. */
 export class Sockets {
-  private readonly sockets: Socket[] = [];
+  readonly #config: DatabaseConfig;
+  readonly #signal: AbortSignal;
+  readonly #sockets: Socket[] = [];
 
-  constructor(
-    private readonly config: DatabaseConfig,
-    private readonly signal: AbortSignal,
-  ) {}
+  constructor(config: DatabaseConfig, signal: AbortSignal) {
+    this.#config = config;
+    this.#signal = signal;
+  }
 
   async open(): Promise<Socket> {
-    this.signal.throwIfAborted();
-    const { address, hosts, keepAlive, keepAliveIdle } = this.config.parameters;
+    this.#signal.throwIfAborted();
+    const { address, hosts, keepAlive, keepAliveIdle } = this.#config.parameters;
     const host = hosts[0]?.hostaddr ?? address.host;
-    const socket = this.track(
+    const socket = this.#track(
       host.startsWith('/')
         ? connect({ path: `${host}/.s.PGSQL.${address.port}` })
         : connect({ host, port: address.port }),
     );
-    socketWatchers.get(this.config)?.(socket);
-    await once(socket, 'connect', { signal: this.signal });
+    socketWatchers.get(this.#config)?.(socket);
+    await once(socket, 'connect', { signal: this.#signal });
     return socket.setNoDelay(true).setKeepAlive(keepAlive, keepAliveIdle * 1000);
   }
 
@@ -46,22 +48,22 @@ export class Sockets {
   }
 
   async encrypt(socket: Socket): Promise<TLSSocket> {
-    const options = await tlsOptions(this.config);
-    this.signal.throwIfAborted();
+    const options = await tlsOptions(this.#config);
+    this.#signal.throwIfAborted();
     if (socket.destroyed) throw new Error('Connection terminated unexpectedly');
-    const secure = this.track(connectTls({ ...options, socket }));
-    await once(secure, 'secureConnect', { signal: this.signal });
+    const secure = this.#track(connectTls({ ...options, socket }));
+    await once(secure, 'secureConnect', { signal: this.#signal });
     return secure;
   }
 
   destroy(): void {
-    for (const socket of this.sockets.splice(0).reverse()) socket.destroy();
+    for (const socket of this.#sockets.splice(0).reverse()) socket.destroy();
   }
 
-  private track<T extends Socket>(socket: T): T {
+  #track<T extends Socket>(socket: T): T {
     // Between two steps nothing else listens, and an unheard error ends the process.
     socket.on('error', () => {});
-    this.sockets.push(socket);
+    this.#sockets.push(socket);
     return socket;
   }
 }

@@ -1,16 +1,13 @@
 import type { Connection } from './connection';
 
 /** Where a server stands in its write-ahead log. */
-export interface WalPosition {
+export interface WalReading {
   /** The cluster's identifier, which physical replicas share and a promotion keeps. */
   readonly system: bigint;
   /** A standby only tells a lower bound of its own. */
   readonly timeline: number;
   /** What a writer has flushed, or a standby has replayed. */
   readonly lsn: bigint;
-}
-
-export interface WalReading extends WalPosition {
   readonly standby: boolean;
   /** On a standby, seconds since the last transaction that it replayed was committed. */
   readonly replayAge: number | undefined;

@@ -8,7 +8,6 @@ import type { Connection, Listener } from '../postgres/connection';
 import type { Request } from '../postgres/request';
 import { readCommitted } from '../postgres/wal';
 import { fieldsOf } from './events';
-import { lastChecks } from './last-check';
 import { hasWritesOf, settle, watchfulSession } from './own-writes';
 import type { Route } from './route';
 import { Search } from './search';
@@ -63,7 +62,7 @@ export class Borrower {
     for (;;) {
       const taken = this.take(search, holding);
       const loan = taken instanceof Promise ? await taken : taken;
-      const checking = lastChecks.get(request)?.();
+      const checking = request.lastCheck?.();
       if (checking) await this.#givingBackOnError(loan, checking);
       const { pool, connection } = loan;
       const hadState = connection.dirty;

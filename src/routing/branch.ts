@@ -2,7 +2,7 @@ import type { QueryResult } from 'pg';
 import type { DatabaseConfig } from '../config/database-config';
 import { ConnectsToError, ReadOnlyError } from '../errors';
 import type { Connection } from '../postgres/connection';
-import { prepare } from '../postgres/prepared';
+import { prepare } from '../postgres/prepared-transactions';
 import type { Request } from '../postgres/request';
 import type { Borrower, Loan } from './borrower';
 import type { Branch, Route } from './route';

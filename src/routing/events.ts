@@ -1,13 +1,9 @@
 import { debuglog } from 'node:util';
 import type { QueryResult } from 'pg';
 import type { DatabaseConfig } from '../config/database-config';
-import { channels, type QueryEvent, type Reason, type RouteFields } from '../connections/events';
+import { channels, type Reason, type RouteFields } from '../connections/events';
 import type { Request } from '../postgres/request';
 import type { Route } from './route';
-
-export type { QueryEvent };
-
-export const queries = channels.query;
 
 export function fieldsOf(
   { manager, role, shard }: Route,
@@ -29,12 +25,17 @@ export function observed(
   request: Request,
   result: Promise<QueryResult>,
 ): Promise<QueryResult> {
-  if (!queries.hasSubscribers) return result;
+  if (!channels.query.hasSubscribers) return result;
   const began = performance.now();
   const publish = (error: Error | undefined): void => {
     const reason = (request.reason as Reason | undefined) ?? 'role';
     const fields = fieldsOf(route, request.sentTo ?? route.databases.first.config, reason);
-    queries.publish({ ...fields, sql: request.text, durationMs: performance.now() - began, error });
+    channels.query.publish({
+      ...fields,
+      sql: request.text,
+      durationMs: performance.now() - began,
+      error,
+    });
   };
   return result.then(
     (value) => (publish(undefined), value),
@@ -45,22 +46,9 @@ export function observed(
   );
 }
 
-/** In sqlcommenter's form. The encoding leaves nothing in a name that could end the comment. */
-export function commentOf({ manager, role, shard }: Route): string {
-  const tags = { class: manager.name, role, ...(manager.sharded && { shard }) };
-  const encode = (text: string): string =>
-    encodeURIComponent(Buffer.from(text).toString()).replace(
-      /[*']/g,
-      (char) => `%${char.charCodeAt(0).toString(16).toUpperCase()}`,
-    );
-  return `\n/*${Object.entries(tags)
-    .map(([key, value]) => `${key}='${encode(value)}'`)
-    .join(',')}*/`;
-}
-
 const log = debuglog('connects-to');
 if (log.enabled) {
-  queries.subscribe(
+  channels.query.subscribe(
     ({ connectionClass, shard, role, database, reason, durationMs, error, sql }) => {
       const route = [connectionClass, shard, role].filter(Boolean).join('/');
       // Only the first word, since raw SQL may hold a secret.

@@ -7,7 +7,6 @@ import type { Frame } from '../context/frame';
 import { resolving } from '../context/unresolved';
 import { listNames, quoteName, TenantMovedError } from '../errors';
 import type { Request } from '../postgres/request';
-import { lastChecks } from './last-check';
 import type { Route } from './route';
 import type { Transaction } from './transaction';
 
@@ -48,7 +47,7 @@ export async function following(route: Route, follower: Follower): Promise<Query
     if (standing === 'gone' && !isFirst) throw moved(route);
 
     if (standing === 'home' || (standing === 'fenced' && !(writes && isFirst))) {
-      if (!isCheckedAfter) lastChecks.set(request, stillHome(route, askedAt));
+      if (!isCheckedAfter) request.lastCheck = stillHome(route, askedAt);
       try {
         const result = await send(route);
         // A read that waited long may have begun only after its rows were cleaned up.

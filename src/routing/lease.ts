@@ -10,12 +10,13 @@ import { needsWriter } from './auto';
 import { Borrower } from './borrower';
 import { committing, mayWrite } from './commits';
 import { Enclosure } from './enclosure';
-import { commentOf, observed } from './events';
+import { observed } from './events';
 import { copiesIn, following } from './following';
 import { OwnScopes } from './own-scopes';
 import { forReading, type Route } from './route';
 import type { Hints, Router, Situation } from './router';
 import type { Scope } from './scope';
+import { commentOf } from './sql-comment';
 
 /**
  * What an adapter hands out in place of a connection. It routes each statement by itself, borrows

@@ -7,7 +7,6 @@ import { beginStatement, type TransactionModes } from '../postgres/transaction-c
 import type { Borrower } from './borrower';
 import { ConnectionBranch } from './branch';
 import { committing, mayWrite, tellSessions } from './commits';
-import { lastChecks } from './last-check';
 import { watchfulSession } from './own-writes';
 import { Pins } from './pins';
 import { describeRoute, guardIn, refusal, type Branch, type Route } from './route';
@@ -130,7 +129,7 @@ export class Transaction {
       }
       this.#branches.set(key, branch);
     }
-    const checking = lastChecks.get(request)?.();
+    const checking = request.lastCheck?.();
     if (checking) await checking;
     if (claims) this.#claimed.add(branch);
     const isKnown = ({ session, home: known }: Route): boolean =>

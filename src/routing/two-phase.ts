@@ -11,7 +11,7 @@ import {
   preparedName,
   siteOf,
   type Outcome,
-} from '../postgres/prepared';
+} from '../postgres/prepared-transactions';
 import type { ConnectionBranch } from './branch';
 
 interface Member {

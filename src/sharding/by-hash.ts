@@ -1,6 +1,6 @@
 import { checkOptions } from '../context/arguments';
 import { ConfigurationError } from '../errors';
-import { checkVersion, digestOf, sortedShards, strategyOf, type Strategy } from './strategy';
+import { checkVersion, digestOf, sortedShards, makeStrategy, type Strategy } from './strategy';
 
 export interface ByHashOptions {
   readonly shards: readonly string[];
@@ -24,7 +24,7 @@ export function byHash(options: ByHashOptions): Strategy {
       `byHash: buckets must be a whole number from ${names.length}, one for each shard, to ${MOST_BUCKETS}.`,
     );
   }
-  return strategyOf(names, (text) => {
+  return makeStrategy(names, (text) => {
     const bucket = digestOf(text).readUInt32BE(0) % buckets;
     return names[bucket % names.length] as string;
   });

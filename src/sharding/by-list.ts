@@ -2,7 +2,7 @@ import { isMap } from 'node:util/types';
 import { checkOptions } from '../context/arguments';
 import { canonicalKey, type Key } from '../context/key';
 import { ConfigurationError, quoteName } from '../errors';
-import { noShardFor, shardName, strategyOf, type Strategy } from './strategy';
+import { noShardFor, shardName, makeStrategy, type Strategy } from './strategy';
 
 /** Names the shard of each key, such as a region's. Other keys go to `default`, if it is given. */
 export function byList(
@@ -25,7 +25,7 @@ export function byList(
   if (listed.size + rest.length === 0) {
     throw new ConfigurationError('byList needs a key or a default.');
   }
-  return strategyOf([...listed.values(), ...rest], (text) => {
+  return makeStrategy([...listed.values(), ...rest], (text) => {
     const shard = listed.get(text) ?? rest[0];
     if (shard !== undefined) return shard;
     // The other keys stay out of the message, since they may be other tenants' names.

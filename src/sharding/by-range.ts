@@ -2,7 +2,7 @@ import { isDate } from 'node:util/types';
 import { checkOptions } from '../context/arguments';
 import { canonicalKey, type Key } from '../context/key';
 import { ConfigurationError, quoteName } from '../errors';
-import { compareText, noShardFor, shardName, strategyOf, type Strategy } from './strategy';
+import { compareText, noShardFor, shardName, makeStrategy, type Strategy } from './strategy';
 
 /** The keys from `from` up to, and not including, `to`. An end that is left out is open. */
 export interface KeyRange {
@@ -44,7 +44,7 @@ export function byRange(ranges: readonly KeyRange[]): Strategy {
   const spans = ends.map((range) => spanOf(range, read)).sort(byStart);
   checkApart(spans);
 
-  return strategyOf(
+  return makeStrategy(
     spans.map(({ shard }) => shard),
     (text) => {
       const position = read(text);

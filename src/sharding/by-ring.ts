@@ -1,6 +1,6 @@
 import { checkOptions } from '../context/arguments';
 import { ConfigurationError, quoteName } from '../errors';
-import { checkVersion, digestOf, sortedShards, strategyOf, type Strategy } from './strategy';
+import { checkVersion, digestOf, sortedShards, makeStrategy, type Strategy } from './strategy';
 
 export interface ByRingOptions {
   /** Names, which weigh 1 each, or weights by name. */
@@ -23,7 +23,7 @@ export function byRing(options: ByRingOptions): Strategy {
   const weights = weightsOf(options.shards);
   const names = [...weights.keys()];
   const ring = ringOf(weights);
-  return strategyOf(names, (text) => {
+  return makeStrategy(names, (text) => {
     const wanted = digestOf(text).readUInt32BE(0) * INDEXES;
     let [low, high] = [0, ring.length];
     while (low < high) {

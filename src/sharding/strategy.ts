@@ -9,7 +9,7 @@ export type Strategy = ((key: Key) => string) & {
 };
 
 /** `place` sees only a key's canonical text, so every spelling of a key lands in one place. */
-export function strategyOf(shards: Iterable<string>, place: (text: string) => string): Strategy {
+export function makeStrategy(shards: Iterable<string>, place: (text: string) => string): Strategy {
   return Object.assign((key: Key): string => place(canonicalKey(key)), {
     shards: Object.freeze([...new Set(shards)]),
   });

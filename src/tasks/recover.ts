@@ -5,7 +5,13 @@ import { ConfigurationError } from '../errors';
 import type { Connection } from '../postgres/connection';
 import { forget, installDecisions, listDecisions, outcomeOf } from '../postgres/decisions';
 import { withConnection, type Ask } from '../postgres/maintenance';
-import { findSite, finish, listPrepared, type Outcome, type Prepared } from '../postgres/prepared';
+import {
+  findSite,
+  finish,
+  listPrepared,
+  type Outcome,
+  type Prepared,
+} from '../postgres/prepared-transactions';
 import { isOnlyTemplate } from './checks/templates';
 import { inTransaction, isMissingDatabase, withClient } from './client';
 import { everyDatabase, select } from './every-database';

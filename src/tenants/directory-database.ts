@@ -3,8 +3,8 @@ import type { Database } from '../config/database-configurations';
 import type { Pool } from '../connections/pool';
 import type { Topology } from '../connections/topology';
 import { ConfigurationError } from '../errors';
-import type { Ask } from '../postgres/maintenance';
-import { Request, type QueryOptions } from '../postgres/request';
+import { askAsApp, type Ask } from '../postgres/maintenance';
+import type { QueryOptions } from '../postgres/request';
 import { Listener } from './listener';
 import type { Watcher } from './store';
 
@@ -73,12 +73,7 @@ export class DirectoryDatabase {
   ): Promise<T> {
     const { pool } = this.#current();
     const connection = await pool.acquire(true);
-    let prelude = writes ? BEGIN : [];
-    const ask: Ask = async (sql, values) => {
-      const sent = connection.run(new Request(sql, values, options), prelude);
-      prelude = [];
-      return (await sent).rows as Record<string, unknown>[];
-    };
+    const ask = askAsApp(connection, options, writes ? BEGIN : []);
     try {
       const result = await work(ask);
       if (writes) await ask('COMMIT');

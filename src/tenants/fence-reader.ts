@@ -2,9 +2,9 @@ import type { DatabaseConfig } from '../config/database-config';
 import type { Pool } from '../connections/pool';
 import type { PoolRegistry } from '../connections/pool-registry';
 import { runInFrame } from '../context/frame';
-import type { Ask } from '../postgres/maintenance';
+import { askAsApp } from '../postgres/maintenance';
 import { hasTable } from '../postgres/own-tables';
-import { Request, type QueryOptions } from '../postgres/request';
+import type { QueryOptions } from '../postgres/request';
 import { batched } from './batch';
 
 interface Question {
@@ -66,8 +66,7 @@ export class FenceReader {
 
   async #read(pool: Pool, questions: readonly Question[]): Promise<boolean[]> {
     const connection = await pool.acquire(true);
-    const ask: Ask = async (sql, values) =>
-      (await connection.run(new Request(sql, values, TIMEOUT))).rows as Record<string, unknown>[];
+    const ask = askAsApp(connection, TIMEOUT);
     try {
       const closed = (await hasTable(ask, 'fences'))
         ? await ask(

@@ -42,7 +42,7 @@ export async function decide(
   return results;
 }
 
-export function alreadyPlaced(key: string, shard: string): Error {
+function alreadyPlaced(key: string, shard: string): Error {
   return new WrongShardError(
     `The key ${quoteName(key)} already lives on shard ${quoteName(shard)}, and placing never moves one.`,
   );

@@ -1,7 +1,7 @@
+import { channels, type QueryEvent } from '../connections/events';
 import { checkFunction, checkOptions } from '../context/arguments';
 import { awaitInFrame, currentFrame } from '../context/frame';
 import { Enclosure } from '../routing/enclosure';
-import { queries, type QueryEvent } from '../routing/events';
 
 /**
  * Runs `fn`, and gives the statements that it sent, each with its database, role and shard. With
@@ -16,16 +16,16 @@ export async function recordQueries(
   // With an enclosure of its own, its Prisma calls are batched with no one else's.
   const block = Enclosure.frameOutside(currentFrame())(currentFrame());
   const recorded: QueryEvent[] = [];
-  const record = (event: unknown): void => {
+  const record = (event: QueryEvent): void => {
     let frame = currentFrame();
     while (frame && frame !== block) frame = frame.parent;
-    if (frame || options.all) recorded.push(event as QueryEvent);
+    if (frame || options.all) recorded.push(event);
   };
-  queries.subscribe(record);
+  channels.query.subscribe(record);
   try {
     await awaitInFrame(block, fn);
   } finally {
-    queries.unsubscribe(record);
+    channels.query.unsubscribe(record);
   }
   return recorded;
 }
