@@ -7,7 +7,9 @@ import {
   CrossDatabaseError,
   DatabaseUnavailableError,
   NoShardSelectedError,
+  prohibitShardSwapping,
   ReadOnlyError,
+  ShardSwapProhibitedError,
   whilePreventingWrites,
   WrongShardError,
 } from 'connects-to';
@@ -203,6 +205,13 @@ it('keeps a client on the shard where it was made', async () => {
   );
   expect((await client.query(`SELECT ${PLACE}`)).rows).toEqual([{ place: 'shard_one' }]);
   client.release();
+});
+
+it("does not let a client's own shard pass a lock", async () => {
+  const client = await connectedTo({ shard: 'one' }, () => sharded.connect());
+  const sent = prohibitShardSwapping(() => client.query('SELECT 1'));
+
+  await expect(sent.finally(() => client.release())).rejects.toThrow(ShardSwapProhibitedError);
 });
 
 describe('with no class', () => {

@@ -220,6 +220,19 @@ it('rolls back what its runners hold when destroyed, and can start again', async
   expect(await (await own.initialize()).manager.count(Note)).toBe(0);
 });
 
+it('refuses a statement that writes two classes, if either prevents writes', async () => {
+  const [open, guarded] = ['setting', 'author'].map((name) =>
+    ConnectsTo({ database: { writing: 'primary' } })(schemaNamed(name)),
+  );
+  const own = await createDataSource(handler, { entities: [open!, guarded!] }).initialize();
+
+  await expect(
+    connectedTo({ preventWrites: true, for: guarded! }, () =>
+      own.query('WITH gone AS (DELETE FROM setting) DELETE FROM author'),
+    ),
+  ).rejects.toThrow(ReadOnlyError);
+});
+
 it('fails at start-up on a TypeORM whose internals differ', () => {
   const original = Object.getOwnPropertyDescriptor(QueryBuilder.prototype, 'getTableName')!;
   Reflect.deleteProperty(QueryBuilder.prototype, 'getTableName');
