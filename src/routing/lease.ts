@@ -5,17 +5,18 @@ import { ConnectsToError, ReadOnlyError, UnsupportedQueryError } from '../errors
 import type { Listener } from '../postgres/connection';
 import { hideRows } from '../postgres/hide-rows';
 import { Request } from '../postgres/request';
-import { describeStatement, type Statement } from '../postgres/statement';
-import { isPlainRead, needsWriter } from './auto';
+import { describeStatement, isPlainRead, type Statement } from '../postgres/statement';
+import { needsWriter } from './auto';
 import { Borrower } from './borrower';
 import { committing, mayWrite } from './commits';
 import { Enclosure } from './enclosure';
-import { commentOf, observed } from './events';
+import { observed } from './events';
 import { copiesIn, following } from './following';
 import { OwnScopes } from './own-scopes';
 import { forReading, type Route } from './route';
 import type { Hints, Router, Situation } from './router';
 import type { Scope } from './scope';
+import { commentOf } from './sql-comment';
 
 /**
  * What an adapter hands out in place of a connection. It routes each statement by itself, borrows
