@@ -35,7 +35,7 @@ function tableOf(
   const name =
     keyPropertyOf(declared) ??
     (connectionClass && declarationOf(connectionClass)?.options?.shardKey);
-  const column = columns.find((one) => name === one.propertyName || name === one.databaseName);
+  const column = columns.find((one) => name === one.propertyPath || name === one.databaseName);
   const { keyOfParameter } =
     require('../../typeorm/key-column') as typeof import('../../typeorm/key-column');
   const key = column && {
