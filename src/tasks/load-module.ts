@@ -1,5 +1,5 @@
-import { existsSync, realpathSync } from 'node:fs';
-import { dirname, join, resolve } from 'node:path';
+import { existsSync, readFileSync, realpathSync } from 'node:fs';
+import { dirname, isAbsolute, join, resolve } from 'node:path';
 import { isModuleNamespaceObject } from 'node:util/types';
 import type * as jiti from 'jiti' with { 'resolution-mode': 'import' };
 import { ConfigurationError } from '../errors';
@@ -8,6 +8,10 @@ import { TypedProgram } from './typed-program';
 
 // A false match, in a string or a comment, only costs time.
 const DECORATOR = /^\s*@[\w$]|[\s(,{;]@[\w$.]+\(/m;
+
+// Asked to `require` a package that is an ES module, jiti would compile a second copy of it.
+const LEAVE_TO_NODE = `delete require.cache[__filename];
+  module.exports = require('node:module').createRequire(__filename)(__filename);`;
 
 const loaders = new Map<string, jiti.Jiti>();
 
@@ -22,12 +26,51 @@ export async function loadModule(file: string): Promise<Record<string, unknown>>
   }
   let exported: unknown;
   try {
-    exported = await loaderFor(dirname(path)).import(path);
+    exported = await evaluate(path);
   } catch (cause) {
     const reason = cause instanceof Error ? cause.message : String(cause);
-    throw new ConfigurationError(`${path} could not be loaded: ${reason}`, { cause });
+    throw new ConfigurationError(`${path} could not be loaded: ${reason}${origin(cause, path)}`, {
+      cause,
+    });
   }
   return asNamespace(exported, path);
+}
+
+/**
+ * A CommonJS app's imports are `require` calls, as its own compiler makes them. Through `import`,
+ * a package such as lodash has no named exports, and a compiled one has the wrong default.
+ */
+async function evaluate(path: string): Promise<unknown> {
+  const loader = loaderFor(dirname(path));
+  if (isEsModule(path)) return await loader.import(path);
+  try {
+    return loader(path);
+  } catch (error) {
+    if (!mayAwaitAtTopLevel(error)) throw error;
+    return await loader.import(path);
+  }
+}
+
+function isEsModule(path: string): boolean {
+  if (/\.[cm][jt]s$/.test(path)) return /\.m[jt]s$/.test(path);
+  const manifest = findUp(dirname(path), 'package.json');
+  return manifest !== undefined && /"type"\s*:\s*"module"/.test(readFileSync(manifest, 'utf8'));
+}
+
+/** V8 words that in several ways. The file has then not begun to run, unlike after bad JSON. */
+function mayAwaitAtTopLevel(error: unknown): boolean {
+  const { name, message = '', code } = (error ?? {}) as Partial<NodeJS.ErrnoException>;
+  if (code === 'ERR_REQUIRE_ASYNC_MODULE' || code === 'ERR_REQUIRE_ESM') return true;
+  return name === 'SyntaxError' ? !message.includes('JSON') : message === 'await is not defined';
+}
+
+/** The file that threw, if it is another: one import can bring in the whole app. */
+function origin(cause: unknown, path: string): string {
+  const { stack } = (cause ?? {}) as Partial<Error>;
+  const file = /^ +at (?:.*? \()?(.+?):\d+:\d+\)?$/m.exec(String(stack))?.[1];
+  const isTheApps =
+    file && isAbsolute(file) && !/node_modules/.test(file) && dirname(file) !== __dirname;
+  return isTheApps && file !== realpathSync(path) && file !== path ? ` (in ${file})` : '';
 }
 
 /** `module.exports` is the default export, whether `require` or `import` has fetched it. */
@@ -61,10 +104,11 @@ function createLoader(folder: string, tsconfig?: string, modules?: string): jiti
 
   // Decorator metadata depends on other files, so only what comes after it may be cached.
   const transform = (options: jiti.TransformOptions): jiti.TransformResult => {
-    const { filename, source, ts } = options;
+    const { filename, source, ts, async } = options;
+    if (!async && !ts && filename?.includes('node_modules')) return { code: LEAVE_TO_NODE };
     const needsTypes = ts && filename && DECORATOR.test(source);
     const lowered = needsTypes ? { source: program.emit(filename), ts: false } : {};
-    return { code: plain.transform({ ...options, ...lowered }) };
+    return { code: plain.transform({ ...options, ...lowered, interopDefault: !async }) };
   };
   return createJiti(parent, {
     fsCache: false,

@@ -35,9 +35,7 @@ export async function loadTypeormMigrations(
 ): Promise<MigrationSet> {
   const classes = new Set<MigrationClass>();
   for (const file of files) {
-    const exported = await loadModule(file).catch((cause: Error) => {
-      throw new ConfigurationError(`${file} could not be loaded: ${cause.message}`, { cause });
-    });
+    const exported = await loadModule(file);
     // `module.exports = class …` is the class itself, and an index file may export a list.
     for (const value of [exported, ...Object.values(exported)].flat()) {
       if (isMigrationClass(value)) classes.add(value);

@@ -1,3 +1,4 @@
+import { join } from 'node:path';
 import { expect, it } from '@jest/globals';
 import { useDatabases } from '../support/databases';
 import { useApps, type App } from './app';
@@ -34,6 +35,44 @@ it.each([
   expect((await app.json('run', file, '-d', 'shard_one')).databases).toEqual([
     { name: 'shard_one', ok: true, value: [true, true] },
   ]);
+});
+
+it("gives a CommonJS app's imports what its own compiler would", async () => {
+  const app = newApp({
+    'package.json': {},
+    'config/database.yml': { development },
+    // As in lodash, `import` finds no names here.
+    'node_modules/assigned/index.js': `Object.assign(module.exports, { ['na' + 'me']: 'named' });`,
+    'node_modules/compiled/index.js': `exports.__esModule = true; exports.default = 'default';`,
+    'node_modules/modern/package.json': { type: 'module', exports: './index.js' },
+    'node_modules/modern/index.js': 'export default {};',
+    'script.ts': `import path from 'node:path';
+      import { createRequire } from 'node:module';
+      import { name } from 'assigned';
+      import compiled from 'compiled';
+      import modern from 'modern';
+      export default () =>
+        [name, compiled, typeof path.join, modern === createRequire(__filename)('modern').default];`,
+  });
+
+  expect((await app.json('run', 'script.ts', '-d', 'shard_one')).databases).toEqual([
+    { name: 'shard_one', ok: true, value: ['named', 'default', 'function', true] },
+  ]);
+});
+
+it('names a migration that cannot be loaded once, and the file that threw', async () => {
+  const app = newApp({
+    'config/database.yml': { development },
+    'db/migrate/1700000000000-Add.ts': `import '../../settings';`,
+    'settings.ts': `throw new Error('No secret');`,
+  });
+  const [migration, settings] = ['db/migrate/1700000000000-Add.ts', 'settings.ts'].map((file) =>
+    join(app.folder, file),
+  );
+
+  expect((await app.json('db:migrate')).error).toBe(
+    `${migration} could not be loaded: No secret (in ${settings})`,
+  );
 });
 
 function shop(): App {
