@@ -13,6 +13,7 @@ import type { Scope } from './dump-scope';
 import { stableSql } from './dump-statements';
 import type { Group } from './groups';
 import { homeSchema } from './home-schema';
+import { metadataInserts } from './typeorm-metadata';
 
 // What these leave out belongs to a server, not to the app.
 const FLAGS = [
@@ -63,7 +64,7 @@ export async function takeDump(
     migrations: states
       .filter(({ state }) => state === 'applied' || state === 'changed')
       .map(({ name }) => name),
-    sql,
+    sql: [sql, ...(await metadataInserts(client, home, scope === 'own'))].join('\n\n'),
   };
 }
 

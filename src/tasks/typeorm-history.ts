@@ -10,6 +10,7 @@ import { ConfigurationError } from '../errors';
 import type { PostgresDriver } from '../typeorm/internals';
 import { describeServer, viewOf } from '../typeorm/view';
 import { byVersion, type History, type Migration, type MigrationState, type Run } from './history';
+import { installPrerequisites } from './typeorm-prerequisites';
 import { MigrationRunner, type Unprotected } from './typeorm-runner';
 
 export interface TypeormMigration extends Migration {
@@ -20,18 +21,6 @@ export interface TypeormMigration extends Migration {
 
 /** Format 1. It exists only while a migration runs outside a transaction, or after one broke off. */
 const UNFINISHED = 'connects_to_unfinished_v1';
-
-// TypeORM installs these on connecting, so the migrations that it generates take them for granted.
-const EXTENSIONS: Readonly<Record<string, RegExp>> = {
-  'uuid-ossp': /uuid_generate_v4|generationStrategy:\s*['"]uuid/,
-  citext: /" citext\b/,
-  hstore: /" hstore\b/,
-  ltree: /" ltree\b/,
-  cube: /" cube\b/,
-  postgis: /" (geometry|geography)\b/,
-  vector: /" (vector|halfvec)\b/,
-  btree_gist: /EXCLUDE USING gist/i,
-};
 
 /** TypeORM's `migrations` table, written by TypeORM's own executor. */
 export class TypeormHistory implements History {
@@ -88,7 +77,11 @@ export class TypeormHistory implements History {
   async up(wanted: readonly Migration[], run: Run): Promise<void> {
     const migrations = wanted.map((migration) => this.#find(migration));
     const mode = run.transaction ?? this.#config.migrationsTransaction;
-    await this.#installExtensions(migrations);
+    await installPrerequisites(
+      this.#client,
+      this.#config,
+      migrations.map(({ Class }) => String(Class)),
+    );
     let together: TypeormMigration[] = [];
     for (const migration of migrations) {
       if (mode === 'all' || (migration.transaction ?? mode === 'each')) {
@@ -212,20 +205,6 @@ export class TypeormHistory implements History {
   async #unmark(): Promise<string> {
     const { searchSchema = 'public' } = (await this.#dataSource()).driver as PostgresDriver;
     return `DROP TABLE IF EXISTS ${escapeIdentifier(searchSchema)}.${UNFINISHED}`;
-  }
-
-  // As in TypeORM, a user who may not install one finds out from the migration that needs it.
-  async #installExtensions(migrations: readonly TypeormMigration[]): Promise<void> {
-    const source = migrations
-      .map(({ Class }) => String(Class))
-      .join('\n')
-      .replaceAll('\\"', '"');
-    for (const [name, isUsed] of Object.entries(EXTENSIONS)) {
-      if (!isUsed.test(source) || new RegExp(`CREATE EXTENSION "?${name}`, 'i').test(source))
-        continue;
-      const schema = /\bpublic\b/.test(this.#config.schemaSearchPath ?? '') ? ' SCHEMA public' : '';
-      await this.#client.query(`CREATE EXTENSION IF NOT EXISTS "${name}"${schema}`).catch(() => {});
-    }
   }
 
   #dataSource(): Promise<DataSource> {

@@ -2,6 +2,8 @@ import { beforeEach, describe, expect, it } from '@jest/globals';
 import { ConfigurationError } from 'connects-to';
 import {
   checkPendingMigrations,
+  dumpSchema,
+  loadSchema,
   migrate,
   migrateDown,
   migrateUp,
@@ -33,6 +35,48 @@ const CONCURRENT = [
 beforeEach(() => {
   app.add(1, 'CREATE TABLE a (id int)', 'DROP TABLE a');
   app.add(2, 'CREATE TABLE b (id uuid DEFAULT uuid_generate_v4())', 'DROP TABLE b');
+});
+
+describe("TypeORM's table of views and generated columns", () => {
+  const RECORD = `INSERT INTO "public"."typeorm_metadata"("database", "schema", "table", "type", "name", "value") VALUES (DEFAULT, 'public', DEFAULT, 'VIEW', 'v', 'SELECT 1')`;
+
+  it.each([
+    ['is made for a generated migration that assumes it', []],
+    [
+      'is left to a migration that makes it',
+      [
+        'CREATE TABLE "typeorm_metadata" (type text, database text, schema text, "table" text, name text, value text)',
+      ],
+    ],
+  ])('%s', async (_, before) => {
+    app.add(3, [...before, 'CREATE VIEW v AS SELECT 1', RECORD]);
+
+    expect(await migrate(app.configurations(), onFirst())).toMatchObject({ ok: true });
+    expect(await app.query('shard_1', 'SELECT name FROM typeorm_metadata')).toEqual([
+      { name: 'v' },
+    ]);
+  });
+
+  it("keeps its rows through a dump, under the loaded database's own name", async () => {
+    const value = "'a\\b;'";
+    app.add(
+      3,
+      `INSERT INTO typeorm_metadata (type, database, value) VALUES ('GENERATED_COLUMN', current_database(), $$${value}$$)`,
+    );
+    await migrate(app.configurations(), onFirst());
+
+    expect(await dumpSchema(app.configurations(), onFirst())).toMatchObject({ ok: true });
+    expect(await loadSchema(app.configurations(), at({ database: 'shard_2' }))).toMatchObject({
+      ok: true,
+    });
+
+    expect(
+      await app.query(
+        'shard_2',
+        'SELECT database = current_database() AS own, value FROM typeorm_metadata',
+      ),
+    ).toEqual([{ own: true, value }]);
+  });
 });
 
 it('gives each group its own migrations, in TypeScript too, and skips replicas', async () => {
