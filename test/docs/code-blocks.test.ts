@@ -8,7 +8,9 @@ import { pageSource } from './page-source';
 const root = join(__dirname, '../..');
 const pages = [
   ...readdirSync(root).filter((name) => name === 'README.md'),
-  ...readdirSync(join(root, 'docs')).map((name) => `docs/${name}`),
+  ...['docs', 'docs/guides'].flatMap((folder) =>
+    readdirSync(join(root, folder)).map((name) => `${folder}/${name}`),
+  ),
 ].filter((name) => name.endsWith('.md'));
 
 /** What a page imports from the reader's own project. */
