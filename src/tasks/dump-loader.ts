@@ -42,10 +42,9 @@ export async function applyDump(
 
     const history = await set.historyOn(client, config);
     const held = new Set(dump.migrations);
-    for (const migration of await history.states()) {
-      const isRecorded = migration.state !== 'pending' && migration.state !== 'failed';
-      if (held.has(migration.name) && !isRecorded) await history.resolve(migration, 'applied');
-    }
+    const states = (await history.states()).filter(({ name }) => held.has(name));
+    for (const one of states) if (one.state === 'failed') await history.resolve(one, 'applied');
+    await history.adopt(states.filter(({ state }) => state === 'pending'));
     await client.query('COMMIT');
   } catch (cause) {
     await client.query('ROLLBACK').catch(() => {});

@@ -30,6 +30,7 @@ const NO_MIGRATIONS: MigrationSet = {
     async up(): Promise<void> {},
     async down(): Promise<void> {},
     async resolve(): Promise<void> {},
+    async adopt(): Promise<void> {},
   }),
 };
 

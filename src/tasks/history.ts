@@ -38,6 +38,8 @@ export interface History {
   down(migrations: readonly Migration[], run: Run): Promise<void>;
   /** Records a person's verdict on a migration, and runs nothing. */
   resolve(migration: Migration, as: 'applied' | 'rolled-back'): Promise<void>;
+  /** Records pending migrations whose effect a dump has brought, and runs nothing. */
+  adopt(migrations: readonly Migration[]): Promise<void>;
 }
 
 /** The migrations of one group of databases. It is loaded once for them all. */

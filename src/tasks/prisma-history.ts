@@ -87,6 +87,10 @@ class PrismaHistory implements History {
     await this.#run(jobs, run);
   }
 
+  async adopt(migrations: readonly Migration[]): Promise<void> {
+    for (const migration of migrations) await this.resolve(migration, 'applied');
+  }
+
   async resolve(migration: Migration, as: 'applied' | 'rolled-back'): Promise<void> {
     const { name } = migration;
     const records = await this.records.read();

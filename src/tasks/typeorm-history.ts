@@ -127,12 +127,19 @@ export class TypeormHistory implements History {
     }
   }
 
+  async adopt(wanted: readonly Migration[]): Promise<void> {
+    if (wanted.length === 0) return;
+    const view = await this.#dataSource();
+    Object.assign(view, { migrations: wanted.map((one) => new (this.#find(one).Class)()) });
+    const executor = new MigrationExecutor(view);
+    await Object.assign(executor, { fake: true, transaction: 'none' }).executePendingMigrations();
+  }
+
   async resolve(wanted: Migration, as: 'applied' | 'rolled-back'): Promise<void> {
     const view = await this.#dataSource();
     const executor = new MigrationExecutor(view);
     if (as === 'applied') {
-      Object.assign(view, { migrations: [new (this.#find(wanted).Class)()] });
-      await Object.assign(executor, { fake: true, transaction: 'none' }).executePendingMigrations();
+      await this.adopt([wanted]);
     } else if ((await executor.getExecutedMigrations()).some(({ name }) => name === wanted.name)) {
       await executor.deleteMigration(recordOf(wanted));
     }

@@ -90,6 +90,19 @@ describe('within a group', () => {
     expect(await examine(app.configurations(), 'one')).toEqual({ one: found.one });
   });
 
+  it('finds a check that came through a dump like the one that was migrated', async () => {
+    const both = app.configurations(['one', 'two']);
+    await migrate(both, { root: app.root });
+    await app.query('one', "ALTER TABLE a ADD s varchar CONSTRAINT c CHECK (s IN ('a', 'it''s'))");
+    const [check] = await app.query(
+      'one',
+      "SELECT pg_get_constraintdef(oid) AS sql FROM pg_constraint WHERE conname = 'c'",
+    );
+    await app.query('two', `ALTER TABLE a ADD s varchar CONSTRAINT c ${String(check?.sql)}`);
+
+    expect((await examine(both)).two?.drift).toMatch(/^ok: 2 of the 2/);
+  });
+
   it('finds shards in differently named schemas alike', async () => {
     const tenants = configure({
       a: { ...app.settings('one'), schema_search_path: 'tenant_a' },

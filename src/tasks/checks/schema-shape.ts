@@ -60,6 +60,20 @@ const OBJECTS = `
    WHERE typnamespace IN (TABLE schemas) AND typtype IN ('e', 'd', 'r')
      AND (tableoid, oid) NOT IN (TABLE installed)`;
 
+const VARCHAR = /'(?:[^']|'')*'::character varying/g;
+const VARCHARS = new RegExp(
+  `\\(ARRAY\\[(${VARCHAR.source}(?:, ${VARCHAR.source})*)\\]\\)::text\\[\\]`,
+  'g',
+);
+
+/** The server words `IN ('a', 'b')` on a varchar in one way when migrated, and in this when loaded. */
+function asReloaded(definition: string): string {
+  return definition.replace(
+    VARCHARS,
+    (_, list: string) => `ARRAY[${list.replace(VARCHAR, '($&)::text')}]`,
+  );
+}
+
 /** It leaves out the order of columns, which depends on the way taken, and the name of `home`. */
 export async function shapeOf(
   client: Client,
@@ -79,7 +93,9 @@ export async function shapeOf(
     const name = home.replaceAll('"', '""').replace(/\W/g, '\\$&');
     const qualifier = new RegExp(`(?<![\\w$."])(${name}|"${name}")\\.`, 'g');
     const bare = (text: string): string => text.replace(qualifier, '');
-    const pairs = rows.map(({ object, definition }) => [bare(object), bare(definition)] as const);
+    const pairs = rows.map(
+      ({ object, definition }) => [bare(object), bare(asReloaded(definition))] as const,
+    );
     return new Map(pairs.sort(([a], [b]) => (a < b ? -1 : 1)));
   } finally {
     await client.query('ROLLBACK');
