@@ -39,6 +39,7 @@ export async function applyDump(
     if (dump.home !== undefined) await search('');
     await create(client, dump.sql);
     await search(path);
+    await fillViews(client, dump.sql);
 
     const history = await set.historyOn(client, config);
     const held = new Set(dump.migrations);
@@ -64,6 +65,18 @@ async function create(client: Client, script: string): Promise<void> {
     if (!sql.startsWith('CREATE SCHEMA ')) rest.push(sql);
   }
   await client.query(rest.join('\n'));
+}
+
+/** pg_dump leaves materialized views unreadable, where their migration had filled them. */
+async function fillViews(client: Client, script: string): Promise<void> {
+  for (const { sql } of statementsOf(script)) {
+    const name = /^CREATE MATERIALIZED VIEW ((?:"[^"]*"|[^\s"])+)/.exec(sql)?.[1];
+    if (!name) continue;
+    // One that needs rows, as to divide by a count, stays unfilled.
+    await client
+      .query(`SAVEPOINT fill; REFRESH MATERIALIZED VIEW ${name}; RELEASE fill`)
+      .catch(() => client.query('ROLLBACK TO fill; RELEASE fill'));
+  }
 }
 
 /** The schemas themselves stay, with their grants and extensions, which a dump could not restore. */

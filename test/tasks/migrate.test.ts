@@ -79,6 +79,20 @@ describe("TypeORM's table of views and generated columns", () => {
   });
 });
 
+it('loads materialized views readable, but for one that needs rows', async () => {
+  app.add(3, [
+    'CREATE MATERIALIZED VIEW "A count" AS SELECT count(*)::int AS id FROM a',
+    'CREATE MATERIALIZED VIEW "A ratio" AS SELECT 1 / id FROM "A count" WITH NO DATA',
+  ]);
+  await migrate(app.configurations(), onFirst());
+  await dumpSchema(app.configurations(), onFirst());
+
+  expect(await loadSchema(app.configurations(), at({ database: 'shard_2' }))).toMatchObject({
+    ok: true,
+  });
+  expect(await app.query('shard_2', 'TABLE "A count"')).toEqual([{ id: 0 }]);
+});
+
 it('gives each group its own migrations, in TypeScript too, and skips replicas', async () => {
   app.write(
     'db/migrate/users.ts',
