@@ -22,7 +22,8 @@ async function faultsOf(
   expect(outcome).toBe(failed.length > 0 ? 'refused' : 'checked');
   const refusal =
     failed[0] && (await move(key, 'two', options).catch((error: Error) => error.message));
-  expect(refusal ?? '').toContain(failed[0]?.faults[0] ?? '');
+  // The server's own words, in brackets, may name the move by its random id.
+  expect(refusal ?? '').toContain(failed[0]?.faults[0]?.split(' (')[0] ?? '');
 
   expect([await leftovers(), await triggers('one')]).toEqual([[], 0]);
   expect(
