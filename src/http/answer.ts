@@ -5,6 +5,7 @@ import {
   ConnectsToError,
   DatabaseUnavailableError,
   NoShardSelectedError,
+  TenantMovedError,
 } from '../errors';
 import { Refusal } from './shard-choice';
 
@@ -37,7 +38,7 @@ export function bodyOf(statusCode: number, message: string): Answer['body'] {
 /** Whether the same request is likely to succeed later, and can do no harm. */
 function mayRetry(error: unknown): boolean {
   if (error instanceof DatabaseUnavailableError) return !error.outcomeUnknown;
-  return error instanceof ConnectionTimeoutError;
+  return error instanceof ConnectionTimeoutError || error instanceof TenantMovedError;
 }
 
 /** A missing role or a closed handler raises the same class, and is no fault of the client. */

@@ -18,6 +18,7 @@ import {
   DatabaseUnavailableError,
   NoShardSelectedError,
   ReadOnlyError,
+  TenantMovedError,
   transaction,
 } from 'connects-to';
 import { ConnectsToModule, toHttpException } from 'connects-to/nestjs';
@@ -41,6 +42,7 @@ const FAULTS: Record<string, (handler: ConnectionHandler) => Promise<unknown>> =
       await transaction(() => pool.query('DELETE FROM users'), { requiresNew: true });
     });
   },
+  moved: () => Promise.reject(new TenantMovedError('The tenant "1" moved to another shard.')),
   'lost-read': () =>
     connectedTo({ role: 'reading', shard: 'two' }, () =>
       sql('SELECT pg_terminate_backend(pg_backend_pid())'),
@@ -74,6 +76,7 @@ describe.each(PLATFORMS)('on %s', (platform) => {
     ['unknown-role', 500, null, ConnectionNotDefinedError],
     ['read-only', 500, null, ReadOnlyError],
     ['full-pool', 503, '1', ConnectionTimeoutError],
+    ['moved', 503, '1', TenantMovedError],
     ['lost-read', 503, '1', DatabaseUnavailableError],
     ['lost-write', 503, null, DatabaseUnavailableError],
   ])(

@@ -64,8 +64,8 @@ function folderInMemory(): string | undefined {
     if (Math.min(bavail * bsize, freemem(), process.constrainedMemory() || ROOM) < ROOM)
       return undefined;
     folder = mkdtempSync(join(MEMORY, 'tests-'));
-    // Under root, the servers run as another user.
-    chmodSync(folder, 0o711);
+    // Under root, the servers run as another user, who removes their folders.
+    chmodSync(folder, 0o1777);
     // Installed packages are run from here, which a `noexec` mount forbids.
     writeFileSync(join(folder, 'program'), '', { mode: 0o700 });
     accessSync(join(folder, 'program'), constants.X_OK);
