@@ -94,7 +94,8 @@ describe('calls in one tick', () => {
       await on('one', () => prisma.order.update({ where: { id: 1 }, data: { note: 'mine' } }));
       written.open();
       await go.opened;
-      return on('one', first);
+      // It stays open until the other has read, which may rightly see it once it has committed.
+      return (await Promise.all([on('one', first), outside]))[0];
     });
     const outside = go.opened.then(() => on('one', first));
     await written.opened;
