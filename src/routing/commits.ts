@@ -1,3 +1,6 @@
+import type { ReplicaSet } from '../connections/replica-set';
+import { batched } from '../context/batch';
+import type { Locate } from '../context/session';
 import { DatabaseUnavailableError } from '../errors';
 import type { Statement } from '../postgres/statement';
 import { Borrower } from './borrower';
@@ -5,6 +8,22 @@ import type { Route } from './route';
 
 /** A replica that has passed `max_lag` is found within this time. */
 const DETECTION_SECONDS = 10;
+
+const locators = new WeakMap<ReplicaSet, (route: Route) => ReturnType<Locate>>();
+
+/** A position that is read after their commits serves all the sessions that wait for one. */
+function locate(route: Route, mayBeUnflushed: boolean): ReturnType<Locate> {
+  // The later position that this needs could keep the others from an idle replica for seconds.
+  if (mayBeUnflushed) return Borrower.locateAlone(route, true);
+  let ask = locators.get(route.home);
+  if (!ask) locators.set(route.home, (ask = batched(Infinity, locateAll)));
+  return ask(route);
+}
+
+async function locateAll(routes: Route[]): Promise<Awaited<ReturnType<Locate>>[]> {
+  const position = await Borrower.locateAlone(routes[0] as Route, false);
+  return routes.map(() => position);
+}
 
 /** A function that the lexer does not know may write, unless the server would refuse that. */
 export function mayWrite({ write, opaque }: Statement, readOnly: boolean): boolean {
@@ -42,7 +61,7 @@ export function tellSessions(
   for (const route of routes) {
     route.session?.wrote(route.home.first.server, {
       via: route.home,
-      locate: (mayBeUnflushed) => Borrower.locateAlone(route, mayBeUnflushed),
+      locate: (mayBeUnflushed) => locate(route, mayBeUnflushed),
       seconds: route.topology.longestLag + DETECTION_SECONDS,
       mayBeUnflushed: changedSettings,
       isUncertain,

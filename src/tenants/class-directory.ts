@@ -6,7 +6,7 @@ import { isPreventingWrites } from '../context/current';
 import { canonicalKey, type Key } from '../context/key';
 import { resolving } from '../context/unresolved';
 import { ConfigurationError, ReadOnlyError } from '../errors';
-import { batched } from './batch';
+import { batched } from '../context/batch';
 import { checkedName, isStorable, storableKey } from './names';
 import type { Store, Watcher, Wish } from './store';
 import { checkedTemplate, checkNotConfigured } from './template';

@@ -5,7 +5,7 @@ import { runInFrame } from '../context/frame';
 import { askAsApp } from '../postgres/maintenance';
 import { hasTable } from '../postgres/own-tables';
 import type { QueryOptions } from '../postgres/request';
-import { batched } from './batch';
+import { batched } from '../context/batch';
 
 interface Question {
   readonly key: string;

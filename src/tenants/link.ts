@@ -11,7 +11,7 @@ import type { Session } from '../context/session';
 import { resolving } from '../context/unresolved';
 import { ConnectionNotDefinedError, quoteName } from '../errors';
 import { noShardFor } from '../sharding/strategy';
-import { batched } from './batch';
+import { batched } from '../context/batch';
 import { ClassDirectory } from './class-directory';
 import { FenceReader } from './fence-reader';
 import { DEFAULT_KIND, isStorable } from './names';

@@ -174,7 +174,13 @@ function atHome(name: string, operation: Operation): Operation {
       });
     const atOrigin = (): Frame | undefined =>
       homeFrame(entities, this.queryRunner, visitAll, false);
-    let frame = await resolving(atOrigin);
+    let frame: Frame | undefined;
+    try {
+      frame = atOrigin();
+    } catch {
+      // Most calls need no answer from a directory, and save its promises. Other errors come again.
+      frame = await resolving(atOrigin);
+    }
     // These look rows up by id before they write, and a builder would see no key in that.
     for (const [manager, own] of keys) frame = await frameForKeys(frame, manager, own, true);
     if (isLookedUp && entities.hasKeys) await checkEachIsPlaced(entities, this, args);

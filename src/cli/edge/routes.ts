@@ -2,7 +2,7 @@ import type { Directory } from '../../connections/directory';
 import { checkOptions } from '../../context/arguments';
 import { ConfigurationError, ConnectsToError, listNames } from '../../errors';
 import { noShardFor } from '../../sharding/strategy';
-import { batched } from '../../tenants/batch';
+import { batched } from '../../context/batch';
 import { isStorable, storableKey } from '../../tenants/names';
 import type { Failure } from '../../tenants/protocol';
 import type { Store, Wish } from '../../tenants/store';

@@ -1,5 +1,5 @@
 import { isNativeError as isError } from 'node:util/types';
-import { runInFrame } from '../context/frame';
+import { runInFrame } from './frame';
 
 interface Call<Item, Result> {
   readonly item: Item;
