@@ -3,6 +3,9 @@ import type { WalReading } from '../postgres/wal';
 const PAGE = 8192n;
 const LONGEST_RECORD = 4n * PAGE;
 const MOST_SAMPLES = 2000;
+/** A replica that has passed `max_lag` is found within this time. */
+export const DETECTION_SECONDS = 10;
+
 /** A replica that is behind a sample younger than this is merely still receiving it. */
 const SETTLE_SECONDS = 0.4;
 const USUAL_GAP_MS = 2000;

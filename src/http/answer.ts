@@ -1,9 +1,9 @@
 import { STATUS_CODES } from 'node:http';
 import {
-  ConnectionNotDefinedError,
   ConnectionTimeoutError,
   ConnectsToError,
   DatabaseUnavailableError,
+  isUnknownShard,
   NoShardSelectedError,
   TenantMovedError,
 } from '../errors';
@@ -39,11 +39,6 @@ export function bodyOf(statusCode: number, message: string): Answer['body'] {
 function mayRetry(error: unknown): boolean {
   if (error instanceof DatabaseUnavailableError) return !error.outcomeUnknown;
   return error instanceof ConnectionTimeoutError || error instanceof TenantMovedError;
-}
-
-/** A missing role or a closed handler raises the same class, and is no fault of the client. */
-export function isUnknownShard(error: unknown): boolean {
-  return error instanceof ConnectionNotDefinedError && error.isUnknownShard;
 }
 
 function publicly(error: ConnectsToError): { status: number; message: string } {

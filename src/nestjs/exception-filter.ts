@@ -9,9 +9,9 @@ import {
 } from '@nestjs/common';
 import { BaseExceptionFilter, type HttpAdapterHost } from '@nestjs/core';
 import { throwError, type Observable } from 'rxjs';
-import { ConnectsToError } from '../errors';
+import { ConnectsToError, isUnknownShard } from '../errors';
 import { rawOf } from '../http/request-frame';
-import { isUnknownShard, answerTo } from '../http/answer';
+import { answerTo } from '../http/answer';
 import { TenantRefusedException, toHttpException } from './http-exception';
 import { requestOf } from './request';
 import { selectionOf } from './selection';

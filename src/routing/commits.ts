@@ -1,3 +1,4 @@
+import { DETECTION_SECONDS } from '../connections/lag';
 import type { ReplicaSet } from '../connections/replica-set';
 import { batched } from '../context/batch';
 import type { Locate } from '../context/session';
@@ -5,9 +6,6 @@ import { DatabaseUnavailableError } from '../errors';
 import type { Statement } from '../postgres/statement';
 import { Borrower } from './borrower';
 import type { Route } from './route';
-
-/** A replica that has passed `max_lag` is found within this time. */
-const DETECTION_SECONDS = 10;
 
 const locators = new WeakMap<ReplicaSet, (route: Route) => ReturnType<Locate>>();
 

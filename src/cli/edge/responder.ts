@@ -1,7 +1,8 @@
-import { createHash, timingSafeEqual } from 'node:crypto';
+import { timingSafeEqual } from 'node:crypto';
 import type { IncomingMessage, OutgoingHttpHeaders } from 'node:http';
 import { ConnectionHandler } from '../../connections/connection-handler';
 import { ConfigurationError, ConnectsToError, quoteName } from '../../errors';
+import { digestOf } from '../../sharding/strategy';
 import { storeOf } from '../../tasks/run-time-shards';
 import { failureOf, KIND_HEADER, type Failure } from '../../tenants/protocol';
 import type { Target } from '../directory';
@@ -52,6 +53,7 @@ export async function responderOf(
   const { kind } = store;
   const routes = routesOf(directory, store, failure, { takesNewShards: isStandIn });
   const auth = authRoute(directory, options);
+  // Digests have one length, so that comparing them does not tell the token's.
   const token = digestOf(options.token);
   await store.lookUp([]).catch((error: unknown) => {
     if (error instanceof ConfigurationError) return directory.install();
@@ -114,9 +116,4 @@ function statusOf({ code }: Failure, path: string): number {
   // nginx takes any refusal but 401 and 403 for a fault.
   if (path === AUTH && status !== 401 && status < 500) return 403;
   return path === HEALTH && status === 500 ? 503 : status;
-}
-
-/** Digests have one length, so that comparing them does not tell the token's. */
-function digestOf(token: string): Buffer {
-  return createHash('sha256').update(token).digest();
 }

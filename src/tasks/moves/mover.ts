@@ -1,4 +1,5 @@
 import { setTimeout as delay } from 'node:timers/promises';
+import { DETECTION_SECONDS } from '../../connections/lag';
 import { NOTICE_MS } from '../../connections/moves';
 import { replayed } from '../replay';
 import {
@@ -26,8 +27,6 @@ export interface MoverOptions {
 }
 
 const STEPS = ['prepare', 'copy', 'verify', 'switch', 'finish'] as const;
-/** A replica that has passed its `max_lag` is found within this time. */
-const DETECTION_SECONDS = 10;
 
 /** Waits a while for a shard's replicas. Gives the seconds for which one in use may still be behind. */
 export async function lagOf({ config, databases }: Side): Promise<number> {
