@@ -2,7 +2,10 @@ import { isBuiltin } from 'node:module';
 import { posix } from 'node:path';
 import ts from 'typescript';
 
-/** From the top down. A layer may import those in later rows, and not those beside it. */
+/**
+ * From the top down. A layer may import those in later rows, and not those beside it. A file is in
+ * the layer with the longest path that fits it, and `+` joins the paths of one layer.
+ */
 const LAYERS = [
   ['cli'],
   ['tasks'],
@@ -12,13 +15,19 @@ const LAYERS = [
   ['typeorm', 'prisma'],
   ['pg'],
   ['index.ts'],
-  ['tenants'],
+  ['directory'],
+  ['connections/connection-handler.ts'],
   ['sharding'],
-  ['routing'],
+  ['routing+execution+transactions+sessions'],
   ['connections'],
+  ['tables'],
+  ['pool'],
   ['postgres'],
-  ['context'],
+  ['sql'],
+  ['context+lookup-cache.ts'],
+  ['sessions/session.ts+sessions/token.ts'],
   ['config'],
+  ['arguments.ts'],
   ['errors.ts'],
 ];
 
@@ -56,7 +65,11 @@ export function importOffences(sources: Map<string, string>, dependencies: strin
 }
 
 function layer(file: string): string {
-  return file.replace(/\/.*/, '');
+  const fit = (name: string): number =>
+    Math.max(
+      ...name.split('+').map((path) => (`${file}/`.startsWith(`${path}/`) ? path.length : 0)),
+    );
+  return LAYERS.flat().reduce((best, name) => (fit(name) > fit(best) ? name : best), '');
 }
 
 function rank(file: string): number {

@@ -7,7 +7,7 @@ export { loadConfigurations } from './config/load-configurations';
 export { ConnectionHandler } from './connections/connection-handler';
 export type { Directory, DirectoryShard, Template } from './connections/directory';
 export type { Health } from './connections/health-report';
-export type { PoolInfo } from './connections/pool';
+export type { PoolInfo } from './pool/pool';
 export { RoleManager } from './connections/role-manager';
 export {
   connectedTo,
@@ -15,7 +15,7 @@ export {
   whilePreventingWrites,
   type ConnectedToOptions,
 } from './context/connected-to';
-export { captureContext, withSession, writeToken, type CapturedContext } from './context/carry';
+export { captureContext, withSession, writeToken, type CapturedContext } from './sessions/carry';
 export { ConnectedTo } from './context/connected-to-decorator';
 export {
   ConnectsTo,
@@ -52,10 +52,10 @@ export {
   transaction,
   Transactional,
   type TransactionOptions,
-} from './routing/ambient';
-export { byHash, type ByHashOptions } from './sharding/by-hash';
-export { byList } from './sharding/by-list';
-export { byRange, type KeyRange } from './sharding/by-range';
-export { byRing, type ByRingOptions } from './sharding/by-ring';
-export type { Strategy } from './sharding/strategy';
-export { byDirectory, type ByDirectoryOptions } from './tenants/by-directory';
+} from './transactions/ambient';
+export { byHash, type ByHashOptions } from './sharding/strategies/by-hash';
+export { byList } from './sharding/strategies/by-list';
+export { byRange, type KeyRange } from './sharding/strategies/by-range';
+export { byRing, type ByRingOptions } from './sharding/strategies/by-ring';
+export type { Strategy } from './sharding/strategies/strategy';
+export { byDirectory, type ByDirectoryOptions } from './directory/by-directory';

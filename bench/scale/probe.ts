@@ -25,7 +25,7 @@ async function routeCosts(): Promise<string[][]> {
   const { currentFrame } =
     require('../../dist/context/frame') as typeof import('../../src/context/frame');
   const { describeStatement } =
-    require('../../dist/postgres/statement') as typeof import('../../src/postgres/statement');
+    require('../../dist/sql/statement') as typeof import('../../src/sql/statement');
   const timers = SIZES.map((size) => {
     const names = Array.from({ length: size }, (_, n) => `shard_${n}`);
     const Class = ConnectsTo({

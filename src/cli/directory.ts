@@ -4,7 +4,7 @@ import { Topology } from '../connections/topology';
 import { ConnectsTo } from '../context/connection-class';
 import { ConfigurationError, listNames } from '../errors';
 import { findDirectories } from '../tasks/run-time-shards';
-import { byDirectory } from '../tenants/by-directory';
+import { byDirectory } from '../directory/by-directory';
 import type { Call } from './call';
 
 export interface Target {

@@ -1,5 +1,5 @@
 import type { Directory } from '../connections/directory';
-import { checkCount } from '../context/arguments';
+import { checkCount } from '../arguments';
 import { ConfigurationError } from '../errors';
 import { createTenant, destroyTenant } from '../tasks/tenants';
 import type { Call, Outcome } from './call';

@@ -1,5 +1,5 @@
 import { DatabaseConfigurations, type Database } from '../config/database-configurations';
-import { checkFunction, checkName, checkOptions } from '../context/arguments';
+import { checkFunction, checkName, checkOptions } from '../arguments';
 import {
   checkClass,
   checkDatabases,
@@ -8,13 +8,13 @@ import {
 } from '../context/connection-class';
 import { choiceFor, currentFrame } from '../context/frame';
 import type { Key } from '../context/key';
-import { shardOfChoice, shardOfKey } from '../context/placement';
+import { shardOfChoice, shardOfKey } from '../context/locks';
 import { resolving, Unresolved } from '../context/unresolved';
 import { ConfigurationError, ConnectionNotDefinedError } from '../errors';
 import type { Directory } from './directory';
-import { checkFanOut, FanOut, type FanOutOptions } from './fan-out';
+import { checkFanOut, FanOut, type FanOutOptions } from '../sharding/across/fan-out';
 import { checkHealth, type Health } from './health-report';
-import type { PoolInfo } from './pool';
+import type { PoolInfo } from '../pool/pool';
 import type { RoleManager } from './role-manager';
 import { Topology } from './topology';
 

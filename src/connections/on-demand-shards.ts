@@ -1,9 +1,9 @@
-import { Answers, type Ask } from '../context/answers';
+import { Answers, type Ask } from '../lookup-cache';
 import { checkRoles, type Roles, type ShardSource } from '../context/connection-class';
 import { runInFrame } from '../context/frame';
 import { ConfigurationError, ConnectionNotDefinedError, quoteName } from '../errors';
-import type { PoolRegistry } from './pool-registry';
-import type { Pool } from './pool';
+import type { PoolRegistry } from '../pool/registry';
+import type { Pool } from '../pool/pool';
 import type { Shard } from './replica-set';
 
 /** Where a shard is: its roles' entries, perhaps with another database or a schema of its own. */

@@ -2,7 +2,7 @@ import type { Database } from '../config/database-configurations';
 import type { Balance, Candidate } from '../context/balance';
 import { ConfigurationError } from '../errors';
 import type { TenantSchema } from '../postgres/tenant-schema';
-import type { Pool } from './pool';
+import type { Pool } from '../pool/pool';
 
 /** Differences in latency far below this are noise. */
 const LATENCY_FLOOR_MS = 5;

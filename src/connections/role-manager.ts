@@ -1,10 +1,10 @@
 import { ConnectionNotDefinedError, listNames, NoShardSelectedError, quoteName } from '../errors';
 import { resolving } from '../context/unresolved';
-import type { Locator } from '../context/placement';
+import type { Locator } from '../context/locks';
 import type { Directory } from './directory';
 import type { Moves } from './moves';
 import type { OnDemandShards, Supply } from './on-demand-shards';
-import type { Pool } from './pool';
+import type { Pool } from '../pool/pool';
 import type { ReplicaSet, Shard } from './replica-set';
 
 /** A directory as one handler has it. Classes with one strategy share it. */

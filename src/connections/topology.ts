@@ -10,12 +10,12 @@ import {
   sourceOf,
 } from '../context/connection-class';
 import type { ShardBy } from '../context/key';
-import { strategyOf } from '../context/placement';
+import { strategyOf } from '../context/locks';
 import { ConfigurationError, ConnectionNotDefinedError } from '../errors';
 import { sharedBySchemas, TenantSchema } from '../postgres/tenant-schema';
 import { OnDemandShards, supplyOf, type Site } from './on-demand-shards';
-import type { Pool } from './pool';
-import { PoolRegistry } from './pool-registry';
+import type { Pool } from '../pool/pool';
+import { PoolRegistry } from '../pool/registry';
 import { ReplicaSet, type Shard } from './replica-set';
 import { DEFAULT_SHARD, RoleManager, type DirectoryLink } from './role-manager';
 

@@ -1,5 +1,5 @@
 import { ConfigurationError } from '../errors';
-import { checkFlag, checkFunction, checkName, checkOptions } from './arguments';
+import { checkFlag, checkFunction, checkName, checkOptions } from '../arguments';
 import {
   checkClass,
   checkRole,
@@ -10,7 +10,7 @@ import {
 } from './connection-class';
 import { awaitInFrame, childFrame, currentFrame, namedClasses, type Frame } from './frame';
 import { canonicalKey, type Key } from './key';
-import { checkLock } from './placement';
+import { checkLock } from './locks';
 import { Unresolved } from './unresolved';
 
 /** What a block chooses. What it leaves out comes from the blocks around it. */

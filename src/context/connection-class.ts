@@ -1,6 +1,6 @@
 import type { Database } from '../config/database-configurations';
 import { ConfigurationError, listNames, quoteName } from '../errors';
-import { checkName, checkOptions } from './arguments';
+import { checkName, checkOptions } from '../arguments';
 import type { Balance } from './balance';
 import type { ShardBy } from './key';
 

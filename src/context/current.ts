@@ -1,9 +1,9 @@
-import { checkOptions } from './arguments';
+import { checkOptions } from '../arguments';
 import type { ConnectedToOptions } from './connected-to';
 import { connectionClassOf, declarationOf, type ConnectionClass } from './connection-class';
 import { choiceFor, currentFrame } from './frame';
 import { canonicalKey, type Key } from './key';
-import { chosenIn } from './placement';
+import { chosenIn } from './locks';
 
 /** The role in force for a class. With no class, the role of the blocks that apply to all. */
 export function currentRole(target?: ConnectionClass): string {

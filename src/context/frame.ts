@@ -1,6 +1,6 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { canonicalKey, type Key } from './key';
-import { Session } from './session';
+import { Session } from '../sessions/session';
 
 /** What one block chose. Frames never change, so work that outlives its block keeps its route. */
 export interface Frame {

@@ -1,8 +1,8 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { ConnectionHandler } from '../connections/connection-handler';
-import { checkOptions } from '../context/arguments';
+import { checkOptions } from '../arguments';
 import { runInFrame, type Frame } from '../context/frame';
-import type { Session } from '../context/session';
+import type { Session } from '../sessions/session';
 import { ConfigurationError } from '../errors';
 import { beforeHeaders } from './held-response';
 import { extendRequest, rawOf, type AnyRequest, type Middleware } from './request-frame';

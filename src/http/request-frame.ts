@@ -2,7 +2,7 @@ import type { EventEmitter } from 'node:events';
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { frameFor, type ConnectedToOptions } from '../context/connected-to';
 import { childFrame, currentFrame, runInFrame, type Frame } from '../context/frame';
-import { Session } from '../context/session';
+import { Session } from '../sessions/session';
 
 /** Node's request, or a framework's that extends or wraps it. */
 export type AnyRequest = Pick<IncomingMessage, 'headers' | 'method' | 'url'>;

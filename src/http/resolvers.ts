@@ -1,5 +1,5 @@
 import { parse } from 'cookie';
-import { checkName } from '../context/arguments';
+import { checkName } from '../arguments';
 import { ConfigurationError } from '../errors';
 import type { AnyRequest } from './request-frame';
 

@@ -1,9 +1,9 @@
 import { ConnectionHandler } from '../connections/connection-handler';
 import type { RoleManager } from '../connections/role-manager';
-import { checkFlag, checkOptions } from '../context/arguments';
+import { checkFlag, checkOptions } from '../arguments';
 import { classesOf, type ConnectedToOptions } from '../context/connected-to';
 import { canonicalKey, type Key } from '../context/key';
-import { strategyOf } from '../context/placement';
+import { strategyOf } from '../context/locks';
 import { resolving } from '../context/unresolved';
 import { ConfigurationError, isUnknownShard } from '../errors';
 import type { AnyRequest } from './request-frame';

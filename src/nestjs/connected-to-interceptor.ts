@@ -1,10 +1,10 @@
 import type { CallHandler, ExecutionContext, NestInterceptor } from '@nestjs/common';
 import type { Observable } from 'rxjs';
 import type { ConnectionHandler } from '../connections/connection-handler';
-import { checkFlag, checkOptions } from '../context/arguments';
+import { checkFlag, checkOptions } from '../arguments';
 import { classesOf, frameFor, type ConnectedToOptions } from '../context/connected-to';
 import { childFrame, currentFrame, type Frame } from '../context/frame';
-import { Session } from '../context/session';
+import { Session } from '../sessions/session';
 import { ConfigurationError } from '../errors';
 import { extendRequest, type AnyRequest } from '../http/request-frame';
 import { Refusal, shardChooser, type Resolved } from '../http/shard-choice';

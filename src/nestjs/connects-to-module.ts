@@ -12,7 +12,7 @@ import {
   ConnectionHandler,
   type ConnectionHandlerOptions,
 } from '../connections/connection-handler';
-import { checkOptions } from '../context/arguments';
+import { checkOptions } from '../arguments';
 import { databaseSelector, type DatabaseSelectorOptions } from '../http/database-selector';
 import type { Middleware } from '../http/request-frame';
 import type { ShardSelectorOptions } from '../http/shard-choice';

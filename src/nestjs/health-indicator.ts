@@ -1,6 +1,6 @@
 import { Dependencies, Injectable } from '@nestjs/common';
 import { ConnectionHandler } from '../connections/connection-handler';
-import { checkOptions } from '../context/arguments';
+import { checkOptions } from '../arguments';
 import { ConfigurationError } from '../errors';
 
 /** When the health indicator reports `up`. */

@@ -4,7 +4,7 @@ import type { Pool } from 'pg';
 import { ConnectionHandler } from '../connections/connection-handler';
 import { checkClass, type ConnectionClass } from '../context/connection-class';
 import { Router } from '../routing/router';
-import { routedPool } from './routed-pool';
+import { routedPool } from './pool';
 
 /**
  * A `pg.Pool` whose every statement follows the context, for raw SQL, Kysely and Drizzle. With no

@@ -8,7 +8,7 @@ import {
 } from '../errors';
 import { cancelOnAbort } from './cancel';
 import { Exchange, type Submittable } from './exchange';
-import { openClient } from './open-client';
+import { openClient } from './connect/open-client';
 import { forgetNames } from './parsed-names';
 import { PreparedStatements } from './prepared-statements';
 import { queryOf, Request } from './request';

@@ -1,5 +1,5 @@
 import { ConfigurationError } from '../errors';
-import type { Ask } from './maintenance';
+import type { Ask } from './admin';
 
 /** The schema of the library's own tables. */
 export const OWN_SCHEMA = 'connects_to';

@@ -2,8 +2,8 @@ import { escapeIdentifier, escapeLiteral } from 'pg';
 import type { DatabaseConfig } from '../config/database-config';
 import { ConfigurationError, UnsupportedQueryError } from '../errors';
 import { schemasOf } from './search-path';
-import { serverSettings } from './startup-options';
-import type { SessionNeed } from './statement';
+import { serverSettings } from './connect/startup-options';
+import type { SessionNeed } from '../sql/statement';
 
 /** SQL that makes up for PgBouncer lending a server's session for one transaction at a time. */
 export interface PgBouncerSql {

@@ -2,7 +2,7 @@ import { hash } from 'node:crypto';
 import { DatabaseError, type Connection as Wire, type QueryResult } from 'pg';
 import { closeName, isParsed } from './parsed-names';
 import type { Request } from './request';
-import { isPlainRead } from './statement';
+import { isPlainRead } from '../sql/statement';
 
 interface Prepared {
   readonly name: string;

@@ -2,7 +2,7 @@ import { Query, type QueryConfig, type QueryResult } from 'pg';
 import type { DatabaseConfig } from '../config/database-config';
 import { UnsupportedQueryError } from '../errors';
 import type { Submittable } from './exchange';
-import { describeStatement, type Statement } from './statement';
+import { describeStatement, type Statement } from '../sql/statement';
 import type { TenantSchema } from './tenant-schema';
 
 /** What pg takes beside a query's text and values. */

@@ -1,4 +1,4 @@
-import { tokenize } from './lexer';
+import { tokenize } from '../sql/lexer';
 
 /** The schemas of a `search_path`, in order. `$user` stands as it is. */
 export function schemasOf(searchPath: string): string[] {

@@ -2,7 +2,7 @@ import { randomBytes } from 'node:crypto';
 import { PrismaPg } from '@prisma/adapter-pg';
 import { escapeIdentifier } from 'pg';
 import { ConfigurationError } from '../errors';
-import { routedPool } from '../pg/routed-pool';
+import { routedPool } from '../pg/pool';
 import { schemasOf } from '../postgres/search-path';
 import type { Route } from '../routing/route';
 import type { Router } from '../routing/router';

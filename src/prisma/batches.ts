@@ -7,15 +7,15 @@ import {
   runInFrame,
   type Frame,
 } from '../context/frame';
-import { chosenIn } from '../context/placement';
+import { chosenIn } from '../context/locks';
 import { resolving } from '../context/unresolved';
 import { CrossDatabaseError, quoteName, UnsupportedQueryError } from '../errors';
-import { Enclosure } from '../routing/enclosure';
-import type { Scope } from '../routing/scope';
-import { keysOfCall } from './call-keys';
+import { Enclosure } from '../transactions/stack';
+import type { Scope } from '../transactions/node';
+import { keysOfCall } from './keys/call-keys';
 import type { EngineRequest, Internals, Loader, LoaderOptions } from './internals';
-import type { Models } from './models';
-import { place, placeTogether, shardIn, type Call } from './placement';
+import type { Models } from './keys/models';
+import { place, placeTogether, shardIn, type Call } from './keys/placement';
 
 export function ambientIn(frame: Frame | undefined): Scope | undefined {
   return Enclosure.of(frame)?.scopeFor(undefined);

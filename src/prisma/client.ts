@@ -1,11 +1,11 @@
 import type { RoleManager } from '../connections/role-manager';
 import { currentFrame, runInFrame, type Frame } from '../context/frame';
-import { isolationLevelOf, runInScope } from '../routing/ambient';
-import { Enclosure } from '../routing/enclosure';
-import type { Scope } from '../routing/scope';
+import { isolationLevelOf, runInScope } from '../transactions/ambient';
+import { Enclosure } from '../transactions/stack';
+import type { Scope } from '../transactions/node';
 import { keepFrame, runTogether } from './lazy-call';
-import type { Models } from './models';
-import { MERGED, spanning } from './spanning';
+import type { Models } from './keys/models';
+import { MERGED, spanning } from './across/spanning';
 
 type Method = (this: unknown, ...args: unknown[]) => unknown;
 type Callback = (client: object) => Promise<unknown>;

@@ -7,16 +7,16 @@ import { boundFrames, type BoundRoute } from '../context/connected-to';
 import { runInFrame, type Frame } from '../context/frame';
 import { ConfigurationError } from '../errors';
 import { Router } from '../routing/router';
-import type { AcrossShardsOptions } from '../sharding/merge';
-import { across, type ClientAcrossShards } from './across';
+import type { AcrossShardsOptions } from '../sharding/across/merge';
+import { across, type ClientAcrossShards } from './across/across';
 import { routedAdapter, withoutSchema, withSchemaOf } from './adapter';
 import { batchByRoute } from './batches';
 import { bindingOf, routedClient } from './client';
 import { Internals } from './internals';
-import { keyFieldOf } from './keys';
+import { keyFieldOf } from './keys/where';
 
-export type { AcrossShardsOptions, Page } from '../sharding/merge';
-export type { ClientAcrossShards } from './across';
+export type { AcrossShardsOptions, Page } from '../sharding/across/merge';
+export type { ClientAcrossShards } from './across/across';
 
 type LogLevel = 'query' | 'info' | 'warn' | 'error';
 

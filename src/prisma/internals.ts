@@ -1,8 +1,8 @@
 import type { EventEmitter } from 'node:events';
 import { ConfigurationError, ConnectsToError } from '../errors';
-import { installTap, type AdapterFactory } from './across-tap';
-import { keyedModels, type Field, type Models } from './models';
-import { fieldsInSchema } from './schema-text';
+import { installTap, type AdapterFactory } from './across/tap';
+import { keyedModels, type Field, type Models } from './keys/models';
+import { fieldsInSchema } from './keys/schema-text';
 
 /** One call of the client's, on its way to the engine. */
 export interface EngineRequest {

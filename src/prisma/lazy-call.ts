@@ -1,10 +1,10 @@
 import type { RoleManager } from '../connections/role-manager';
 import { choiceFor, currentFrame, runInFrame, type Frame } from '../context/frame';
-import { checkChoice, chosenIn } from '../context/placement';
+import { checkChoice, chosenIn } from '../context/locks';
 import { resolving, Unresolved } from '../context/unresolved';
 import { CrossDatabaseError, quoteName, UnsupportedQueryError } from '../errors';
 import { ambientIn, checkOneRoute } from './batches';
-import { lockedBy } from './placement';
+import { lockedBy } from './keys/placement';
 
 type Method = (...args: unknown[]) => unknown;
 

@@ -1,14 +1,14 @@
 import type { QueryResult } from 'pg';
-import { channels } from '../connections/events';
-import type { Pool } from '../connections/pool';
+import { channels } from '../pool/events';
+import type { Pool } from '../pool/pool';
 import type { ReplicaSet } from '../connections/replica-set';
-import type { Locate, Session } from '../context/session';
+import type { Locate, Session } from '../sessions/session';
 import { DatabaseUnavailableError, ReadOnlyError } from '../errors';
 import type { Connection, Listener } from '../postgres/connection';
 import type { Request } from '../postgres/request';
 import { readCommitted } from '../postgres/wal';
-import { fieldsOf } from './events';
-import { hasWritesOf, settle, watchfulSession } from './own-writes';
+import { fieldsOf } from '../execution/events';
+import { hasWritesOf, settle, watchfulSession } from '../sessions/replay';
 import type { Route } from './route';
 import { Search } from './search';
 

@@ -8,7 +8,7 @@ import { resolving } from '../context/unresolved';
 import { listNames, quoteName, TenantMovedError } from '../errors';
 import type { Request } from '../postgres/request';
 import type { Route } from './route';
-import type { Transaction } from './transaction';
+import type { Transaction } from '../transactions/transaction';
 
 /** A statement for keys that may move, and the means to route it anew. */
 export interface Follower {

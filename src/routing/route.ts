@@ -4,10 +4,10 @@ import type { RoleManager } from '../connections/role-manager';
 import type { Topology } from '../connections/topology';
 import { declarationOf } from '../context/connection-class';
 import { choiceFor, type Choice, type Frame } from '../context/frame';
-import type { Session } from '../context/session';
+import type { Session } from '../sessions/session';
 import { ReadOnlyError } from '../errors';
 import type { Request } from '../postgres/request';
-import type { Statement } from '../postgres/statement';
+import type { Statement } from '../sql/statement';
 
 /** Where one class's statement goes. */
 export interface Route {

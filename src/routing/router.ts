@@ -2,19 +2,19 @@ import type { RoleManager } from '../connections/role-manager';
 import type { Topology } from '../connections/topology';
 import { connectionClassOf } from '../context/connection-class';
 import { choiceFor, keysIn, type Frame } from '../context/frame';
-import { checkChoice, checkLock, shardOfChoice, strategyOf } from '../context/placement';
+import { checkChoice, checkLock, shardOfChoice, strategyOf } from '../context/locks';
 import {
   ConnectionNotDefinedError,
   CrossDatabaseError,
   quoteName,
   WrongShardError,
 } from '../errors';
-import type { TableName } from '../postgres/clauses';
-import type { Statement } from '../postgres/statement';
+import type { TableName } from '../sql/clauses';
+import type { Statement } from '../sql/statement';
 import { copiesIn } from './following';
 import { describeRoute, isSameDatabase, onWriter, refusal, routeTo, type Route } from './route';
-import { TableCatalog, type Target } from './table-catalog';
-import type { Transaction } from './transaction';
+import { TableCatalog, type Target } from '../tables/table-catalog';
+import type { Transaction } from '../transactions/transaction';
 
 /** What an adapter knows of a statement beyond its SQL. */
 export interface Hints {

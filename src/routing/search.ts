@@ -1,8 +1,8 @@
-import { channels, type Reason } from '../connections/events';
-import type { Pool } from '../connections/pool';
+import { channels, type Reason } from '../pool/events';
+import type { Pool } from '../pool/pool';
 import type { ReplicaSet } from '../connections/replica-set';
 import { DatabaseUnavailableError } from '../errors';
-import { fieldsOf } from './events';
+import { fieldsOf } from '../execution/events';
 import type { Route } from './route';
 
 /** A copy that lost one connection gets a second chance, after all the others. */

@@ -2,9 +2,9 @@ import { accessSync, constants, readdirSync, statSync } from 'node:fs';
 import { delimiter, join, resolve } from 'node:path';
 import type { DatabaseConfig } from '../config/database-config';
 import { ConfigurationError } from '../errors';
-import { findPassword } from '../postgres/password';
+import { findPassword } from '../postgres/connect/password';
 import { checkDirect } from '../postgres/pgbouncer';
-import { startupOptions } from '../postgres/startup-options';
+import { startupOptions } from '../postgres/connect/startup-options';
 
 /** Looks in `POSTGRES_BIN` alone if that is set, else on the `PATH`, then where installers put it. */
 export function programPath(name: 'pg_dump' | 'psql'): string {

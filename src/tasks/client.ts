@@ -1,8 +1,8 @@
 import type { Client } from 'pg';
 import type { DatabaseConfig } from '../config/database-config';
 import { unreachable } from '../postgres/connection';
-import type { Ask } from '../postgres/maintenance';
-import { openClient } from '../postgres/open-client';
+import type { Ask } from '../postgres/admin';
+import { openClient } from '../postgres/connect/open-client';
 import { checkDirect } from '../postgres/pgbouncer';
 
 export const NO_SUCH_DATABASE = '3D000';

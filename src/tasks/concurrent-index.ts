@@ -1,5 +1,5 @@
 import { escapeIdentifier, type Client } from 'pg';
-import { keyword } from '../postgres/lexer';
+import { keyword } from '../sql/lexer';
 import type { ScriptStatement } from './sql-script';
 
 /**

@@ -1,7 +1,7 @@
 import { existsSync } from 'node:fs';
 import type { Client } from 'pg';
 import type { DatabaseConfig } from '../config/database-config';
-import { placeOf } from '../connections/server-budget';
+import { placeOf } from '../pool/budget';
 import { connectedTo } from '../context/connected-to';
 import { ConfigurationError } from '../errors';
 import { createDatabase, dropDatabase, dropSchema } from './database-server';

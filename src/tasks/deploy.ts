@@ -1,8 +1,8 @@
 import type { Client } from 'pg';
 import type { DatabaseConfig } from '../config/database-config';
 import { ConnectsToError, listNames } from '../errors';
-import { withConnection } from '../postgres/maintenance';
-import { tenantLock } from '../tenants/tables';
+import { withConnection } from '../postgres/admin';
+import { tenantLock } from '../directory/store/tables';
 import { withLock } from './advisory-lock';
 import { askOn, withClient } from './client';
 import { Groups, type Group } from './groups';

@@ -2,8 +2,8 @@ import { ConnectionHandler } from '../connections/connection-handler';
 import type { RoleManager } from '../connections/role-manager';
 import type { ConnectionClass } from '../context/connection-class';
 import { ConfigurationError } from '../errors';
-import type { DatabaseStore } from '../tenants/database-store';
-import type { Link } from '../tenants/link';
+import type { DatabaseStore } from '../directory/store/database-store';
+import type { Link } from '../directory/client';
 import { storeOf } from './run-time-shards';
 import { Task, type TaskOptions } from './task';
 

@@ -1,5 +1,5 @@
 import type { DatabaseConfig } from '../config/database-config';
-import { placeOf } from '../connections/server-budget';
+import { placeOf } from '../pool/budget';
 import type { Group } from './groups';
 import { searchedSchemas } from './home-schema';
 import type { Task } from './task';

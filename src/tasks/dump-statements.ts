@@ -1,5 +1,5 @@
 import { UnsupportedQueryError } from '../errors';
-import { keyword, type Token } from '../postgres/lexer';
+import { keyword, type Token } from '../sql/lexer';
 import { statementsOf, type ScriptStatement } from './sql-script';
 
 // Session settings vary with pg_dump's version, comments on what is installed need its owner, a

@@ -11,7 +11,7 @@ import {
   type TaskReport,
   type TaskSource,
 } from './task';
-import { checkCount } from '../context/arguments';
+import { checkCount } from '../arguments';
 import { withClient } from './client';
 
 /** The options of `interleaveSequences`. */

@@ -15,7 +15,7 @@ import {
   type Planner,
 } from './migrator';
 import { Task, type TaskOptions, type TaskReport, type TaskSource } from './task';
-import { checkCount } from '../context/arguments';
+import { checkCount } from '../arguments';
 import { withClient } from './client';
 
 /** A migration's version, or its whole name. */

@@ -7,7 +7,7 @@ import type { Migration, MigrationState, Run } from './history';
 import { retryingLocks } from './lock-timeout';
 import { checkNoMove, withMigrationLock } from './migration-lock';
 import { type TaskOptions } from './task';
-import { checkCount } from '../context/arguments';
+import { checkCount } from '../arguments';
 
 /** The options of every task that runs migrations. */
 export interface MigratorOptions extends TaskOptions {

@@ -1,4 +1,4 @@
-import { keyword } from '../postgres/lexer';
+import { keyword } from '../sql/lexer';
 import { statementsOf, type ScriptStatement } from './sql-script';
 
 /** What commits as one: a lone statement, or a block from the script's own BEGIN to its COMMIT. */

@@ -1,17 +1,22 @@
 import { escapeIdentifier } from 'pg';
 import type { DatabaseConfig } from '../config/database-config';
-import { placeOf } from '../connections/server-budget';
+import { placeOf } from '../pool/budget';
 import { ConfigurationError } from '../errors';
 import type { Connection } from '../postgres/connection';
-import { forget, installDecisions, listDecisions, outcomeOf } from '../postgres/decisions';
-import { withConnection, type Ask } from '../postgres/maintenance';
+import {
+  forget,
+  installDecisions,
+  listDecisions,
+  outcomeOf,
+} from '../transactions/two-phase/decisions';
+import { withConnection, type Ask } from '../postgres/admin';
 import {
   findSite,
   finish,
   listPrepared,
   type Outcome,
   type Prepared,
-} from '../postgres/prepared-transactions';
+} from '../transactions/two-phase/prepared-transactions';
 import { isOnlyTemplate } from './checks/templates';
 import { inTransaction, isMissingDatabase, withClient } from './client';
 import { everyDatabase } from './every-database';

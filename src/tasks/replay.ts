@@ -1,6 +1,6 @@
 import { setTimeout as delay } from 'node:timers/promises';
 import type { DatabaseConfig } from '../config/database-config';
-import { withConnection } from '../postgres/maintenance';
+import { withConnection } from '../postgres/admin';
 
 const WAIT_MS = 5000;
 const POLL_MS = 20;

@@ -3,15 +3,15 @@ import type { DatabaseConfig } from '../config/database-config';
 import { looksLikeUrl } from '../config/connection-url';
 import type { Template } from '../connections/directory';
 import type { RoleManager } from '../connections/role-manager';
-import { placeOf } from '../connections/server-budget';
+import { placeOf } from '../pool/budget';
 import type { Topology } from '../connections/topology';
 import { resolving } from '../context/unresolved';
 import { ConfigurationError, DatabaseUnavailableError, quoteName } from '../errors';
-import { withConnection } from '../postgres/maintenance';
-import { DatabaseStore } from '../tenants/database-store';
-import { Link } from '../tenants/link';
-import { directoryVersion } from '../tenants/tables';
-import { rolesOf, taskConfigOf, type ShardSite } from '../tenants/template';
+import { withConnection } from '../postgres/admin';
+import { DatabaseStore } from '../directory/store/database-store';
+import { Link } from '../directory/client';
+import { directoryVersion } from '../directory/store/tables';
+import { rolesOf, taskConfigOf, type ShardSite } from '../directory/template';
 import { isMissingDatabase } from './client';
 
 /** A shard that no file lists. */

@@ -1,6 +1,6 @@
 import type { Client } from 'pg';
 import type { DatabaseConfig } from '../config/database-config';
-import { serverOf } from '../connections/server-budget';
+import { serverOf } from '../pool/budget';
 import { retryingLocks } from './lock-timeout';
 
 /** A sequence that fills a column, as one database has it. */

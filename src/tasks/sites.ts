@@ -1,7 +1,7 @@
 import type { DatabaseConfig } from '../config/database-config';
 import { DatabaseUnavailableError } from '../errors';
-import { withConnection, type Ask } from '../postgres/maintenance';
-import { findSite, siteOf } from '../postgres/prepared-transactions';
+import { withConnection, type Ask } from '../postgres/admin';
+import { findSite, siteOf } from '../transactions/two-phase/prepared-transactions';
 
 /** Leads from the sites that two-phase commits recorded to the databases of one configuration. */
 export class Sites {

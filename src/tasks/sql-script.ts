@@ -1,4 +1,4 @@
-import { splitStatements, tokenize, type Token } from '../postgres/lexer';
+import { splitStatements, tokenize, type Token } from '../sql/lexer';
 
 export interface ScriptStatement {
   /** From its first word to its semicolon. */

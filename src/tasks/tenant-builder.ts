@@ -1,6 +1,6 @@
 import { existsSync } from 'node:fs';
 import type { Client } from 'pg';
-import { rolesOf, taskConfigOf, type ShardSite } from '../tenants/template';
+import { rolesOf, taskConfigOf, type ShardSite } from '../directory/template';
 import { withClient } from './client';
 import { createDatabase } from './database-server';
 import { checkDeployed } from './deploy';

@@ -2,20 +2,20 @@ import limitTo from 'p-limit';
 import type { Client } from 'pg';
 import type { ConnectionHandler } from '../connections/connection-handler';
 import type { Template } from '../connections/directory';
-import { checkFlag } from '../context/arguments';
+import { checkFlag } from '../arguments';
 import type { ConnectionClass } from '../context/connection-class';
 import { currentFrame, runInFrame } from '../context/frame';
 import type { Key } from '../context/key';
 import { ConfigurationError, ConnectsToError, quoteName } from '../errors';
-import { deleteKey, insertShard, lockKind, nameTaken } from '../tenants/database-store';
-import { checkedName, DEFAULT_KIND, nameFor, storableKey } from '../tenants/names';
-import { tenantLock } from '../tenants/tables';
+import { deleteKey, insertShard, lockKind, nameTaken } from '../directory/store/database-store';
+import { checkedName, DEFAULT_KIND, nameFor, storableKey } from '../directory/names';
+import { tenantLock } from '../directory/store/tables';
 import {
   checkedTemplate,
   checkNotConfigured,
   taskConfigOf,
   type ShardSite,
-} from '../tenants/template';
+} from '../directory/template';
 import { tryLock, unlock, withLock } from './advisory-lock';
 import { askOn, inTransaction, withClient } from './client';
 import { dropDatabase, dropSchema, exists } from './database-server';

@@ -8,7 +8,7 @@ import {
 import type { DatabaseConfig } from '../config/database-config';
 import { ConfigurationError } from '../errors';
 import type { PostgresDriver } from '../typeorm/internals';
-import { describeServer, viewOf } from '../typeorm/view';
+import { describeServer, viewOf } from '../typeorm/schema/view';
 import { byVersion, type History, type Migration, type MigrationState, type Run } from './history';
 import { installPrerequisites } from './typeorm-prerequisites';
 import { MigrationRunner, type Unprotected } from './typeorm-runner';

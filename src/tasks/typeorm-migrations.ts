@@ -1,6 +1,6 @@
 import type { MigrationInterface } from 'typeorm';
 import { ConfigurationError } from '../errors';
-import { Unconnected } from '../typeorm/unconnected';
+import { Unconnected } from '../typeorm/schema/unconnected';
 import { byVersion, type MigrationSet } from './history';
 import { loadModule } from './load-module';
 import { TypeormHistory, type TypeormMigration } from './typeorm-history';

@@ -1,6 +1,6 @@
 import type { Client } from 'pg';
-import { keyword, tokenize } from '../postgres/lexer';
-import { describeStatement } from '../postgres/statement';
+import { keyword, tokenize } from '../sql/lexer';
+import { describeStatement } from '../sql/statement';
 import { PostgresQueryRunner, type PostgresDriver } from '../typeorm/internals';
 import type { Run } from './history';
 

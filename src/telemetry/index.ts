@@ -7,7 +7,7 @@ export type {
   Reason,
   RetryEvent,
   StateEvent,
-} from '../connections/events';
+} from '../pool/events';
 export { collectMetrics, type MetricsOptions } from './metrics';
 export { traceQueries, type TracingOptions } from './spans';
 export { subscribe, type Events, type Subscription } from './subscription';

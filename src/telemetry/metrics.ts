@@ -1,6 +1,6 @@
 import type * as Prometheus from 'prom-client';
 import { ConnectionHandler } from '../connections/connection-handler';
-import { checkOptions } from '../context/arguments';
+import { checkOptions } from '../arguments';
 import { ConfigurationError } from '../errors';
 import { createGauges, type Describe } from './gauges';
 import { boundedLabel, type Label } from './label';

@@ -1,6 +1,6 @@
 import type * as OpenTelemetry from '@opentelemetry/api';
-import type { RouteFields } from '../connections/events';
-import { checkOptions } from '../context/arguments';
+import type { RouteFields } from '../pool/events';
+import { checkOptions } from '../arguments';
 import { loadPeer } from './peer';
 import { codeOf, subscribe, type Subscription } from './subscription';
 

@@ -6,8 +6,8 @@ import {
   type QueryEvent,
   type RetryEvent,
   type StateEvent,
-} from '../connections/events';
-import { checkOptions } from '../context/arguments';
+} from '../pool/events';
+import { checkOptions } from '../arguments';
 
 /** What each channel carries. Its full name is `connects-to:` and the key. */
 export interface Events {

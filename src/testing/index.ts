@@ -1,6 +1,6 @@
 /** @module connects-to/testing */
 
-export type { QueryEvent } from '../connections/events';
+export type { QueryEvent } from '../pool/events';
 export { recordQueries } from './record-queries';
 export { beginSandbox, type Sandbox } from './sandbox';
 export { truncateAll } from './truncate';

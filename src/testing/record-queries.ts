@@ -1,7 +1,7 @@
-import { channels, type QueryEvent } from '../connections/events';
-import { checkFunction, checkOptions } from '../context/arguments';
+import { channels, type QueryEvent } from '../pool/events';
+import { checkFunction, checkOptions } from '../arguments';
 import { awaitInFrame, currentFrame } from '../context/frame';
-import { Enclosure } from '../routing/enclosure';
+import { Enclosure } from '../transactions/stack';
 
 /**
  * Runs `fn`, and gives the statements that it sent, each with its database, role and shard. With

@@ -1,8 +1,8 @@
 import type { ConnectionHandler } from '../connections/connection-handler';
-import { checkOptions } from '../context/arguments';
+import { checkOptions } from '../arguments';
 import { runInFrame } from '../context/frame';
 import { Request } from '../postgres/request';
-import { Lease } from '../routing/lease';
+import { Lease } from '../pg/client';
 import { writerRoutes, type Route } from '../routing/route';
 import { Router } from '../routing/router';
 import { topologyForTests } from './production';

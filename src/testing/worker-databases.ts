@@ -2,10 +2,10 @@ import { setTimeout as delay } from 'node:timers/promises';
 import { escapeIdentifier } from 'pg';
 import type { DatabaseConfig } from '../config/database-config';
 import type { ConnectionHandler } from '../connections/connection-handler';
-import { placeOf } from '../connections/server-budget';
-import { checkOptions } from '../context/arguments';
+import { placeOf } from '../pool/budget';
+import { checkOptions } from '../arguments';
 import { ConfigurationError, DatabaseUnavailableError } from '../errors';
-import { withConnection, type Ask } from '../postgres/maintenance';
+import { withConnection, type Ask } from '../postgres/admin';
 import { topologyForTests } from './production';
 
 const LONGEST_NAME = 63;

@@ -11,18 +11,18 @@ import {
 } from 'typeorm';
 import type { SchemaBuilder } from 'typeorm/schema-builder/SchemaBuilder';
 import { listNames, UnsupportedQueryError } from '../errors';
-import { routedPool } from '../pg/routed-pool';
-import { checkStandsAlone } from '../routing/lease';
+import { routedPool } from '../pg/pool';
+import { checkStandsAlone } from '../pg/client';
 import type { Router } from '../routing/router';
 import { Entities } from './entities';
 import { RoutedEntityManager } from './entity-manager';
 import { PostgresDriver } from './internals';
-import { routeLazyRelations } from './lazy-relations';
+import { routeLazyRelations } from './relations/lazy';
 import { notConnected, RoutedQueryRunner } from './query-runner';
-import { routeRemoteRelations } from './remote-relations';
+import { routeRemoteRelations } from './relations/remote-relations';
 import { RoutedResultCache, withMembersOf } from './result-cache';
-import { guardEntity } from './shard-guard';
-import { checkMayChange, dataSourceOn, writersOf, type Writer } from './writers';
+import { guardEntity } from './origin/shard-guard';
+import { checkMayChange, dataSourceOn, writersOf, type Writer } from './schema/writers';
 
 type MigrationOptions = Parameters<DataSource['runMigrations']>[0];
 

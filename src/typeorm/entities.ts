@@ -3,13 +3,13 @@ import { InstanceChecker, type DataSource, type EntityMetadata, type EntitySchem
 import type { ColumnMetadata } from 'typeorm/metadata/ColumnMetadata';
 import type { RoleManager } from '../connections/role-manager';
 import { declarationOf } from '../context/connection-class';
-import { strategyOf } from '../context/placement';
+import { strategyOf } from '../context/locks';
 import { keyPropertyOf } from '../context/shard-key';
 import { ConfigurationError } from '../errors';
 import type { Hints, Router } from '../routing/router';
-import type { Target } from '../routing/table-catalog';
+import type { Target } from '../tables/table-catalog';
 import { importClassesFromDirectories } from './internals';
-import { checkKeyColumn } from './key-column';
+import { checkKeyColumn } from './keys/key-column';
 
 // Random, so that no text of a user's can pass for a mark.
 const MARK = `/*${randomBytes(12).toString('hex')}_`;

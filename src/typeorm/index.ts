@@ -14,9 +14,9 @@ import { Router } from '../routing/router';
 import { RoutedDataSource } from './data-source';
 import { installPatches } from './patches';
 
-export type { AcrossShardsOptions, Page } from '../sharding/merge';
-export { acrossShards, type RepositoryAcrossShards } from './across';
-export { copyOf } from './origin';
+export type { AcrossShardsOptions, Page } from '../sharding/across/merge';
+export { acrossShards, type RepositoryAcrossShards } from './across/across';
+export { copyOf } from './origin/origin';
 export { using } from './using';
 
 /** TypeORM's options that describe a connection, which the handler's configuration does instead. */

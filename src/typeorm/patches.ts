@@ -11,16 +11,16 @@ import {
 } from 'typeorm';
 import type { ColumnMetadata } from 'typeorm/metadata/ColumnMetadata';
 import { runInFrame } from '../context/frame';
-import { checkStandsAlone } from '../routing/lease';
+import { checkStandsAlone } from '../pg/client';
 import { Entities } from './entities';
 import { isSavingCopy } from './entity-manager';
-import { withOwnOperators } from './find-operators';
+import { withOwnOperators } from './keys/find-operators';
 import { checkInternals, wrapMethod } from './internals';
-import { checkLockedKey } from './key-lock';
-import { routeBuildersByKey } from './keyed-builders';
+import { checkLockedKey } from './keys/key-lock';
+import { routeBuildersByKey } from './keys/keyed-builders';
 import type { RoutedQueryRunner } from './query-runner';
-import { mendIdQuery } from './relation-ids';
-import { checkOrigin, homeFrame } from './shard-guard';
+import { mendIdQuery } from './relations/ids';
+import { checkOrigin, homeFrame } from './origin/shard-guard';
 
 type Builder = QueryBuilder<ObjectLiteral>;
 

@@ -2,17 +2,17 @@ import { QueryFailedError, QueryRunnerAlreadyReleasedError, type ReplicationMode
 import type { ReadStream } from 'typeorm/platform/PlatformTools';
 import { resolving } from '../context/unresolved';
 import { ConnectionNotDefinedError, ConnectsToError } from '../errors';
-import { RoutedClient, sendStream } from '../pg/routed-client';
+import { RoutedClient, sendStream } from '../pg/pool-client';
 import type { Request } from '../postgres/request';
-import { describeStatement } from '../postgres/statement';
-import { runInScope } from '../routing/ambient';
-import { Lease } from '../routing/lease';
+import { describeStatement } from '../sql/statement';
+import { runInScope } from '../transactions/ambient';
+import { Lease } from '../pg/client';
 import type { Route } from '../routing/route';
 import type { Hints } from '../routing/router';
-import type { Target } from '../routing/table-catalog';
+import type { Target } from '../tables/table-catalog';
 import type { Entities } from './entities';
 import { PostgresQueryRunner, type PostgresDriver } from './internals';
-import { routeSchemaMethods } from './schema-methods';
+import { routeSchemaMethods } from './schema/schema-methods';
 
 type Parameters = globalThis.Parameters<PostgresQueryRunner['query']>[1];
 type TableOrName = globalThis.Parameters<PostgresDriver['parseTableName']>[0];

@@ -1,7 +1,7 @@
 import { expect, it } from '@jest/globals';
 import { stringify } from 'yaml';
 import { until } from '../support/until';
-import { useTenantApp } from '../tenants/app';
+import { useTenantApp } from '../directory/app';
 import { useApps } from './app';
 
 const { app: databases, prefix, entries, newProcess, made, queryIn } = useTenantApp();

@@ -11,7 +11,7 @@ import { text } from 'node:stream/consumers';
 import { afterEach } from '@jest/globals';
 import { startServer, type ServerOptions } from '../../src/cli/edge/server';
 import { LOOPBACK } from '../cluster/free-port';
-import { useTenantApp } from '../tenants/app';
+import { useTenantApp } from '../directory/app';
 
 export const TOKEN = 'a-token-for-tests';
 export const BEARER = { authorization: `Bearer ${TOKEN}` };

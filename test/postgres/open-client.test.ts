@@ -9,7 +9,7 @@ import { DatabaseConfigurations } from '../../src/config/database-configurations
 import type { DatabaseSettings } from '../../src/config/database-settings';
 import type { Vars } from '../../src/config/vars';
 import { ConfigurationError } from '../../src/errors';
-import { openClient } from '../../src/postgres/open-client';
+import { openClient } from '../../src/postgres/connect/open-client';
 import { startServer, type Server } from '../cluster';
 import { printed, useScratch } from '../config/samples';
 import { useDatabases } from '../support/databases';

@@ -9,7 +9,7 @@ import {
 } from 'connects-to';
 import { createPool } from 'connects-to/pg';
 import type { Pool } from 'pg';
-import { openClient } from '../../src/postgres/open-client';
+import { openClient } from '../../src/postgres/connect/open-client';
 import { childEnvironment, programPath } from '../../src/tasks/client-programs';
 import { freePort, startServer, type Server } from '../cluster';
 import { until } from '../support/until';

@@ -1,5 +1,5 @@
 import { expect, it } from '@jest/globals';
-import { mergeHere } from '../../src/sharding/sort-keys';
+import { mergeHere } from '../../src/sharding/across/sort-keys';
 
 const ASCENDING = { expression: '', descending: false, nullsFirst: false };
 const TIME = 'timestamp with time zone';

@@ -3,7 +3,7 @@ import { connectedTo, ConnectionHandler, ConnectsTo, DatabaseConfigurations } fr
 import { createPool } from 'connects-to/pg';
 import { collectMetrics, type MetricsOptions, type Subscription } from 'connects-to/telemetry';
 import { Registry } from 'prom-client';
-import { channels } from '../../src/connections/events';
+import { channels } from '../../src/pool/events';
 import { portThatDiesInUse } from '../support/dying-replica';
 import { useShop } from '../support/shop';
 import { until } from '../support/until';

@@ -2,7 +2,7 @@ import type { IncomingMessage, OutgoingHttpHeaders } from 'node:http';
 import { serialize } from 'cookie';
 import type { Directory } from '../../connections/directory';
 import { ConfigurationError, ConnectsToError, isUnknownShard } from '../../errors';
-import { storableKey } from '../../tenants/names';
+import { storableKey } from '../../directory/names';
 import { utf8 } from './request';
 
 export interface AuthOptions {

@@ -1,11 +1,11 @@
 import type { Directory } from '../../connections/directory';
-import { checkOptions } from '../../context/arguments';
+import { checkOptions } from '../../arguments';
 import { ConfigurationError, ConnectsToError, listNames } from '../../errors';
-import { noShardFor } from '../../sharding/strategy';
-import { batched } from '../../context/batch';
-import { isStorable, storableKey } from '../../tenants/names';
-import type { Failure } from '../../tenants/protocol';
-import type { Store, Wish } from '../../tenants/store';
+import { noShardFor } from '../../sharding/strategies/strategy';
+import { batched } from '../../connections/batch';
+import { isStorable, storableKey } from '../../directory/names';
+import type { Failure } from '../../directory/http/protocol';
+import type { Store, Wish } from '../../directory/store/store';
 import { listIn } from './request';
 
 export interface Asked {

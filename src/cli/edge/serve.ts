@@ -1,6 +1,6 @@
 import { readFileSync } from 'node:fs';
 import { ConfigurationError } from '../../errors';
-import { checkedToken } from '../../tenants/protocol';
+import { checkedToken } from '../../directory/http/protocol';
 import type { Call, Outcome } from '../call';
 import { directoryOf } from '../directory';
 import { startServer } from './server';

@@ -2,7 +2,7 @@ import { once } from 'node:events';
 import { createServer, type ServerResponse } from 'node:http';
 import type { AddressInfo } from 'node:net';
 import { ConfigurationError } from '../../errors';
-import { SIGNATURE_HEADER } from '../../tenants/protocol';
+import { SIGNATURE_HEADER } from '../../directory/http/protocol';
 import type { Target } from '../directory';
 import { responderOf, type Reply, type ResponderOptions } from './responder';
 

@@ -4,7 +4,7 @@ import { ConfigurationError, ConnectsToError } from '../../errors';
 import { migrationStatus } from '../../tasks';
 import { createDataSource } from '../../typeorm';
 import { Entities } from '../../typeorm/entities';
-import { dataSourceOn, writersOf } from '../../typeorm/writers';
+import { dataSourceOn, writersOf } from '../../typeorm/schema/writers';
 import type { App } from '../app';
 import type { Target } from './target';
 

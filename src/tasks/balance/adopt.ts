@@ -1,8 +1,8 @@
 import type { ConnectionHandler } from '../../connections/connection-handler';
-import { checkFlag } from '../../context/arguments';
+import { checkFlag } from '../../arguments';
 import type { ConnectionClass } from '../../context/connection-class';
-import type { Ask } from '../../postgres/maintenance';
-import { lockKind } from '../../tenants/database-store';
+import type { Ask } from '../../postgres/admin';
+import { lockKind } from '../../directory/store/database-store';
 import { directoryTask } from '../directory-task';
 import type { TableOptions } from '../moves/tenant-tables';
 import type { TaskOptions } from '../task';

@@ -1,6 +1,6 @@
 import { canonicalKey } from '../../context/key';
 import { quoteName } from '../../errors';
-import { isStorable } from '../../tenants/names';
+import { isStorable } from '../../directory/names';
 
 interface Place {
   readonly name: string;

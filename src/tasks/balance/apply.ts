@@ -2,7 +2,7 @@ import type { ConnectionHandler } from '../../connections/connection-handler';
 import type { ConnectionClass } from '../../context/connection-class';
 import { runInFrame } from '../../context/frame';
 import { ConfigurationError, ConnectsToError, quoteName } from '../../errors';
-import { tenantLock } from '../../tenants/tables';
+import { tenantLock } from '../../directory/store/tables';
 import { tryLock } from '../advisory-lock';
 import { withClient } from '../client';
 import type { DirectoryTask } from '../directory-task';

@@ -1,4 +1,4 @@
-import { compareText } from '../../sharding/strategy';
+import { compareText } from '../../sharding/strategies/strategy';
 import {
   deviationOf,
   sharesOf,

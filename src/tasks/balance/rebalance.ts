@@ -1,5 +1,5 @@
 import type { ConnectionHandler } from '../../connections/connection-handler';
-import { checkFlag, checkName } from '../../context/arguments';
+import { checkFlag, checkName } from '../../arguments';
 import type { ConnectionClass } from '../../context/connection-class';
 import { ConfigurationError, listNames, quoteName } from '../../errors';
 import { directoryTask, type DirectoryTask } from '../directory-task';

@@ -1,6 +1,6 @@
 import type { Key } from '../../context/key';
-import { noShardFor } from '../../sharding/strategy';
-import { storableKey } from '../../tenants/names';
+import { noShardFor } from '../../sharding/strategies/strategy';
+import { storableKey } from '../../directory/names';
 import type { DirectoryTask } from '../directory-task';
 import type { TableOptions } from '../moves/tenant-tables';
 import { homesOf, shardsOf, unfinishedMoves, type Shard, type UnfinishedMove } from './layout';

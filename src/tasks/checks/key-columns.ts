@@ -16,7 +16,7 @@ export async function tablesOfEntities(entities: readonly unknown[]): Promise<En
   // Only now, since an app with Prisma has no TypeORM.
   const typeorm = require('typeorm') as typeof import('typeorm');
   const { Unconnected } =
-    require('../../typeorm/unconnected') as typeof import('../../typeorm/unconnected');
+    require('../../typeorm/schema/unconnected') as typeof import('../../typeorm/schema/unconnected');
   const dataSource = await Unconnected.of(entities);
   const schemas = entities.filter((one) => typeorm.InstanceChecker.isEntitySchema(one));
   return dataSource.entityMetadatas
@@ -37,7 +37,7 @@ function tableOf(
     (connectionClass && declarationOf(connectionClass)?.options?.shardKey);
   const column = columns.find((one) => name === one.propertyPath || name === one.databaseName);
   const { keyOfParameter } =
-    require('../../typeorm/key-column') as typeof import('../../typeorm/key-column');
+    require('../../typeorm/keys/key-column') as typeof import('../../typeorm/keys/key-column');
   const key = column && {
     column: column.databaseName,
     hydrate: (value: unknown): unknown => keyOfParameter(column, value),

@@ -3,7 +3,7 @@ import type { Move } from '../../connections/moves';
 import type { RoleManager } from '../../connections/role-manager';
 import { declarationOf } from '../../context/connection-class';
 import { canonicalKey, type Key, type ShardBy } from '../../context/key';
-import { shardOfKey } from '../../context/placement';
+import { shardOfKey } from '../../context/locks';
 import { resolving } from '../../context/unresolved';
 import { isUnknownShard, listNames, quoteName } from '../../errors';
 import { reachesOf } from '../reach';

@@ -1,5 +1,5 @@
 import type { DatabaseConfig } from '../../config/database-config';
-import { limitFor, serverOf } from '../../connections/server-budget';
+import { limitFor, serverOf } from '../../pool/budget';
 import type { Check } from './check';
 
 /** A limit of -1 is none. */

@@ -1,5 +1,5 @@
-import { outcomeOf } from '../../postgres/decisions';
-import { listPrepared, type Prepared } from '../../postgres/prepared-transactions';
+import { outcomeOf } from '../../transactions/two-phase/decisions';
+import { listPrepared, type Prepared } from '../../transactions/two-phase/prepared-transactions';
 import { askOn } from '../client';
 import { Sites } from '../sites';
 import type { Check } from './check';

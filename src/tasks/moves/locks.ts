@@ -2,7 +2,7 @@ import { randomBytes } from 'node:crypto';
 import { setTimeout as delay } from 'node:timers/promises';
 import { runInFrame } from '../../context/frame';
 import { ConnectsToError, quoteName } from '../../errors';
-import { tenantLock } from '../../tenants/tables';
+import { tenantLock } from '../../directory/store/tables';
 import { tryLock } from '../advisory-lock';
 import { withClient } from '../client';
 import type { DirectoryTask } from '../directory-task';

@@ -1,5 +1,5 @@
 import { setTimeout as delay } from 'node:timers/promises';
-import { DETECTION_SECONDS } from '../../connections/lag';
+import { DETECTION_SECONDS } from '../../pool/lag';
 import { NOTICE_MS } from '../../connections/moves';
 import { replayed } from '../replay';
 import {

@@ -1,4 +1,4 @@
-import { checkFlag, checkName } from '../../context/arguments';
+import { checkFlag, checkName } from '../../arguments';
 import { ConfigurationError } from '../../errors';
 import type { TaskOptions } from '../task';
 import type { MoveProgress } from './move';

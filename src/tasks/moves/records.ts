@@ -1,8 +1,8 @@
 import type { Client } from 'pg';
 import { ConnectsToError, quoteName } from '../../errors';
-import type { Ask } from '../../postgres/maintenance';
-import { LEAVING_WHOLE, lockKind } from '../../tenants/database-store';
-import type { Entry } from '../../tenants/store';
+import type { Ask } from '../../postgres/admin';
+import { LEAVING_WHOLE, lockKind } from '../../directory/store/database-store';
+import type { Entry } from '../../directory/store/store';
 import { askOn, inTransaction } from '../client';
 import type { MoveRecord, Step } from './move';
 import type { TenantTable } from './tenant-tables';

@@ -2,7 +2,7 @@ import { setTimeout as delay } from 'node:timers/promises';
 import { escapeLiteral } from 'pg';
 import type { DatabaseConfig } from '../../config/database-config';
 import { ConnectsToError } from '../../errors';
-import { findPassword } from '../../postgres/password';
+import { findPassword } from '../../postgres/connect/password';
 import { objectName, stalled, type Move } from './move';
 import { isOf, nameOn, onlyOn } from './tenant-tables';
 

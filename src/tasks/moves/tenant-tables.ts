@@ -1,5 +1,5 @@
 import { escapeIdentifier, escapeLiteral } from 'pg';
-import { placeOf } from '../../connections/server-budget';
+import { placeOf } from '../../pool/budget';
 import { declarationOf } from '../../context/connection-class';
 import { ConfigurationError, listNames, quoteName } from '../../errors';
 import { Router } from '../../routing/router';

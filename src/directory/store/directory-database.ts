@@ -1,0 +1,103 @@
+import type { DatabaseConfig } from '../../config/database-config';
+import type { Database } from '../../config/database-configurations';
+import type { Pool } from '../../pool/pool';
+import type { Topology } from '../../connections/topology';
+import { ConfigurationError } from '../../errors';
+import { askAsApp, type Ask } from '../../postgres/admin';
+import type { QueryOptions } from '../../postgres/request';
+import { Listener } from './listener';
+import type { Watcher } from './store';
+
+const READ_TIMEOUT = { query_timeout: 3000 } as QueryOptions;
+const WRITE_TIMEOUT = { query_timeout: 30_000 } as QueryOptions;
+// A process that hangs in its policy must not keep all others from placing.
+const BEGIN = [
+  'BEGIN ISOLATION LEVEL READ COMMITTED',
+  "SET LOCAL idle_in_transaction_session_timeout = '10s'",
+];
+
+/**
+ * The connections to a directory. It has a pool of its own, since the app's may be used up by
+ * transactions that all wait for a look-up. It follows the handler's configuration when that changes.
+ */
+export class DirectoryDatabase {
+  readonly #topology: Topology;
+  readonly #database: Database;
+  readonly #listen: (config: DatabaseConfig) => Listener;
+  readonly #watcher: Watcher;
+  #open: { identity: string; pool: Pool; listener?: Listener } | undefined;
+
+  constructor(topology: Topology, database: Database, kind: string, watcher: Watcher) {
+    this.#topology = topology;
+    this.#database = database;
+    this.#listen = (config) => new Listener(config, kind, watcher);
+    this.#watcher = watcher;
+    // A bad name is reported when the class meets its handler.
+    this.#resolve();
+  }
+
+  get config(): DatabaseConfig {
+    return this.#resolve();
+  }
+
+  #resolve(): DatabaseConfig {
+    const config = this.#topology.redirected(this.#topology.configurations.resolve(this.#database));
+    if (!config.replica) return config;
+    throw new ConfigurationError(`byDirectory needs a writer, and ${config.name} is a replica.`);
+  }
+
+  /** For an answer that will be cached. */
+  async listening(): Promise<void> {
+    const open = this.#current();
+    // PgBouncer keeps no LISTEN, so there only the time limit renews a cache.
+    if (!open.pool.config.pgbouncer) await (open.listener ??= this.#listen(open.pool.config)).tried;
+  }
+
+  read<T>(work: (ask: Ask) => Promise<T>): Promise<T> {
+    return this.#borrow(READ_TIMEOUT, work);
+  }
+
+  transaction<T>(work: (ask: Ask) => Promise<T>): Promise<T> {
+    return this.#borrow(WRITE_TIMEOUT, work, true);
+  }
+
+  close(): void {
+    this.#open?.listener?.close();
+    delete this.#open?.listener;
+  }
+
+  async #borrow<T>(
+    options: QueryOptions,
+    work: (ask: Ask) => Promise<T>,
+    writes = false,
+  ): Promise<T> {
+    const { pool } = this.#current();
+    const connection = await pool.acquire(true);
+    const ask = askAsApp(connection, options, writes ? BEGIN : []);
+    try {
+      const result = await work(ask);
+      if (writes) await ask('COMMIT');
+      return result;
+    } finally {
+      if (connection.inTransaction) await ask('ROLLBACK').catch(() => {});
+      pool.release(connection);
+    }
+  }
+
+  #current(): { pool: Pool; listener?: Listener } {
+    this.#topology.checkOpen();
+    const { config } = this;
+    const before = this.#open;
+    if (before?.identity === config.identity) return before;
+    const { pools } = this.#topology;
+    const sizes = { max_connections: 3, min_connections: 0 };
+    const pool = pools.retain(config.with(sizes, `${config.name} (directory)`));
+    if (before) {
+      before.listener?.close();
+      void pools.release([before.pool]);
+      this.#watcher();
+    }
+    this.#open = { identity: config.identity, pool };
+    return this.#open;
+  }
+}

@@ -1,0 +1,238 @@
+import { setTimeout as delay } from 'node:timers/promises';
+import type { DatabaseConfig } from '../config/database-config';
+import { runInFrame } from '../context/frame';
+import { channels, type StateEvent } from './events';
+import { WalSamples } from './lag';
+import { Probe, type Finding } from './probe';
+import { serverOf } from './budget';
+
+/** What a server's health needs of a pool. */
+export interface Patient {
+  /** Whether it waits for the server, on a statement or a connection. */
+  readonly isWaiting: boolean;
+  /** When the server last answered on any of its connections. */
+  readonly answeredAt: number;
+  /** Fails its waiters and drops its idle connections. With `all`, also those in use. */
+  cutOff(cause: Error, all: boolean): void;
+}
+
+const TICK_MS = 250;
+const PROBE_EVERY_MS = 450;
+/** Ticks with work outstanding and no answer, after which a server is asked if it is there. */
+const SUSPICIOUS_TICKS = 2;
+const UNUSED_AFTER_MS = 60_000;
+const FIRST_BACKOFF_MS = 100;
+const LONGEST_BACKOFF_MS = 2000;
+/** How long a request with nowhere else to go waits for a trial. */
+const TRIAL_WAIT_MS = 250;
+const LATENCY_WEIGHT = 0.2;
+
+/**
+ * One server's circuit breaker, lag and latency. While it is `down`, nothing is sent to it but one
+ * trial at a time, by its probe. Replicas and their writers are probed for as long as they are in
+ * use, and any other server only when it goes quiet with work outstanding.
+ */
+export class ServerHealth {
+  readonly pools = new Set<Patient>();
+  /** Why it is down, if it is. */
+  down: Error | undefined;
+  /** Its cluster's identifier, once it has told it. */
+  system: bigint | undefined;
+  lagSeconds: number | undefined;
+  latencyMs = 0;
+  readonly #samples = new WalSamples();
+  readonly #probe = new Probe();
+  /** The values of `max_lag` that it has passed, and not yet come well back under. */
+  readonly #lagging = new Map<number, boolean>();
+  #config: DatabaseConfig;
+  /** The entry that last let the probe in. */
+  #trusted: DatabaseConfig | undefined;
+  #measuring: Promise<void> | undefined;
+  #isMeasured = false;
+  #writer: ServerHealth | undefined;
+  #touched = false;
+  #watched = false;
+  #usedAt = 0;
+  #watchedAt = -Infinity;
+  #tickedAt = 0;
+  #quietTicks = 0;
+  #timer: NodeJS.Timeout | undefined;
+  #asking: Promise<void> | undefined;
+  #askedAt = -Infinity;
+  #failures = 0;
+  #trialAt = 0;
+  #published: StateEvent['state'] = 'up';
+  #closed = false;
+
+  constructor(config: DatabaseConfig) {
+    this.#config = config;
+  }
+
+  /** Says that it is in use. Its probe logs in as `config` does. */
+  touch(config: DatabaseConfig): void {
+    this.#config = config;
+    this.#touched = true;
+    if (this.#timer || this.#closed) return;
+    this.#timer = runInFrame(undefined, () => setInterval(() => this.#tick(), TICK_MS).unref());
+  }
+
+  /** Says that it is in use as a replica of `writer`, or as the writer of one. */
+  watch(config: DatabaseConfig, writer?: ServerHealth): void {
+    this.#watched = true;
+    if (writer && writer !== this) this.#writer = writer;
+    this.touch(config);
+  }
+
+  /** One that has passed `maxLag` stays out until it is within half of that, so as not to flap. */
+  isLagging(maxLag: number): boolean {
+    const lag = this.lagSeconds ?? 0;
+    const was = this.#lagging.get(maxLag);
+    const is = lag > (was ? maxLag / 2 : maxLag);
+    if (is !== was) this.#lagging.set(maxLag, is);
+    return is;
+  }
+
+  /** Whether the two are known to be one cluster. */
+  isSameAs(other: ServerHealth): boolean {
+    return (
+      serverOf(this.#config) === serverOf(other.#config) ||
+      (this.system !== undefined && this.system === other.system)
+    );
+  }
+
+  took(ms: number): void {
+    this.latencyMs += (ms - this.latencyMs) * LATENCY_WEIGHT;
+  }
+
+  /** A connection was lost, or could not be opened. Only what is sure to be the server's fault trips it. */
+  suspect(error: Error & { code?: string }): void {
+    if (this.down) return;
+    if (error.code === 'ECONNREFUSED' || error.code === '57P03') this.#fail(error, false);
+    else if (performance.now() - this.#askedAt > FIRST_BACKOFF_MS) void this.check();
+  }
+
+  /** A replica that is new in use may be far behind. Its first reads wait a moment to find out. */
+  measured(): Promise<void> | undefined {
+    const writer = this.#writer;
+    if (this.#isMeasured || !writer || this.down) return undefined;
+    return (this.#measuring ??= (async () => {
+      const patience = new AbortController();
+      const both = writer.check().then(() => this.check());
+      await Promise.race([
+        both,
+        delay(TRIAL_WAIT_MS, undefined, { signal: patience.signal }).catch(() => {}),
+      ]);
+      patience.abort();
+      this.#isMeasured = true;
+    })());
+  }
+
+  /** Probes it now, or joins the probe that is under way. */
+  check(): Promise<void> {
+    if (this.#closed) return Promise.resolve();
+    return (this.#asking ??= runInFrame(undefined, async () => {
+      const began = (this.#askedAt = performance.now());
+      const config = this.#trusted ?? this.#config;
+      const finding = await this.#probe.ask(config);
+      this.#trusted = 'roundTripMs' in finding ? config : undefined;
+      this.#learn(finding, began);
+      this.#asking = undefined;
+    }));
+  }
+
+  /**
+   * Waits a moment for a trial, if one is due or has just begun. A read whose copies are all down
+   * is `urgent`, and shortens the back-off, since any of them may be back.
+   */
+  async trial(urgent: boolean): Promise<void> {
+    const now = performance.now();
+    if (!this.#asking) {
+      const due = urgent ? Math.min(this.#trialAt, this.#askedAt + TRIAL_WAIT_MS) : this.#trialAt;
+      if (due > now && !urgent) return;
+      if (due > now) await delay(due - now);
+      if (this.#askedAt < now) void this.check();
+    }
+    const left = this.#askedAt + TRIAL_WAIT_MS - performance.now();
+    if (left > 0 && this.#asking) await Promise.race([this.#asking, delay(left)]);
+  }
+
+  /** Stops probing until it is next used, and forgets what would go stale. */
+  async rest(): Promise<void> {
+    clearInterval(this.#timer);
+    this.#timer = this.#measuring = this.down = this.lagSeconds = undefined;
+    this.#failures = 0;
+    this.#isMeasured = false;
+    this.#watchedAt = -Infinity;
+    await this.#probe.close();
+  }
+
+  async close(): Promise<void> {
+    this.#closed = true;
+    await this.rest();
+  }
+
+  #tick(): void {
+    const now = performance.now();
+    let [isWaiting, answeredAt] = [false, 0];
+    for (const pool of this.pools) {
+      isWaiting ||= pool.isWaiting;
+      answeredAt = Math.max(answeredAt, pool.answeredAt);
+    }
+    if (this.#touched || isWaiting) this.#usedAt = now;
+    if (this.#watched) this.#watchedAt = now;
+    this.#touched = this.#watched = false;
+    this.#quietTicks = isWaiting && answeredAt < this.#tickedAt ? this.#quietTicks + 1 : 0;
+    this.#tickedAt = now;
+
+    // PgBouncer queues a probe behind slow queries, so there silence proves nothing.
+    const isSuspect = this.#quietTicks >= SUSPICIOUS_TICKS && !this.#config.pgbouncer;
+    if (now - this.#usedAt > UNUSED_AFTER_MS) void this.rest();
+    else if (this.down) {
+      if (now >= this.#trialAt) void this.check();
+    } else if (isSuspect || now - this.#watchedAt < UNUSED_AFTER_MS) {
+      if (now - this.#askedAt >= PROBE_EVERY_MS) void this.check();
+    } else if (!this.#asking) void this.#probe.close();
+  }
+
+  #learn(finding: Finding, began: number): void {
+    if (finding.is !== 'up') {
+      const isSilent = finding.is === 'silent';
+      const isExcused =
+        [...this.pools].some(({ answeredAt }) => answeredAt > began) ||
+        (this.#config.pgbouncer && !this.#config.replica && !this.down);
+      if (!isSilent || !isExcused) this.#fail(finding.error, isSilent);
+      return;
+    }
+    const { wal, roundTripMs } = finding;
+    if (wal?.standby && this.#config.hasSeveralHosts && !this.#config.replica) {
+      // The writer was demoted. The next trial looks among the other hosts.
+      void this.#probe.close();
+      return this.#fail(new Error('it is no longer the writer'), false);
+    }
+    this.down = undefined;
+    this.#failures = 0;
+    if (roundTripMs !== undefined) {
+      this.took(roundTripMs);
+      this.system = wal?.system;
+      if (wal) this.#samples.add(wal, began);
+      this.lagSeconds = wal && this.#writer ? this.#writer.#samples.lagOf(wal, began) : undefined;
+    }
+    this.#publish(this.isLagging(this.#config.maxLag) ? 'lagging' : 'up');
+  }
+
+  #fail(cause: Error, isFrozen: boolean): void {
+    const backoff = Math.min(FIRST_BACKOFF_MS * 2 ** this.#failures++, LONGEST_BACKOFF_MS);
+    this.#trialAt = performance.now() + backoff * (0.5 + Math.random() / 2);
+    this.down = cause;
+    // A server that refuses new connections may still be finishing the work of its old ones.
+    for (const pool of this.pools) pool.cutOff(cause, isFrozen);
+    this.#publish('down');
+  }
+
+  #publish(state: StateEvent['state']): void {
+    if (state === this.#published) return;
+    this.#published = state;
+    const { lagSeconds, down: error } = this;
+    channels.state.publish({ server: serverOf(this.#config), state, lagSeconds, error });
+  }
+}

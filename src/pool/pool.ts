@@ -1,0 +1,347 @@
+import { setTimeout as delay } from 'node:timers/promises';
+import type { DatabaseConfig } from '../config/database-config';
+import { runInFrame } from '../context/frame';
+import { ConnectionTimeoutError } from '../errors';
+import { Connection, unreachable } from '../postgres/connection';
+import { channels, type ConnectionEvent } from './events';
+import { placeOf, ServerBudget, type Member } from './budget';
+import type { Patient, ServerHealth } from './health';
+import { WaitingLine } from './queue';
+
+/** A pool's state at one moment. */
+export interface PoolInfo {
+  readonly name: string;
+  readonly replica: boolean;
+  readonly busy: number;
+  readonly idle: number;
+  readonly waiting: number;
+}
+
+/** A pool with an idle connection goes this far ahead of one that would have to replace it. */
+const HEAD_START_MS = 100;
+const SERVER_FULL_RETRY_MS = 50;
+const TOO_MANY_CONNECTIONS = '53300';
+
+/**
+ * The connections to one database. Each is `incoming` (opening, or being reset), `idle`, `lent` or
+ * `closing`. A pool opens nothing until it is used, and an idle one lets the process exit.
+ */
+export class Pool implements Member, Patient {
+  readonly config: DatabaseConfig;
+  /** Equal for pools on one database of one server. */
+  readonly database: string;
+  /** Equal for pools whose sessions can stand in for each other. */
+  readonly location: string;
+  readonly server: ServerHealth;
+  readonly #budget: ServerBudget;
+  readonly #line = new WaitingLine<Connection>();
+  /** The most recently used comes last and is lent first, so that the others can age out. */
+  readonly #idle: { connection: Connection; since: number }[] = [];
+  readonly #lent = new Set<Connection>();
+  #incoming = 0;
+  #resetting = 0;
+  #closing = 0;
+  /** Connections opened before this time are closed when they come back. */
+  #freshFrom = 0;
+  #lastFailure: Error | undefined;
+  #reaper: NodeJS.Timeout | undefined;
+  #onDrained: (() => void)[] | undefined;
+
+  constructor(config: DatabaseConfig, server: ServerHealth) {
+    const { user } = config.address;
+    const session = [user, config.schemaSearchPath, config.variables, config.parameters.options];
+    this.config = config;
+    this.server = server;
+    this.database = placeOf(config);
+    this.location = JSON.stringify([this.database, ...session]);
+    this.#budget = ServerBudget.of(config);
+    this.#budget.join(this);
+  }
+
+  get info(): PoolInfo {
+    const { name, replica } = this.config;
+    const idle = this.#idle.length + this.#resetting;
+    return { name, replica, busy: this.#lent.size, idle, waiting: this.#line.length };
+  }
+
+  get lent(): ReadonlySet<Connection> {
+    return this.#lent;
+  }
+
+  get outstanding(): number {
+    return this.#lent.size + this.#line.length;
+  }
+
+  get isEmpty(): boolean {
+    return this.#size + this.#line.length === 0;
+  }
+
+  get isWaiting(): boolean {
+    return this.#incoming > 0 || [...this.#lent].some(({ busy }) => busy);
+  }
+
+  get answeredAt(): number {
+    const newestIdle = this.#idle.at(-1)?.connection.answeredAt ?? 0;
+    return [...this.#lent].reduce((latest, one) => Math.max(latest, one.answeredAt), newestIdle);
+  }
+
+  get turn(): number {
+    return this.#line.since - (this.#idle.length > 0 ? HEAD_START_MS : 0);
+  }
+
+  get idleSince(): number {
+    return this.#idle[0]?.since ?? Infinity;
+  }
+
+  /** `holding` says that the borrower has another connection, which it keeps until this comes. */
+  acquire(holding: boolean): Connection | Promise<Connection> {
+    const ready = this.#line.length === 0 && this.#lendIdle(holding);
+    if (ready) return ready;
+    const waited = this.#line.join(holding, this.config.checkoutTimeout * 1000, () => {
+      const error = this.#timeoutError();
+      queueMicrotask(() => this.#changed());
+      return error;
+    });
+    this.server.pools.add(this);
+    this.#budget.join(this);
+    this.#budget.waiting.add(this);
+    this.serve();
+    return waited;
+  }
+
+  release(connection: Connection): void {
+    if (!this.#lent.delete(connection)) return;
+    connection.listener = undefined;
+    if (connection.dirty && this.#isReusable(connection)) return void this.#reset(connection);
+    this.#budget.claimed--;
+    this.#admit(connection);
+  }
+
+  serve(): void {
+    const budget = this.#budget;
+    for (let ready; this.#line.length > 0 && (ready = this.#lendIdle(this.#line.isHolding(0)));) {
+      this.#line.resolveFirst(ready);
+    }
+    while (
+      this.#line.length > this.#incoming &&
+      this.#size < this.config.maxConnections &&
+      budget.mayLend(this.#line.isHolding(this.#incoming))
+    ) {
+      const neighbour = budget.slots < budget.limit ? undefined : budget.coldest();
+      if (!neighbour && budget.slots >= budget.limit) break;
+      this.#open(neighbour?.surrenderIdle());
+    }
+    if (this.#line.length === 0) budget.waiting.delete(this);
+  }
+
+  async surrenderIdle(): Promise<void> {
+    const connection = this.#idle.shift()?.connection;
+    this.#closing++;
+    await connection?.close();
+    this.#closing--;
+    this.#changed();
+  }
+
+  /** Closes idle connections now, and lent ones when they come back. The pool stays usable. */
+  async clear(): Promise<void> {
+    this.#freshFrom = performance.now();
+    await Promise.all(this.#idle.splice(0).map(({ connection }) => this.#discard(connection)));
+  }
+
+  cutOff(cause: Error, all: boolean): void {
+    while (this.#line.length > 0) this.#line.rejectFirst(unreachable(this.config, cause));
+    void this.clear();
+    if (all) for (const connection of this.#lent) connection.destroy(cause);
+    this.#changed();
+  }
+
+  /** A writer refused a write. New connections may find the one that has taken its place. */
+  demoted(): void {
+    void this.clear();
+  }
+
+  /** Whether a connection was opened since the pool last dropped all that it had. */
+  isCurrent(connection: Connection): boolean {
+    return connection.openedAt > this.#freshFrom;
+  }
+
+  /** Lets work under way finish, and keeps no connection after it. */
+  drain(): Promise<void> {
+    return new Promise((resolve) => {
+      (this.#onDrained ??= []).push(resolve);
+      this.#changed();
+    });
+  }
+
+  get #size(): number {
+    return this.#lent.size + this.#idle.length + this.#incoming;
+  }
+
+  #lendIdle(holding: boolean): Connection | undefined {
+    while (this.#idle.length > 0 && this.#budget.mayLend(holding)) {
+      const { connection } = this.#idle.pop() as { connection: Connection };
+      if (connection.lost || this.#isTooOld(connection)) {
+        void this.#discard(connection);
+        continue;
+      }
+      this.#lent.add(connection);
+      this.#budget.claimed++;
+      connection.keepProcessAlive(true);
+      return connection;
+    }
+    return undefined;
+  }
+
+  /** Opens one connection, in a free slot or in the one that a neighbour is giving up. */
+  #open(surrendered: Promise<void> | undefined): void {
+    this.#incoming++;
+    this.#budget.claimed++;
+    if (!surrendered) this.#budget.slots++;
+    // The socket outlives this request, and must not keep or see its context.
+    void runInFrame(undefined, async () => {
+      await surrendered;
+      const connection = await Connection.open(this.config).catch((error: Error) =>
+        this.#failed(error),
+      );
+      this.#incoming--;
+      this.#budget.claimed--;
+      if (!connection) {
+        this.#budget.slots--;
+        return this.#changed();
+      }
+      this.#lastFailure = undefined;
+      this.#publish('opened');
+      void connection.closed.then(() => this.#forget(connection));
+      this.#admit(connection, true);
+      this.#topUp();
+    });
+  }
+
+  async #failed(error: Error & { code?: string }): Promise<undefined> {
+    this.#lastFailure = error;
+    this.#publish('failed', error);
+    if (error.code === TOO_MANY_CONNECTIONS) {
+      // Other processes share the server. Give back what we can spare, and let the waiter wait on.
+      const spared = this.#budget.coldest()?.surrenderIdle();
+      await (spared?.then(() => this.#budget.slots--) ?? delay(SERVER_FULL_RETRY_MS));
+    } else {
+      this.#line.rejectFirst(unreachable(this.config, error));
+      this.server.suspect(error);
+    }
+    return undefined;
+  }
+
+  #topUp(): void {
+    const budget = this.#budget;
+    const wanted = !this.#onDrained && this.#size < this.config.minConnections;
+    if (wanted && budget.slots < budget.limit && budget.mayLend(false)) this.#open(undefined);
+  }
+
+  async #reset(connection: Connection): Promise<void> {
+    this.#incoming++;
+    this.#resetting++;
+    const expire = (): void => connection.destroy(new Error('the reset took too long'));
+    const deadline = setTimeout(expire, this.config.checkoutTimeout * 1000);
+    await connection.reset().catch((error: Error) => connection.destroy(error));
+    clearTimeout(deadline);
+    this.#incoming--;
+    this.#resetting--;
+    this.#budget.claimed--;
+    this.#admit(connection);
+  }
+
+  #admit(connection: Connection, isNew = false): void {
+    if (isNew || this.#isReusable(connection)) {
+      connection.keepProcessAlive(false);
+      this.#idle.push({ connection, since: performance.now() });
+      this.#budget.withIdle.add(this);
+      if (!this.#reaper) this.#reaper = this.#startReaper();
+    } else {
+      void this.#discard(connection);
+    }
+    this.#changed();
+  }
+
+  #isReusable(connection: Connection): boolean {
+    if (connection.lost || connection.inTransaction) return false;
+    return this.isCurrent(connection) && !this.#isTooOld(connection);
+  }
+
+  // One that was never used is young enough, or a tiny max_age would open connections for ever.
+  #isTooOld({ uses, openedAt }: Connection): boolean {
+    const { maxAge } = this.config;
+    return maxAge !== undefined && uses > 0 && performance.now() - openedAt > maxAge * 1000;
+  }
+
+  /** A dead connection stops counting at once, even if its borrower never gives it back. */
+  #forget(connection: Connection): void {
+    this.#publish('closed');
+    const at = this.#idle.findIndex((idle) => idle.connection === connection);
+    if (at < 0) return this.release(connection);
+    this.#idle.splice(at, 1);
+    void this.#discard(connection);
+  }
+
+  async #discard(connection: Connection): Promise<void> {
+    this.#closing++;
+    await connection.close();
+    this.#closing--;
+    this.#budget.slots--;
+    this.#changed();
+  }
+
+  #changed(): void {
+    this.#budget.dispatch();
+    if (this.#line.length > 0) return;
+    const spare = this.#idle.length - (this.#onDrained ? 0 : (this.config.maxIdle ?? Infinity));
+    if (spare > 0)
+      for (const { connection } of this.#idle.splice(0, spare)) void this.#discard(connection);
+    if (!this.#onDrained || this.#size + this.#closing > 0) return;
+    // Its timer would keep a dropped tenant's pool in memory until it fired.
+    clearTimeout(this.#reaper);
+    this.#reaper = undefined;
+    this.server.pools.delete(this);
+    this.#budget.leave(this);
+    this.#budget.withIdle.delete(this);
+    for (const resolve of this.#onDrained.splice(0)) resolve();
+  }
+
+  #publish(event: ConnectionEvent['event'], error?: Error): void {
+    if (channels.connection.hasSubscribers)
+      channels.connection.publish({ database: this.config.name, event, error });
+  }
+
+  #startReaper(): NodeJS.Timeout | undefined {
+    const { idleTimeout, maxAge, minConnections } = this.config;
+    const shortest = Math.min(idleTimeout || Infinity, maxAge ?? Infinity);
+    if (shortest === Infinity) return undefined;
+    const reap = (): void => {
+      const unusedSince = idleTimeout ? performance.now() - idleTimeout * 1000 : -Infinity;
+      let spare = this.#size - minConnections;
+      for (const idle of this.#idle.splice(0)) {
+        const expired = this.#isTooOld(idle.connection) || (spare > 0 && idle.since < unusedSince);
+        if (expired) spare--;
+        if (expired) void this.#discard(idle.connection);
+        else this.#idle.push(idle);
+      }
+      this.#reaper = this.#idle.length > 0 ? this.#startReaper() : undefined;
+    };
+    return runInFrame(undefined, () => setTimeout(reap, Math.min(shortest * 250, 30_000)).unref());
+  }
+
+  #timeoutError(): ConnectionTimeoutError {
+    const { name, checkoutTimeout, maxConnections } = this.config;
+    const { busy, idle, waiting } = this.info;
+    const cause = this.#lastFailure;
+    let cure = 'Raise max_connections, or look for a transaction that is held open.';
+    if (busy < maxConnections && (cause || this.#incoming > 0)) {
+      cure = `The server ${cause ? `said: ${cause.message}` : 'has not answered'}.`;
+    } else if (busy < maxConnections) {
+      cure = `The pools on its server have used their ${this.#budget.limit} connections. Raise server_max_connections.`;
+    }
+    return new ConnectionTimeoutError(
+      `No connection to ${name} within ${checkoutTimeout} s: ${busy} busy, ${idle} idle, ${waiting} waiting. ${cure}`,
+      cause && { cause },
+    );
+  }
+}

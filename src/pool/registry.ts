@@ -1,0 +1,97 @@
+import type { DatabaseConfig } from '../config/database-config';
+import type { Connection } from '../postgres/connection';
+import { Pool } from './pool';
+import { serverOf } from './budget';
+import { ServerHealth } from './health';
+
+/** One pool for each database, shared by the roles that name it, and drained when none does. */
+export class PoolRegistry {
+  readonly #inUse = new Map<string, { pool: Pool; users: number }>();
+  readonly #draining = new Map<Pool, Promise<void>>();
+
+  readonly #servers = new Map<string, ServerHealth>();
+
+  get inUse(): Pool[] {
+    return [...this.#inUse.values()].map(({ pool }) => pool);
+  }
+
+  /** Also those that are finishing their last work. */
+  get all(): Pool[] {
+    return [...this.inUse, ...this.#draining.keys()];
+  }
+
+  serverOf(config: DatabaseConfig): ServerHealth {
+    const key = serverOf(config);
+    let server = this.#servers.get(key);
+    if (!server) this.#servers.set(key, (server = new ServerHealth(config)));
+    return server;
+  }
+
+  /** Closes idle connections now, the probes' too, and lent ones when they come back. */
+  async clear(): Promise<void> {
+    const servers = [...this.#servers.values()].map((server) => server.rest());
+    await Promise.all([...servers, ...this.all.map((pool) => pool.clear())]);
+  }
+
+  retain(config: DatabaseConfig): Pool {
+    const entry = this.#inUse.get(config.identity) ?? {
+      pool: new Pool(config, this.serverOf(config)),
+      users: 0,
+    };
+    this.#inUse.set(config.identity, entry);
+    entry.users++;
+    return entry.pool;
+  }
+
+  /** Whether releasing these would close a connection. */
+  wouldDisconnect(pools: readonly Pool[]): boolean {
+    return pools.some(
+      (pool) =>
+        !pool.isEmpty &&
+        this.#inUse.get(pool.config.identity)?.users === pools.filter((one) => one === pool).length,
+    );
+  }
+
+  /** Resolves once those that nothing else uses have finished their work and closed. */
+  async release(pools: readonly Pool[]): Promise<void> {
+    const unused = pools.filter((pool) => {
+      const entry = this.#inUse.get(pool.config.identity);
+      return entry && --entry.users === 0;
+    });
+    await Promise.all(unused.map((pool) => this.#drain(pool)));
+  }
+
+  async close(): Promise<void> {
+    for (const pool of this.inUse) void this.#drain(pool);
+    await Promise.all(
+      [...this.#draining].map(async ([pool, drained]) => {
+        const watch = pool.lent.size + pool.info.waiting > 0 ? endForgotten(pool) : undefined;
+        await drained;
+        clearInterval(watch);
+      }),
+    );
+    // Last, since work on a frozen server ends only when a probe finds that out.
+    await Promise.all([...this.#servers.values()].map((server) => server.close()));
+  }
+
+  #drain(pool: Pool): Promise<void> {
+    this.#inUse.delete(pool.config.identity);
+    const drained = pool.drain().then(() => void this.#draining.delete(pool));
+    this.#draining.set(pool, drained);
+    return drained;
+  }
+}
+
+/** A borrower that never gives its connection back must not keep the process from ending. */
+function endForgotten(pool: Pool): NodeJS.Timeout {
+  const usesOfResting = (): Map<Connection, number> =>
+    new Map([...pool.lent].filter((one) => !one.working).map((one) => [one, one.uses]));
+  let before = usesOfResting();
+  return setInterval(() => {
+    const now = usesOfResting();
+    for (const [connection, uses] of now) {
+      if (before.get(connection) === uses) connection.destroy(new Error('the handler was closed'));
+    }
+    before = now;
+  }, pool.config.checkoutTimeout * 1000);
+}

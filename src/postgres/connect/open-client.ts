@@ -1,0 +1,38 @@
+import type { Client } from 'pg';
+import type { DatabaseConfig } from '../../config/database-config';
+import { HostSearch } from './host-search';
+import { logIn } from './login';
+import { startupOptions } from './startup-options';
+
+/**
+ * Connects as libpq would, within `connect_timeout`. `settings` win over the configured ones, and
+ * all survive `DISCARD ALL`; PgBouncer is sent none. Rejects with pg's or the socket's own error,
+ * or with a `ConfigurationError` for bad certificate files, and then leaves no socket open.
+ */
+export async function openClient(
+  config: DatabaseConfig,
+  settings: Record<string, string> = {},
+): Promise<Client> {
+  const startup = startupOptions(config, settings);
+  const hasChoice = config.hasSeveralHosts || config.parameters.target !== 'any';
+  const search = hasChoice ? new HostSearch(config, startup) : undefined;
+  const abort = new AbortController();
+
+  let timer: NodeJS.Timeout | undefined;
+  const deadline = new Promise<never>((_resolve, reject) => {
+    const seconds = config.connectTimeout;
+    if (seconds === 0) return;
+    timer = setTimeout(() => {
+      if (search) return search.giveUp();
+      const message = `No connection within the connect_timeout of ${seconds} s.`;
+      reject(Object.assign(new Error(message), { code: 'ETIMEDOUT' }));
+      abort.abort();
+    }, seconds * 1000);
+  });
+
+  try {
+    return await Promise.race([search?.found ?? logIn(config, startup, abort.signal), deadline]);
+  } finally {
+    clearTimeout(timer);
+  }
+}

@@ -1,0 +1,57 @@
+import { checkFunction, checkOptions } from '../arguments';
+import type { ConnectedToOptions } from '../context/connected-to';
+import { nameOf } from '../context/connection-class';
+import { awaitInFrame, childFrame, choiceFor, currentFrame, namedClasses } from '../context/frame';
+import { canonicalKey } from '../context/key';
+import { Session } from './session';
+
+/** What a job needs to go on where its caller was. It is plain JSON, and `connectedTo` takes it. */
+export type CapturedContext = Pick<
+  ConnectedToOptions,
+  'shard' | 'key' | 'lock' | 'after' | 'classes'
+>;
+
+/** Runs `fn` in a fresh session, which knows of no write but its own and those in `after`. */
+export async function withSession<T>(
+  fn: () => T,
+  options: { readonly after?: string | undefined } = {},
+): Promise<Awaited<T>> {
+  checkFunction('withSession', fn);
+  checkOptions('withSession', options, ['after']);
+  const session = new Session();
+  if (options.after !== undefined) session.follow(options.after);
+  return await awaitInFrame(childFrame(currentFrame(), { session }), fn);
+}
+
+/** Stands for this session's writes, to pass as `after`. It is `undefined` if none still matters. */
+export async function writeToken(): Promise<string | undefined> {
+  return await currentFrame()?.session.token();
+}
+
+/** The shard or key, its lock and the write token. The role is left out: a job chooses its own. */
+export async function captureContext(): Promise<CapturedContext> {
+  const frame = currentFrame();
+  const captured = (target: object | undefined): CapturedContext => {
+    const { shard, key, locked } = choiceFor(frame, target);
+    // JSON has no bigint and no date.
+    const plain = key === undefined || typeof key === 'number' ? key : canonicalKey(key);
+    return {
+      ...(shard !== undefined && { shard }),
+      ...(plain !== undefined && { key: plain }),
+      ...(locked && { lock: true }),
+    };
+  };
+  const forAll = captured(undefined);
+  const classes = namedClasses(frame)
+    .map((target) => [nameOf(target), captured(target)] as const)
+    .filter(
+      ([, { shard, key, lock }]) =>
+        shard !== forAll.shard || key !== forAll.key || lock !== forAll.lock,
+    );
+  const after = await writeToken();
+  return {
+    ...forAll,
+    ...(classes.length > 0 && { classes: Object.fromEntries(classes) }),
+    ...(after !== undefined && { after }),
+  };
+}

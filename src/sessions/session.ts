@@ -1,0 +1,183 @@
+import { decodeToken, encodeToken, MOST_POSITIONS, type Position, type Writes } from './token';
+
+const DEFAULT_DELAY_SECONDS = 2;
+
+/** Asks a writer where it stands. Nothing if it has no such functions. */
+export type Locate = (
+  mayBeUnflushed: boolean,
+) => Promise<(Position & { system: bigint }) | undefined>;
+
+/** A commit on one writer, whose position has not been asked for yet. */
+export interface Write {
+  /** The entry that it went through. Another may have another `synchronous_commit`. */
+  readonly via: unknown;
+  readonly locate: Locate;
+  /** How long a replica in the rotation could be behind it. */
+  readonly seconds: number;
+  /** It may have turned `synchronous_commit` off for itself. */
+  readonly mayBeUnflushed: boolean;
+  /** Its connection was lost, and it may commit even later. */
+  readonly isUncertain: boolean;
+}
+
+interface Pending {
+  readonly via?: unknown;
+  readonly locate: Locate;
+  readonly mayBeUnflushed: boolean;
+  readonly uncertainUntil: number;
+  asking?: Promise<void> | undefined;
+}
+
+let sessionsMade = 0;
+
+/**
+ * The work of one client, which reads its own writes. It remembers which writers it wrote to, and
+ * asks for their positions only when a read or a token needs them.
+ */
+export class Session {
+  readonly id = ++sessionsMade;
+  /** How long after a write it avoids replicas whose position cannot be compared. */
+  delaySeconds = DEFAULT_DELAY_SECONDS;
+  /** Counts its own writes, and not those that a token told it of. */
+  writes = 0;
+  /** Changes whenever it learns of a write. */
+  revision = 0;
+  #until = 0;
+  #delayUntil = 0;
+  /** Until when every writer must be asked, for writes that a token could not list. */
+  #askUntil = { once: 0, always: 0 };
+  #asked: Set<object> | undefined;
+  #pending: Map<object, Pending> | undefined;
+  #positions: Map<bigint, Position> | undefined;
+
+  /** Whether it knows of any write. One that does not costs nothing. */
+  get hasWrites(): boolean {
+    return this.#until > 0;
+  }
+
+  get isInDelay(): boolean {
+    return Date.now() < this.#delayUntil;
+  }
+
+  /** How long its token matters. */
+  get tokenSeconds(): number {
+    return Math.max(0, this.#until - Date.now()) / 1000;
+  }
+
+  /** The writers whose position it has yet to ask for. */
+  get unlocated(): Iterable<object> {
+    return this.#pending?.keys() ?? [];
+  }
+
+  positionIn(system: bigint): Position | undefined {
+    return this.#positions?.get(system);
+  }
+
+  wrote(writer: object, { via, locate, seconds, mayBeUnflushed, isUncertain }: Write): void {
+    const until = this.#extend(seconds);
+    const before = this.#pending?.get(writer);
+    this.writes++;
+    this.revision++;
+    (this.#pending ??= new Map()).set(writer, {
+      locate,
+      via,
+      mayBeUnflushed:
+        mayBeUnflushed ||
+        isUncertain ||
+        (before !== undefined && (before.mayBeUnflushed || before.via !== via)),
+      uncertainUntil: isUncertain ? until : (before?.uncertainUntil ?? 0),
+    });
+  }
+
+  /** Reads as if its client had written just now, on any writer. */
+  assumeWrite(): void {
+    this.follow(
+      encodeToken({ until: this.#extend(60), delayUntil: 0, ask: 'once', positions: new Map() }),
+    );
+  }
+
+  /** Takes on the writes that a token stands for. */
+  follow(token: unknown): void {
+    const { until, delayUntil, ask, positions } = decodeToken(token);
+    this.revision++;
+    this.#until = Math.max(this.#until, until);
+    this.#delayUntil = Math.max(this.#delayUntil, delayUntil);
+    for (const [system, position] of positions) this.#reach(system, position);
+    if (ask === 'never') return;
+    this.#askUntil = { ...this.#askUntil, [ask]: Math.max(this.#askUntil[ask], until) };
+    this.#asked = undefined;
+  }
+
+  /**
+   * Learns the position that a replica of this writer must have reached. `locate` stands in for the
+   * write's own if it goes `via` the same entry, so that a client can use the connection that it holds.
+   */
+  settle(writer: object, via?: unknown, locate?: Locate): Promise<void> | undefined {
+    const now = Date.now();
+    const isOwed =
+      now < this.#askUntil.always || (now < this.#askUntil.once && !this.#asked?.has(writer));
+    let pending = this.#pending?.get(writer);
+    if (isOwed && locate) {
+      (this.#asked ??= new Set()).add(writer);
+      pending = { via, locate, mayBeUnflushed: true, uncertainUntil: pending?.uncertainUntil ?? 0 };
+      (this.#pending ??= new Map()).set(writer, pending);
+    }
+    if (!pending) return undefined;
+    if (pending.via !== via) locate = undefined;
+    // An answer that is under way may be older than an uncertain write's commit.
+    if (now < pending.uncertainUntil) return this.#ask(writer, pending, locate);
+    return (pending.asking ??= this.#ask(writer, pending, locate));
+  }
+
+  /** It never fails: for a writer that cannot be asked now, it tells the reader to ask. */
+  async token(): Promise<string | undefined> {
+    if (this.tokenSeconds === 0) return undefined;
+    const pending = [...(this.#pending ?? [])];
+    if (pending.length <= MOST_POSITIONS) {
+      const certain = pending.filter(([, { uncertainUntil }]) => uncertainUntil <= Date.now());
+      await Promise.allSettled(certain.map(async ([writer]) => await this.settle(writer)));
+    }
+    const positions = [...(this.#positions ?? [])];
+    const left = [...(this.#pending?.values() ?? [])];
+    const now = Date.now();
+    let ask: Writes['ask'] = 'never';
+    if (left.length > 0 || positions.length > MOST_POSITIONS || now < this.#askUntil.once)
+      ask = 'once';
+    if (now < this.#askUntil.always || left.some(({ uncertainUntil }) => now < uncertainUntil))
+      ask = 'always';
+    const latest = new Map(positions.slice(-MOST_POSITIONS));
+    return encodeToken({
+      until: this.#until,
+      delayUntil: this.#delayUntil,
+      ask,
+      positions: latest,
+    });
+  }
+
+  async #ask(writer: object, pending: Pending, locate = pending.locate): Promise<void> {
+    try {
+      const found = await locate(pending.mayBeUnflushed);
+      if (found) this.#reach(found.system, found);
+      const isDone = this.#pending?.get(writer) === pending && Date.now() >= pending.uncertainUntil;
+      if (isDone) this.#pending?.delete(writer);
+    } finally {
+      pending.asking = undefined;
+    }
+  }
+
+  // Both parts only grow, which is safe across a failover and between clones of one cluster.
+  #reach(system: bigint, { timeline, lsn }: Position): void {
+    const before = this.positionIn(system) ?? { timeline, lsn };
+    this.#positions?.delete(system);
+    (this.#positions ??= new Map()).set(system, {
+      timeline: Math.max(timeline, before.timeline),
+      lsn: lsn > before.lsn ? lsn : before.lsn,
+    });
+  }
+
+  #extend(seconds: number): number {
+    const now = Date.now();
+    this.#delayUntil = Math.max(this.#delayUntil, now + this.delaySeconds * 1000);
+    return (this.#until = Math.max(this.#until, this.#delayUntil, now + seconds * 1000));
+  }
+}

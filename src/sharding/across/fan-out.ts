@@ -1,0 +1,233 @@
+import { setMaxListeners } from 'node:events';
+import pLimit from 'p-limit';
+import { checkCount, checkOptions } from '../../arguments';
+import { checkRole } from '../../context/connection-class';
+import { awaitInFrame, childFrame, choiceFor, currentFrame, type Frame } from '../../context/frame';
+import {
+  ConfigurationError,
+  ConnectsToError,
+  listNames,
+  quoteName,
+  ShardSwapProhibitedError,
+  TenantMovedError,
+} from '../../errors';
+import { Copies } from '../../connections/copies';
+import { DEFAULT_SHARD, type RoleManager } from '../../connections/role-manager';
+
+export interface FanOutOptions {
+  /** How many shards are asked at once. By default 8. */
+  readonly concurrency?: number;
+  /** By default that of the blocks around the call. */
+  readonly role?: string;
+  /** Cancels the call, and its statements on their servers. */
+  readonly signal?: AbortSignal;
+  /** Cancels the call after this many milliseconds. */
+  readonly timeoutMs?: number;
+  /** Opts in to an answer without the shards that fail, and is told which those are. */
+  readonly onPartial?: (missing: { shard: string; error: unknown }[]) => void;
+}
+
+export interface Answer<T> {
+  shard: string;
+  value: T;
+}
+
+const OPTIONS = ['concurrency', 'role', 'signal', 'timeoutMs', 'onPartial'];
+const CONCURRENCY = 8;
+const MOST_ROUNDS = 5;
+const LONGEST_TIMER_MS = 2 ** 31 - 1;
+
+export function checkFanOut(caller: string, options: FanOutOptions, more: string[] = []): void {
+  checkOptions(caller, options, [...OPTIONS, ...more]);
+  checkRole(caller, 'role', options.role);
+  checkCount(caller, 'concurrency', options.concurrency, 1);
+  checkCount(caller, 'timeoutMs', options.timeoutMs, 1);
+  if (options.signal !== undefined && typeof options.signal?.addEventListener !== 'function') {
+    throw new ConfigurationError(`${caller}: signal must be an AbortSignal.`);
+  }
+  if (options.onPartial !== undefined && typeof options.onPartial !== 'function') {
+    throw new ConfigurationError(`${caller}: onPartial must be a function.`);
+  }
+}
+
+/** One call's work on several shards, which may take several rounds. */
+export class FanOut {
+  /** The shards that are asked, less those that a partial answer has lost. */
+  shards: readonly string[];
+  readonly #manager: RoleManager;
+  readonly #options: FanOutOptions;
+  readonly #frame: Frame | undefined;
+  readonly #isQuery: boolean;
+  #copies: Copies | undefined;
+  #began = performance.now();
+
+  static async over(manager: RoleManager, options: FanOutOptions, isQuery = true): Promise<FanOut> {
+    const fan = new FanOut(manager, options, isQuery);
+    if (isQuery && manager.locator) fan.#copies = await Copies.of(manager, manager.locator);
+    if (manager.onDemand) fan.shards = await manager.allShardNames();
+    return fan;
+  }
+
+  /** `isQuery` is false where the work is a user's function, whose keys must fit its shard. */
+  private constructor(manager: RoleManager, options: FanOutOptions, isQuery = true) {
+    this.#manager = manager;
+    this.#options = options;
+    this.#frame = currentFrame();
+    this.#isQuery = isQuery;
+    this.shards = manager.sharded ? manager.shardNames : [DEFAULT_SHARD];
+    this.checkUnlocked();
+  }
+
+  checkUnlocked(): void {
+    const { sharded, connectionClass, name } = this.#manager;
+    if (!sharded || !choiceFor(currentFrame(), connectionClass).locked) return;
+    throw new ShardSwapProhibitedError(
+      `The shard of ${name} is locked, so its other shards cannot be asked. If this code may cross shards, run it in prohibitShardSwapping(fn, { enabled: false }).`,
+    );
+  }
+
+  /** The shards that have the rows of keys which a cache places on these. */
+  homesOf(shards: readonly string[] | undefined): readonly string[] | undefined {
+    return (shards && this.#copies?.widen(shards)) ?? shards;
+  }
+
+  /** A filter that rules out every shard still goes to one, which gives the empty answer its form. */
+  narrow(shards: readonly string[] | undefined): this {
+    if (shards) this.shards = shards.length > 0 ? shards : this.shards.slice(0, 1);
+    if (this.shards.length === 0) this.#manager.shard(DEFAULT_SHARD);
+    return this;
+  }
+
+  /** For an iterator, whose reader's time is not the servers'. */
+  restartClock(): void {
+    this.#began = performance.now();
+  }
+
+  frameOn(shard = this.shards[0], signal?: AbortSignal): Frame {
+    const { connectionClass } = this.#manager;
+    return childFrame(this.#frame, {
+      classes: connectionClass && [connectionClass],
+      shard,
+      role: this.#options.role,
+      implicit: this.#isQuery,
+      fansOut: this.#isQuery,
+      copies: this.#copies,
+      signal,
+    });
+  }
+
+  /** Answers come in the order of the shards. */
+  async each<T>(work: (shard: string) => T, shards = this.shards): Promise<Answer<Awaited<T>>[]> {
+    for (let round = 1; ; round++) {
+      const answers = await this.#round(work, shards, this.#options.onPartial);
+      if (!(await this.#copies?.wereOutdated())) return answers;
+      if (round === MOST_ROUNDS) {
+        throw new TenantMovedError(
+          `Tenants of ${this.#manager.name} began to move during each of ${round} tries of a query across shards. Run it again when they have moved.`,
+        );
+      }
+      shards = answers.map(({ shard }) => shard);
+    }
+  }
+
+  /** Work that the answer cannot do without. */
+  async on<T>(shard: string, work: () => T): Promise<Awaited<T>> {
+    const [answer] = await this.#round(work, [shard], undefined);
+    await this.#copies?.wereOutdated();
+    return (answer as Answer<Awaited<T>>).value;
+  }
+
+  async #round<T>(
+    work: (shard: string) => T,
+    shards: readonly string[],
+    onPartial: FanOutOptions['onPartial'],
+  ): Promise<Answer<Awaited<T>>[]> {
+    const outer = [this.#options.signal, this.#frame?.signal].flatMap((one) => one ?? []);
+    for (const signal of outer) signal.throwIfAborted();
+    const cancel = new AbortController();
+    setMaxListeners(0, cancel.signal);
+    const limit = pLimit(this.#options.concurrency ?? CONCURRENCY);
+    const values = new Map<string, Awaited<T>>();
+    const errors = new Map<string, unknown>();
+    const pending = (): string[] => shards.filter((one) => !values.has(one) && !errors.has(one));
+    let isOver = false;
+    let timer: NodeJS.Timeout | undefined;
+    let abort = (): void => {};
+
+    try {
+      await new Promise<unknown>((resolve, reject) => {
+        const stop = (): void => {
+          isOver = true;
+          cancel.abort(new ConnectsToError('CANCELLED', 'Its call over the shards has ended.'));
+        };
+        abort = (): void => {
+          stop();
+          reject(outer.find(({ aborted }) => aborted)?.reason as Error);
+        };
+        for (const signal of outer) signal.addEventListener('abort', abort);
+        timer = this.#startTimer(() => {
+          const error = this.#timedOut(pending());
+          for (const shard of pending()) errors.set(shard, error);
+          stop();
+          resolve(undefined);
+        });
+        const ask = async (shard: string): Promise<void> => {
+          if (isOver) return;
+          try {
+            const value = await awaitInFrame(this.frameOn(shard, cancel.signal), () => work(shard));
+            if (!isOver) values.set(shard, value);
+          } catch (error) {
+            if (isOver) return;
+            errors.set(shard, this.#named(error, shard));
+            if (onPartial) return;
+            isOver = true;
+            // A cancel would end the caller's transaction, or cut a user's function off halfway.
+            if (!this.#isQuery || this.#frame?.enclosure) return;
+            stop();
+            resolve(undefined);
+          }
+        };
+        Promise.all(shards.map((shard) => limit(ask, shard))).then(resolve, reject);
+      });
+    } finally {
+      clearTimeout(timer);
+      for (const signal of outer) signal.removeEventListener('abort', abort);
+    }
+
+    if (errors.size > 0) {
+      this.shards = this.shards.filter((shard) => !errors.has(shard));
+      if (!onPartial || this.shards.length === 0) throw [...errors.values()][0];
+      onPartial([...errors].map(([shard, error]) => ({ shard, error })));
+      // The shards that did answer need time to be merged.
+      this.restartClock();
+    }
+    return shards
+      .filter((shard) => values.has(shard))
+      .map((shard) => ({ shard, value: values.get(shard) as Awaited<T> }));
+  }
+
+  #startTimer(expire: () => void): NodeJS.Timeout | undefined {
+    const { timeoutMs } = this.#options;
+    if (timeoutMs === undefined) return undefined;
+    const left = this.#began + timeoutMs - performance.now();
+    return setTimeout(expire, Math.min(Math.max(left, 0), LONGEST_TIMER_MS));
+  }
+
+  #timedOut(shards: string[]): ConnectsToError {
+    return new ConnectsToError(
+      'TIMEOUT',
+      `No answer within ${this.#options.timeoutMs} ms from these shards of ${this.#manager.name}: ${listNames(shards)}. Their statements were cancelled. Raise timeoutMs, or accept a partial answer with onPartial.`,
+    );
+  }
+
+  /** The error stays itself, so that a caller's `instanceof` and `code` still hold. */
+  #named(error: unknown, shard: string): unknown {
+    if (typeof error !== 'object' || error === null || 'shard' in error) return error;
+    Reflect.set(error, 'shard', shard);
+    if ('message' in error && typeof error.message === 'string') {
+      const prefix = `Shard ${quoteName(shard)} of ${this.#manager.name} failed`;
+      Reflect.set(error, 'message', `${prefix}: ${error.message}`);
+    }
+    return error;
+  }
+}

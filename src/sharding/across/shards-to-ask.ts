@@ -1,0 +1,66 @@
+import { FanOut, type FanOutOptions } from './fan-out';
+import type { Shard } from '../../connections/replica-set';
+import type { RoleManager } from '../../connections/role-manager';
+import { resolving } from '../../context/unresolved';
+import { isUnknownShard } from '../../errors';
+import { isKey, shardsOfKeys } from '../keys/filters';
+
+/** A fan-out that asks each database once, of those that the filter's keys allow. */
+export async function fanOutOver(
+  manager: RoleManager,
+  options: FanOutOptions,
+  shardsInFilter: () => Promise<readonly string[] | undefined>,
+): Promise<FanOut> {
+  const sharers = new Map<string, string[]>();
+  const { onPartial } = options;
+  const fan = await FanOut.over(manager, {
+    ...options,
+    ...(onPartial && {
+      onPartial: (missing) =>
+        onPartial(
+          missing.flatMap(({ shard: asked, error }) =>
+            (sharers.get(asked) ?? [asked]).map((shard) => ({ shard, error })),
+          ),
+        ),
+    }),
+  });
+  fan.narrow(fan.homesOf(await shardsInFilter().catch(allowHomelessKey)));
+
+  // Shards in one database share its tables, so asking each would count every row again.
+  const firstAt = new Map<string, string>();
+  const locations = await Promise.all(fan.shards.map((shard) => locationOf(manager, shard)));
+  for (const [at, shard] of fan.shards.entries()) {
+    const location = locations[at] ?? shard;
+    const first = firstAt.get(location) ?? shard;
+    firstAt.set(location, first);
+    sharers.set(first, [...(sharers.get(first) ?? []), shard]);
+  }
+  return fan.narrow([...sharers.keys()]);
+}
+
+export function mayShareDatabases({ shards, onDemand }: RoleManager): boolean {
+  return onDemand !== undefined || new Set([...shards.values()].map(homeIn)).size < shards.size;
+}
+
+/** The shard that a row belongs to, of those that share a database with the one that was asked. */
+export async function homeOf(manager: RoleManager, key: unknown, asked: string): Promise<string> {
+  const found = isKey(key) ? await shardsOfKeys(manager, [key]).catch(allowHomelessKey) : [];
+  const [own = asked] = found ?? [];
+  if (own === asked) return asked;
+  return (await locationOf(manager, own)) === (await locationOf(manager, asked)) ? own : asked;
+}
+
+/** One database finds no row for a key that no shard holds, and neither does asking them all. */
+function allowHomelessKey(error: unknown): undefined {
+  if (isUnknownShard(error)) return undefined;
+  throw error;
+}
+
+// A shard that cannot be found fails when it is asked, where a partial answer may do without it.
+function locationOf(manager: RoleManager, shard: string): Promise<string | undefined> {
+  return resolving(() => homeIn(manager.shard(shard))).catch(() => undefined);
+}
+
+function homeIn(roles: Shard): string | undefined {
+  return (roles.get('writing') ?? [...roles.values()][0])?.location;
+}

@@ -1,0 +1,35 @@
+import type { TableName } from '../sql/clauses';
+
+/** A class or an `EntitySchema`, as far as routing cares: something that has a connection class. */
+export type Target = object;
+
+interface Entry {
+  readonly schema: string | undefined;
+  readonly target: Target;
+}
+
+const NONE: readonly Target[] = [];
+
+/** Which entity each table belongs to. */
+export class TableCatalog {
+  readonly targets = new Set<Target>();
+  readonly #byName = new Map<string, Entry[]>();
+
+  add(schema: string | undefined, name: string, target: Target): void {
+    const entries = this.#byName.get(name) ?? [];
+    if (!entries.some((entry) => entry.schema === schema && entry.target === target)) {
+      entries.push({ schema, target });
+    }
+    this.#byName.set(name, entries);
+    this.targets.add(target);
+  }
+
+  /** Several if entities share the name. A table or an entity with no schema may be in any. */
+  find({ schema, name }: Pick<TableName, 'schema' | 'name'>): readonly Target[] {
+    const entries = this.#byName.get(name);
+    if (!entries) return NONE;
+    let matches = entries.filter((entry) => entry.schema === schema);
+    if (matches.length === 0) matches = entries.filter((entry) => !entry.schema || !schema);
+    return matches.map((entry) => entry.target);
+  }
+}

@@ -1,0 +1,102 @@
+import { checkFlag, checkFunction, checkOptions } from '../arguments';
+import { currentFrame } from '../context/frame';
+import { decoratorOf, type MethodOrClassDecorator } from '../context/method-decorator';
+import { ConfigurationError } from '../errors';
+import { ISOLATION_LEVELS, type IsolationLevel } from '../sql/transaction-control';
+import { Borrower } from '../routing/borrower';
+import { Enclosure } from './stack';
+import { Scope } from './node';
+import { Transaction } from './transaction';
+
+/** How a transaction is isolated, nested and committed. */
+export interface TransactionOptions {
+  /** As SQL, TypeORM or Prisma spells it. By default the server's. */
+  readonly isolation?:
+    | IsolationLevel
+    | Uppercase<IsolationLevel>
+    | 'ReadUncommitted'
+    | 'ReadCommitted'
+    | 'RepeatableRead'
+    | 'Serializable';
+  /** Start a separate transaction, with its own connection, and not a savepoint. */
+  readonly requiresNew?: boolean;
+  /** Let it write several databases, and commit on all of them or on none. */
+  readonly twoPhase?: boolean;
+}
+
+/**
+ * Runs `fn` in a transaction that every TypeORM, Prisma and pg call inside joins. It commits if
+ * `fn` resolves, and rolls back if it throws. Inside another transaction it is a savepoint.
+ */
+export async function transaction<T>(
+  fn: () => T,
+  options: TransactionOptions = {},
+): Promise<Awaited<T>> {
+  checkFunction('transaction', fn);
+  const modes = { isolation: checkTransactionOptions(options) };
+  const frame = currentFrame();
+  const outer = options.requiresNew ? undefined : Enclosure.of(frame)?.innermost;
+  if (outer && options.twoPhase && !outer.transaction.twoPhase) {
+    throw new ConfigurationError(
+      'twoPhase was asked for inside a transaction that lacks it. Set it on the outermost transaction, or add requiresNew.',
+    );
+  }
+  if (outer) return await runInScope(outer.nest(modes), true, fn);
+
+  const borrower = new Borrower();
+  const scope = new Scope(new Transaction(borrower, modes, frame, options.twoPhase));
+  const result = await runInScope(scope, true, fn).finally(() => borrower.close());
+  await scope.runCallbacks(Enclosure.frameOutside(frame));
+  if (scope.transaction.unfinished) throw scope.transaction.unfinished;
+  return result;
+}
+
+/** Runs a method, or each method of a class, inside `transaction`. It then returns a promise. */
+export function Transactional(options: TransactionOptions = {}): MethodOrClassDecorator {
+  checkTransactionOptions(options);
+  return decoratorOf('Transactional', (call) => transaction(call, options));
+}
+
+/**
+ * Runs `fn` after the outermost transaction has committed, and never if this one or one around it
+ * rolls back. With no transaction, it runs `fn` now.
+ */
+export async function afterCommit(fn: () => unknown): Promise<void> {
+  checkFunction('afterCommit', fn);
+  const frame = currentFrame();
+  const scope = Enclosure.of(frame)?.innermost;
+  if (scope) scope.afterCommit(frame, fn);
+  else await fn();
+}
+
+export async function runInScope<T>(
+  scope: Scope,
+  ambient: boolean,
+  fn: () => T,
+): Promise<Awaited<T>> {
+  try {
+    const result = await Enclosure.enter(scope, ambient, fn);
+    await scope.commit();
+    return result;
+  } catch (error) {
+    await scope.rollback();
+    throw error;
+  }
+}
+
+function checkTransactionOptions(options: TransactionOptions): IsolationLevel | undefined {
+  checkOptions('transaction', options, ['isolation', 'requiresNew', 'twoPhase']);
+  checkFlag('transaction', 'twoPhase', options.twoPhase);
+  checkFlag('transaction', 'requiresNew', options.requiresNew);
+  return isolationLevelOf(options.isolation);
+}
+
+export function isolationLevelOf(name: string | undefined): IsolationLevel | undefined {
+  if (name === undefined) return undefined;
+  const letters = (text: unknown): string => String(text).toLowerCase().replace(/[ _]/g, '');
+  const level = ISOLATION_LEVELS.find((one) => letters(one) === letters(name));
+  if (level) return level;
+  throw new ConfigurationError(
+    `The isolation level must be one of: ${ISOLATION_LEVELS.join(', ')}.`,
+  );
+}

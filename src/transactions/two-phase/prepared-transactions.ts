@@ -1,0 +1,98 @@
+import { createHash } from 'node:crypto';
+import { setTimeout as pause } from 'node:timers/promises';
+import type { DatabaseConfig } from '../../config/database-config';
+import { DatabaseUnavailableError } from '../../errors';
+import type { Connection } from '../../postgres/connection';
+import type { Ask } from '../../postgres/admin';
+import { pgBouncerSql } from '../../postgres/pgbouncer';
+import { Request } from '../../postgres/request';
+
+export type Outcome = 'commit' | 'rollback';
+
+/** One of the library's prepared transactions. */
+export interface Prepared {
+  readonly name: string;
+  /** That of the whole transaction, and of its decision. */
+  readonly id: string;
+  /** The site that has the decision. */
+  readonly decider: string;
+  readonly owner: string;
+  readonly seconds: number;
+}
+
+const NAME = /^connects_to:1:([\da-f]{16}\.-?\d+\.\d+):([\da-f-]{36}):\d+$/;
+const GONE = '42704';
+const BUSY = '55000';
+const BUSY_POLL_MS = 20;
+const BUSY_POLLS = 250;
+
+/** Selects the part of a site that the server knows. A failover keeps it. */
+export const DATABASE_ID = `(SELECT system_identifier || '.' || oid
+  FROM pg_catalog.pg_control_system(), pg_catalog.pg_database WHERE datname = current_database())`;
+
+/**
+ * A site says which database is meant, to any process. The entry's name alone would confuse two
+ * apps or environments, and the server's ids alone a cluster with its clone.
+ */
+export function siteOf({ name }: DatabaseConfig, databaseId = ''): string {
+  return `${createHash('sha256').update(name).digest('hex').slice(0, 16)}.${databaseId}`;
+}
+
+/** The site that an entry leads to now. It raises on a standby, which may not know the latest. */
+export async function findSite(ask: Ask, config: DatabaseConfig): Promise<string> {
+  const [row] = await ask(`SELECT ${DATABASE_ID} AS id WHERE NOT pg_is_in_recovery()`);
+  if (row) return siteOf(config, String(row.id));
+  throw new DatabaseUnavailableError(`${config.name} is a standby. Point it at the writer.`);
+}
+
+export function preparedName(decider: string, id: string, part: number): string {
+  return `connects_to:1:${decider}:${id}:${part}`;
+}
+
+/** Those of this database whose names have the library's format, oldest first. */
+export async function listPrepared(ask: Ask): Promise<Prepared[]> {
+  const rows = await ask(
+    `SELECT gid, owner::text, extract(epoch FROM now() - prepared)::text AS seconds
+       FROM pg_catalog.pg_prepared_xacts WHERE database = current_database() ORDER BY prepared`,
+  );
+  return rows.flatMap(({ gid, owner, seconds }) => {
+    const [name, decider, id] = NAME.exec(String(gid)) ?? [];
+    return name && decider && id
+      ? [{ name, decider, id, owner: String(owner), seconds: Number(seconds) }]
+      : [];
+  });
+}
+
+/** False if the transaction had been aborted, for which the server reports no error. */
+export async function prepare(
+  connection: Connection,
+  config: DatabaseConfig,
+  name: string,
+): Promise<boolean> {
+  // PgBouncer would take the session back. Clients that wait for the prepared rows could then fill
+  // its pool, and leave none to commit them with. An empty transaction keeps this one.
+  const keep = config.pgbouncer ? `; BEGIN; ${pgBouncerSql(config).cleanUp}` : '';
+  const [result] = [await connection.command(`PREPARE TRANSACTION '${name}'${keep}`)].flat();
+  return result?.command === 'PREPARE';
+}
+
+/** False if there is no such transaction, as when another process has finished it. */
+export async function finish(
+  connection: Connection,
+  name: string,
+  outcome: Outcome,
+): Promise<boolean> {
+  const sql = `${outcome.toUpperCase()} PREPARED '${name}'`;
+  for (let polls = 0; ; polls++) {
+    try {
+      if (connection.inTransaction) await connection.run(new Request(sql), ['COMMIT']);
+      else await connection.command(sql);
+      return true;
+    } catch (error) {
+      const { code } = error as { code?: unknown };
+      if (code === GONE) return false;
+      if (code !== BUSY || polls === BUSY_POLLS) throw error;
+      await pause(BUSY_POLL_MS);
+    }
+  }
+}

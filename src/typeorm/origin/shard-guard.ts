@@ -1,0 +1,211 @@
+import type { ColumnMetadata } from 'typeorm/metadata/ColumnMetadata';
+import type { EntityMetadata, QueryRunner } from 'typeorm';
+import type { RoleManager } from '../../connections/role-manager';
+import { choiceFor, currentFrame, locksOn, type Frame } from '../../context/frame';
+import type { Key } from '../../context/key';
+import { checkLock, shardOfKey } from '../../context/locks';
+import { quoteName, WrongShardError } from '../../errors';
+import { frameOn } from '../../sharding/keys/filters';
+import type { Situation } from '../../routing/router';
+import type { Entities } from '../entities';
+import { wrapMethod } from '../internals';
+import { keyOfProperty } from '../keys/key-column';
+import { Origin } from './origin';
+import { RoutedQueryRunner } from '../query-runner';
+
+export type Visit = (entity: object, metadata: EntityMetadata) => void;
+
+let guarding = true;
+
+/** For work that only moves values in memory, and sends nothing. */
+export function unguarded<T>(fn: () => T): T {
+  const before = guarding;
+  guarding = false;
+  try {
+    return fn();
+  } finally {
+    guarding = before;
+  }
+}
+
+/**
+ * Marks loaded entities with their shard, and checks the mark wherever TypeORM reads a column of
+ * one. That covers builders, relation builders and trees, which no manager sees.
+ */
+export function guardEntity(entities: Entities, metadata: EntityMetadata): void {
+  type CreateArguments = [runner?: QueryRunner, options?: { fromDeserializer?: boolean }];
+  wrapMethod<EntityMetadata, CreateArguments, object>(
+    metadata,
+    'create',
+    (create) => (runner, options) => {
+      const entity = create.call(metadata, runner, options);
+      if (guarding && options?.fromDeserializer) markOrigin(entities, metadata, entity, runner);
+      return entity;
+    },
+  );
+  for (const column of metadata.columns) {
+    // The children of one table share their parent's columns.
+    if (Object.hasOwn(column, 'getEntityValue')) continue;
+    for (const name of ['getEntityValue', 'getEntityValueMap']) {
+      wrapMethod<ColumnMetadata, [object, unknown?], unknown>(
+        column,
+        name,
+        (read) => (entity, option) => {
+          checkOrigin(entities, metadata, entity);
+          return read.call(column, entity, option);
+        },
+      );
+    }
+  }
+}
+
+function markOrigin(
+  entities: Entities,
+  metadata: EntityMetadata,
+  entity: object,
+  runner: QueryRunner | undefined,
+): void {
+  const shard = shardInUse(entities, metadata, runner);
+  if (shard !== undefined) Origin.set(entity, shard, keyInUse(entities, metadata));
+}
+
+/** As `markOrigin`, for a row that was just written, and may have found its shard by its own key. */
+export function markWritten(
+  entities: Entities,
+  metadata: EntityMetadata,
+  entity: object,
+  runner: QueryRunner | undefined,
+): void {
+  const chosen = entities.router.chosenShard(entities.managerOf(metadata), situationOf(runner));
+  const own = chosen === undefined ? shardByKey(entities, metadata, entity) : undefined;
+  if (own === undefined) markOrigin(entities, metadata, entity, runner);
+  else
+    Origin.set(
+      entity,
+      own,
+      entities.managerOf(metadata).locator && keyOf(entities, metadata, entity),
+    );
+}
+
+function keyInUse(entities: Entities, metadata: EntityMetadata): Key | undefined {
+  const frame = currentFrame();
+  // Every frame under a key is unchecked.
+  if (!frame?.unchecked) return undefined;
+  const { connectionClass } = entities.managerOf(metadata);
+  return (
+    choiceFor(frame, connectionClass).key ??
+    locksOn(frame, connectionClass).find(({ key }) => key !== undefined)?.key
+  );
+}
+
+/** The shard that a sharded entity's queries would go to now. */
+export function shardInUse(
+  entities: Entities,
+  metadata: EntityMetadata,
+  runner: QueryRunner | undefined,
+): string | undefined {
+  const manager = entities.managerOf(metadata);
+  if (!manager.sharded) return undefined;
+  return entities.router.chosenShard(manager, situationOf(runner)) ?? manager.defaultShard;
+}
+
+export function checkOrigin(entities: Entities, metadata: EntityMetadata, entity: unknown): void {
+  const origin = Origin.of(entity);
+  if (origin === undefined || !guarding) return;
+  const shard = shardInUse(entities, metadata, undefined) ?? origin;
+  if (shard !== origin && shard !== movedOrigin(entities.managerOf(metadata), entity))
+    throw wrongShard(metadata, origin, shard);
+}
+
+/** What came from a key's shard belongs to whichever shard that key has now. */
+function movedOrigin(manager: RoleManager, entity: unknown): string | undefined {
+  const key = manager.locator && Origin.keyOf(entity);
+  return key === undefined ? undefined : shardOfKey(manager, key);
+}
+
+/**
+ * The frame in which these entities are on their own shard: the current one if it has chosen that
+ * shard, else a new one if it has chosen none.
+ */
+export function homeFrame(
+  entities: Entities,
+  runner: QueryRunner | undefined,
+  each: (visit: Visit) => void,
+  byKey = true,
+): Frame | undefined {
+  const situation = situationOf(runner);
+  const homes = new Map<RoleManager, string>();
+  let { frame } = situation;
+  each((entity, metadata) => {
+    const loadedOn = Origin.of(entity);
+    const found = loadedOn ?? (byKey ? shardByKey(entities, metadata, entity) : undefined);
+    if (found === undefined) return;
+    const manager = entities.managerOf(metadata);
+    if (!manager.sharded || !manager.connectionClass) return;
+    const origin = movedOrigin(manager, entity) ?? found;
+    const shard = homes.get(manager) ?? entities.router.chosenShard(manager, situation);
+    if (shard === origin) return;
+    if (shard !== undefined) throw wrongShard(metadata, origin, shard);
+    checkLock(frame, manager, origin);
+    homes.set(manager, origin);
+    const key = loadedOn === undefined ? keyOf(entities, metadata, entity) : Origin.keyOf(entity);
+    frame = frameOn(frame, manager, origin, key === undefined ? [] : [key]);
+  });
+  return frame;
+}
+
+/** Visits entities and those that they hold, each once. With `cascading`, only those that a save writes. */
+export function walk(
+  value: unknown,
+  metadata: EntityMetadata,
+  visit: Visit,
+  cascading = false,
+): void {
+  const seen = new Set<object>();
+  const pending: [unknown, EntityMetadata][] = [[value, metadata]];
+  for (const [next, declared] of pending) {
+    if (typeof next !== 'object' || next === null || seen.has(next)) continue;
+    seen.add(next);
+    if (Array.isArray(next)) {
+      for (const item of next) pending.push([item, declared]);
+      continue;
+    }
+    const actual = declared.findInheritanceMetadata(next);
+    visit(next, actual);
+    for (const relation of actual.relations) {
+      if (cascading && !relation.isCascadeInsert && !relation.isCascadeUpdate) continue;
+      pending.push([relation.getEntityValue(next), relation.inverseEntityMetadata]);
+    }
+  }
+}
+
+/** The key that an entity holds, if its class has one. */
+export function keyOf(
+  entities: Entities,
+  metadata: EntityMetadata,
+  entity: object,
+): Key | undefined {
+  const column = entities.keyColumnOf(metadata);
+  const value = column && unguarded((): unknown => column.getEntityValue(entity));
+  return column && value !== undefined && value !== null ? keyOfProperty(column, value) : undefined;
+}
+
+function shardByKey(
+  entities: Entities,
+  metadata: EntityMetadata,
+  entity: object,
+): string | undefined {
+  const key = keyOf(entities, metadata, entity);
+  return key === undefined ? undefined : shardOfKey(entities.managerOf(metadata), key);
+}
+
+export function situationOf(runner: QueryRunner | undefined): Situation {
+  const isLive = runner instanceof RoutedQueryRunner && !runner.isReleased;
+  return isLive ? runner.lease.situation : { frame: currentFrame() };
+}
+
+function wrongShard(metadata: EntityMetadata, origin: string, shard: string): WrongShardError {
+  return new WrongShardError(
+    `This ${metadata.name} came from shard ${quoteName(origin)}, and was used on shard ${quoteName(shard)}. Use it in a block that chooses its own shard, or save copyOf(entity) to copy it.`,
+  );
+}

@@ -1,0 +1,157 @@
+import {
+  QueryBuilder,
+  SelectQueryBuilder,
+  type DataSource,
+  type EntityManager,
+  type FindManyOptions,
+  type ObjectLiteral,
+  type QueryRunner,
+} from 'typeorm';
+import type { RelationMetadata } from 'typeorm/metadata/RelationMetadata';
+import { runInFrame } from '../../context/frame';
+import { resolving } from '../../context/unresolved';
+import { CrossDatabaseError } from '../../errors';
+import { Entities } from '../entities';
+import { RawSqlResultsToEntityTransformer, wrapMethod } from '../internals';
+import { selectLink, sidesOf, textOf, type Link } from './remote-links';
+import { withholdRemoteRelations } from './remote-options';
+import { isRemote, isToMany, plans, type Builder, type RemotePlan } from './remote-plan';
+import { findRelated, linksOf } from './remote-rows';
+import { homeFrame } from '../origin/shard-guard';
+
+type Row = Record<string, unknown>;
+
+/** Gathers the links of one alias's entities, as TypeORM makes them from rows. */
+interface Collector {
+  readonly alias: string;
+  readonly read: (row: Row) => Link;
+  readonly found: Map<ObjectLiteral, Link>;
+}
+
+const COLLECTORS = Symbol('collectors');
+
+let installed = false;
+
+/** Loads relations between two databases by separate queries: in finds, eagerly and lazily. */
+export function routeRemoteRelations(dataSource: DataSource): void {
+  if (!installed) patchBuilders();
+  installed = true;
+
+  const loader = dataSource.relationLoader;
+  type Load = [RelationMetadata, ObjectLiteral | ObjectLiteral[], QueryRunner?, Builder?, boolean?];
+  wrapMethod<typeof loader, Load, Promise<unknown[]>>(loader, 'load', (load) => async (...args) => {
+    const [relation, holders, runner, ownBuilder, loadEagerRelations] = args;
+    if (ownBuilder || !isRemote(relation)) return await load.apply(loader, args);
+    const manager = managerOf(dataSource, runner);
+    const links = await linksOf(manager, relation, [holders].flat());
+    const related = await findRelated(manager, relation, links, { loadEagerRelations }, []);
+    return [...new Set([...related.values()].flat())];
+  });
+}
+
+function patchBuilders(): void {
+  withholdRemoteRelations();
+
+  // Around these, the first query's connection is back in its pool before the next one asks.
+  for (const name of ['getRawAndEntities', 'getManyAndCount']) {
+    const prototype = SelectQueryBuilder.prototype as Builder;
+    wrapMethod<Builder, [], Promise<unknown>>(prototype, name, (get) => {
+      return function () {
+        const plan = plans.get(this);
+        return plan ? run(this, plan, (builder) => get.call(builder)) : get.call(this);
+      };
+    });
+  }
+
+  wrapMethod<Builder, [], Builder>(QueryBuilder.prototype as Builder, 'clone', (clone) => {
+    return function () {
+      const copy = clone.call(this);
+      const plan = plans.get(this);
+      if (plan) plans.set(copy, { ...plan, loads: plan.loads.map((load) => ({ ...load })) });
+      return copy;
+    };
+  });
+
+  // An entity lacks a column that it does not declare or select. Only its row has every link.
+  type Transformer = { expressionMap: { [COLLECTORS]?: Collector[] } };
+  type Columns = [rows: Row[], alias: { name: string }, entity: ObjectLiteral, metadata: unknown];
+  wrapMethod<Transformer, Columns, boolean>(
+    RawSqlResultsToEntityTransformer.prototype as unknown as Transformer,
+    'transformColumns',
+    (transform) => {
+      return function (rows, alias, entity, metadata) {
+        const collectors = this.expressionMap[COLLECTORS];
+        if (collectors) {
+          for (const { alias: name, read, found } of collectors) {
+            if (name === alias.name) found.set(entity, read(rows[0] as Row));
+          }
+        }
+        return transform.call(this, rows, alias, entity, metadata);
+      };
+    },
+  );
+}
+
+async function run(
+  original: Builder,
+  { loads, lookup, refusal }: RemotePlan,
+  get: (builder: Builder) => Promise<unknown>,
+): Promise<unknown> {
+  if (refusal !== undefined) throw new CrossDatabaseError(refusal);
+  const collectors: Collector[] = [];
+  const builder = standIn(original, collectors);
+  if (lookup) {
+    const { alias } = builder;
+    collectors.push({
+      alias,
+      read: selectLink(builder, alias, lookup.columns),
+      found: lookup.found,
+    });
+  }
+  const trail = lookup?.trail ?? [];
+  const wanted = loads
+    .filter(({ cause, relation }) => cause === 'relations' || !trail.includes(relation))
+    .map((load) => {
+      const read = selectLink(builder, load.alias, sidesOf(load.relation).near);
+      return { ...load, read, found: new Map<ObjectLiteral, Link>() };
+    });
+  collectors.push(...wanted);
+  const result = await get(builder);
+
+  const runner = Reflect.get(original, 'queryRunner') as QueryRunner | undefined;
+  const manager = managerOf(original.connection, runner);
+  const { withDeleted, relationLoadStrategy } = original.expressionMap;
+  const { loadEagerRelations } = Reflect.get(original, 'findOptions') as FindManyOptions;
+  const shared = { withDeleted, relationLoadStrategy, loadEagerRelations };
+  for (const { relation, found, relations, select, order } of wanted) {
+    const options = { ...shared, relations, select, order } as FindManyOptions;
+    // The parents may have found their shard by a key, and their junction table is there too.
+    const frame = await resolving(() =>
+      homeFrame(Entities.of(original.connection) as Entities, runner, (visit) => {
+        for (const entity of found.keys()) visit(entity, relation.entityMetadata);
+      }),
+    );
+    const related = await runInFrame(frame, () =>
+      findRelated(manager, relation, [...found.values()], options, trail),
+    );
+    for (const [entity, link] of found) {
+      const rows = (link.includes(null) ? undefined : related.get(textOf(link))) ?? [];
+      relation.setEntityValue(entity, isToMany(relation) ? [...rows] : (rows[0] ?? null));
+    }
+  }
+  return result;
+}
+
+/** The same builder for one run, so that what is added for that never shows in the caller's. */
+function standIn(builder: Builder, collectors: Collector[]): Builder {
+  const { selects } = builder.expressionMap;
+  const expressionMap: unknown = Object.assign(Object.create(builder.expressionMap), {
+    selects: [...selects],
+    [COLLECTORS]: collectors,
+  });
+  return Object.assign(Object.create(builder) as Builder, { expressionMap });
+}
+
+function managerOf(dataSource: DataSource, runner: QueryRunner | undefined): EntityManager {
+  return runner && !runner.isReleased ? runner.manager : dataSource.manager;
+}
