@@ -61,3 +61,27 @@ export const WRITING = words(`
 `);
 
 export const ADVISORY_LOCK = /^pg_(try_)?advisory_/;
+
+/**
+ * Built-in functions that set nothing, but answer for one server or session, or fail on a standby.
+ * Many are marked STABLE, so their volatility does not show it.
+ */
+export const SERVER_BOUND = new RegExp(
+  `^(${[
+    ...words(`
+      txid_\\w+ pg_current_\\w+ pg_xact_\\w+ pg_last_\\w+ pg_stat_get_\\w+ pg_\\w+_size pg_control_\\w+
+      pg_walfile_name\\w* pg_backend_pid pg_blocking_pids pg_lock_status pg_my_temp_schema pg_cursor
+      pg_prepared_statement pg_prepared_xact pg_listening_channels pg_notification_queue_usage
+      pg_postmaster_start_time pg_conf_load_time pg_relation_file\\w+ pg_sequence_last_value
+      pg_show_all_settings pg_get_replication_slots pg_is_wal_replay_paused pg_partition_tree
+      inet_client_\\w+ currval lastval mxid_age current_query
+    `),
+  ].join('|')})$`,
+);
+
+/** VOLATILE functions of the server and its own extensions that only compute, or wait. */
+export const COMPUTING = words(`
+  array_sample array_shuffle gen_random_bytes gen_salt pg_sleep_for pg_sleep_until pgp_pub_encrypt
+  pgp_pub_encrypt_bytea pgp_sym_encrypt pgp_sym_encrypt_bytea random_normal timeofday
+  uuid_generate_v1 uuid_generate_v1mc uuidv4 uuidv7
+`);

@@ -12,28 +12,64 @@ export type SessionNeed =
   | 'A statement prepared in SQL'
   | 'This command';
 
-/** What the router needs to know of a piece of SQL. It holds none of the SQL's values. */
+/** A place that may call a function of the user's. */
+export interface FunctionName {
+  readonly schema: string | undefined;
+  readonly name: string;
+  /** The name is a harmless built-in's or a keyword, unless the user has a function so named. */
+  readonly isBuiltIn: boolean;
+}
+
+/** A statement that steers a transaction, or a run of other statements between two such. */
+export interface Part {
+  readonly text: string;
+  readonly statement: Statement;
+}
+
+/** What the router needs to know of a piece of SQL. Only `parts` holds any of the SQL's values. */
 export interface Statement {
   /** The verb that writes, such as `INSERT`, if the SQL plainly writes. */
-  write: string | undefined;
-  locks: boolean;
+  readonly write: string | undefined;
+  /** It writes, is opaque, or calls a function that only claims to read. */
+  readonly mayWrite: boolean;
+  readonly locks: boolean;
   /** It runs code that the lexer cannot see, which may write or change settings. */
-  opaque: boolean;
+  readonly opaque: boolean;
   /** It may leave something that lasts until the transaction ends, such as `SET LOCAL`. */
-  marksTransaction: boolean;
+  readonly marksTransaction: boolean;
   /** It may leave something that outlasts the transaction: a setting, a lock, a temporary table. */
-  marksSession: boolean;
+  readonly marksSession: boolean;
+  /** It may set something that later statements of its transaction or client rely on. */
+  readonly pins: boolean;
   /** What it plainly means to leave in the session, or to find there. */
-  needsSession: SessionNeed | undefined;
-  tables: TableName[];
+  readonly needsSession: SessionNeed | undefined;
+  /** The longest-lived advisory lock that it takes. */
+  readonly advisoryLock: 'session' | 'transaction' | undefined;
+  /** It takes a session advisory lock, and the same text does not unlock it. */
+  readonly keepsLock: boolean;
+  /** It is only `FETCH`, `MOVE` or `CLOSE`. */
+  readonly readsCursor: boolean;
+  /** It may create, alter or drop a function, so that what the catalogue said is stale. */
+  readonly changesFunctions: boolean;
+  readonly tables: readonly TableName[];
+  readonly calls: readonly FunctionName[];
+  /** What it would be if every one of `calls` only read. */
+  readonly withoutCalls: Pick<Statement, 'opaque' | 'marksSession' | 'pins'>;
   /** The text holds several statements, so only the simple protocol can send it. */
-  several: boolean;
-  control: Control | undefined;
+  readonly several: boolean;
+  readonly control: Control | undefined;
   /** It begins a transaction, and does not end it. */
-  leavesOpen: boolean;
+  readonly leavesOpen: boolean;
   /** Where each statement starts, when one of several steers a transaction. */
-  starts: number[] | undefined;
+  readonly starts: number[] | undefined;
+  /** The text in pieces, when one of several statements steers a transaction. */
+  readonly parts: readonly Part[] | undefined;
 }
+
+type Draft = { -readonly [Field in keyof Statement]: Statement[Field] } & {
+  tables: TableName[];
+  calls: FunctionName[];
+};
 
 const READS = new Set(['select', 'with', 'values', 'table', '(', 'show', 'fetch', 'move', 'close']);
 const SESSION_COMMANDS = new Set(
@@ -47,7 +83,7 @@ const cache = new Map<string, Statement>();
 let cachedCharacters = 0;
 
 /** An app sends the same few texts again and again, so each is lexed once. */
-export function describeStatement(sql: string): Readonly<Statement> {
+export function describeStatement(sql: string): Statement {
   if (sql.length > LONGEST_CACHED) return analyze(sql);
   let statement = cache.get(sql);
   if (!statement) {
@@ -66,18 +102,55 @@ export function isPlainRead({ write, locks, marksSession, marksTransaction }: St
   return write === undefined && !locks && !marksSession && !marksTransaction;
 }
 
+/** One text for each statement. */
+export function splitScript(sql: string): string[] {
+  const starts = splitStatements(tokenize(sql)).map((tokens) => tokens[0]?.start);
+  return starts.map((start, at) => sql.slice(start, starts[at + 1]));
+}
+
 function analyze(sql: string): Statement {
-  const parts = splitStatements(tokenize(sql));
+  const statements = splitStatements(tokenize(sql));
+  const whole = describe(statements);
+  if (!whole.starts) return whole;
+  const runs: Token[][][] = [];
+  let run: Token[][] | undefined;
+  for (const tokens of statements) {
+    const steers = parseControl(tokens) !== undefined;
+    if (steers || !run) runs.push((run = []));
+    run.push(tokens);
+    if (steers) run = undefined;
+  }
+  const parts = runs.map((one, at) => ({
+    text: sql.slice(one[0]?.[0]?.start, runs[at + 1]?.[0]?.[0]?.start),
+    statement: describe(one),
+  }));
+  return { ...whole, parts };
+}
+
+function describe(parts: Token[][]): Statement {
   const controls = parts.map(parseControl);
   const several = parts.length > 1;
-  const statement: Statement = {
+  const commands = parts.map((part) => keyword(part[0]));
+  const statement: Draft = {
     write: undefined,
+    mayWrite: false,
     locks: false,
     opaque: false,
     marksTransaction: false,
     marksSession: false,
+    pins: false,
     needsSession: undefined,
+    advisoryLock: undefined,
+    keepsLock: false,
+    readsCursor: parts.length > 0 && commands.every((one) => /^(fetch|move|close)$/.test(one)),
+    changesFunctions: parts.some((part) =>
+      /^(do |(create|alter|drop) (or replace )?(function|procedure|routine|aggregate|extension|schema) )/.test(
+        `${part.slice(0, 4).map(keyword).join(' ')} `,
+      ),
+    ),
     tables: [],
+    calls: [],
+    withoutCalls: { opaque: false, marksSession: false, pins: false },
     several,
     leavesOpen:
       controls.findLast((one) => ['begin', 'commit', 'rollback'].includes(one?.action ?? ''))
@@ -85,13 +158,29 @@ function analyze(sql: string): Statement {
     control: several ? undefined : controls[0],
     starts:
       several && controls.some(Boolean) ? parts.map((part) => part[0]?.start ?? 0) : undefined,
+    parts: undefined,
   };
   if (!statement.control) for (const part of parts) addEffects(statement, part);
-  statement.marksSession ||= statement.opaque || statement.needsSession !== undefined;
-  return statement;
+  const marksSession =
+    statement.marksSession || statement.opaque || statement.needsSession !== undefined;
+  const pins = marksSession || statement.marksTransaction || statement.advisoryLock !== undefined;
+  const callsUnknown = statement.calls.some((call) => !call.isBuiltIn);
+  const distinct = <T>(items: T[]): T[] => [
+    ...new Map(items.map((item) => [JSON.stringify(item), item])).values(),
+  ];
+  return {
+    ...statement,
+    tables: distinct(statement.tables),
+    calls: distinct(statement.calls),
+    withoutCalls: { opaque: statement.opaque, marksSession, pins },
+    opaque: statement.opaque || callsUnknown,
+    marksSession: marksSession || callsUnknown,
+    pins: pins || callsUnknown,
+    mayWrite: statement.write !== undefined || statement.opaque || callsUnknown,
+  };
 }
 
-function addEffects(statement: Statement, tokens: readonly Token[]): void {
+function addEffects(statement: Draft, tokens: readonly Token[]): void {
   const command = keyword(tokens[0]);
   const second = keyword(tokens[1]);
   const has = (...words: string[]): boolean => tokens.some((t) => words.includes(keyword(t)));
@@ -130,17 +219,21 @@ function addEffects(statement: Statement, tokens: readonly Token[]): void {
 
   for (const { schema, name, endsInTrue } of calls) {
     if (schema !== undefined && schema !== 'pg_catalog') {
-      statement.opaque = true;
+      statement.calls.push({ schema, name, isBuiltIn: false });
     } else if (WRITING.has(name)) {
       write ??= `${name}()`;
     } else if (ADVISORY_LOCK.test(name)) {
       statement.locks = true;
       if (!name.includes('_xact_')) statement.needsSession ??= 'A session advisory lock';
+      if (name.includes('unlock')) statement.keepsLock = false;
+      else if (name.includes('_xact_')) statement.advisoryLock ??= 'transaction';
+      else [statement.advisoryLock, statement.keepsLock] = ['session', true];
     } else if (name === 'set_config') {
       if (endsInTrue) statement.marksTransaction = true;
       else statement.needsSession ??= 'A session setting';
-    } else if (!SYNTAX.has(name) && !HARMLESS.has(name) && !HARMLESS_IN_EXTENSIONS.has(name)) {
-      statement.opaque = true;
+    } else if (!SYNTAX.has(name)) {
+      const isBuiltIn = HARMLESS.has(name) || HARMLESS_IN_EXTENSIONS.has(name);
+      if (!isBuiltIn || schema === undefined) statement.calls.push({ schema, name, isBuiltIn });
     }
   }
   statement.write ??= write === change || write === command ? write?.toUpperCase() : write;
