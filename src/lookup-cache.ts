@@ -1,25 +1,9 @@
 import { isUnknownShard } from './errors';
-import { Unresolved } from './context/unresolved';
 
-/** An answer, and for how long after its question it is trusted. */
+/** What a source said of one name. Whoever holds it can go on using it after the cache has dropped it. */
 export interface Answer<T> {
   readonly value: T;
-  readonly trustMs: number;
-}
-
-/** It rejects with an unknown shard's error if there is no such name. */
-export type Ask<T> = (name: string) => Promise<Answer<T>>;
-
-export interface AnswersOptions {
-  /** The most answers kept. */
-  readonly size?: number | undefined;
-  /** Renew answers in the background, and use old ones while their source is down. */
-  readonly resilient?: boolean;
-}
-
-interface Entry<T> {
-  readonly value: T;
-  /** Whatever the source has heard, it counts on this answer being doubted from then on. */
+  /** The source counts on this answer being doubted from this time on, whatever it has announced. */
   readonly trustedUntil: number;
   renewAt: number;
   usableUntil: number;
@@ -27,8 +11,24 @@ interface Entry<T> {
   revoked: boolean;
 }
 
+/** A value, and for how long after its question it is trusted. */
+export interface Fetched<T> {
+  readonly value: T;
+  readonly trustMs: number;
+}
+
+/** Asks the source. It rejects with an unknown shard's error if there is no such name. */
+export type Fetch<T> = (name: string) => Promise<Fetched<T>>;
+
+export interface LookupCacheOptions {
+  /** The most answers kept. */
+  readonly size?: number | undefined;
+  /** Renew answers in the background, and use old ones while their source is down. */
+  readonly resilient?: boolean;
+}
+
 const DEFAULT_SIZE = 10_000;
-/** Even a slow answer serves the callers that waited for it. */
+/** Even a slow answer serves the callers that come just after it. */
 const GRACE_MS = 50;
 /** How long a caller that has an old answer waits for a new one. */
 const PATIENCE_MS = 1000;
@@ -36,123 +36,135 @@ const PATIENCE_MS = 1000;
 const DOWN_MS = 5000;
 const RETRY_MS = 1000;
 
+/** An answer that needed no source, and never runs out. */
+export function lastingAnswer<T>(value: T): Answer<T> {
+  return {
+    value,
+    trustedUntil: Infinity,
+    renewAt: Infinity,
+    usableUntil: Infinity,
+    revoked: false,
+  };
+}
+
 /**
- * Lets synchronous routing use a source that answers later. It is bounded, and keeps nothing for
- * an unknown name: made-up names push out no real one, and a new name is found at once.
+ * Caches a source that answers later, such as a directory. It is bounded, and keeps nothing for an
+ * unknown name: made-up names evict no real one, and a new name is found at once.
  */
-export class Answers<T> {
-  readonly #entries = new Map<string, Entry<T>>();
-  readonly #asking = new Map<string, Promise<void>>();
+export class LookupCache<T> {
+  readonly #answers = new Map<string, Answer<T>>();
+  /** A fetch gives nothing if its name was revoked meanwhile. */
+  readonly #fetching = new Map<string, Promise<Answer<T> | undefined>>();
   readonly #size: number;
   readonly #resilient: boolean;
   #failedAt = -Infinity;
 
-  constructor({ size = DEFAULT_SIZE, resilient = false }: AnswersOptions = {}) {
+  constructor({ size = DEFAULT_SIZE, resilient = false }: LookupCacheOptions = {}) {
     this.#size = size;
     this.#resilient = resilient;
   }
 
   /** Whether it has an answer, of any age, or is waiting for one. */
   knows(name: string): boolean {
-    return this.#entries.has(name) || this.#asking.has(name);
+    return this.#answers.has(name) || this.#fetching.has(name);
   }
 
-  /** The answer that it has, of any age. */
-  latest(name: string): T | undefined {
-    return this.#entries.get(name)?.value;
+  /** The cached answer, of any age. */
+  peek(name: string): Answer<T> | undefined {
+    return this.#answers.get(name);
   }
 
-  /** The answer that it has, if that is within its time and not known to have changed. */
-  trusted(name: string): T | undefined {
-    const entry = this.#entries.get(name);
-    return entry && !entry.revoked && performance.now() < entry.trustedUntil
-      ? entry.value
-      : undefined;
-  }
-
-  /** Throws `Unresolved` if it must wait. What only describes a statement needs no `fresh` answer. */
-  get(name: string, fresh: boolean, ask: Ask<T>): T {
-    const entry = this.#entries.get(name);
-    if (entry && !fresh) return entry.value;
+  /**
+   * An answer that a statement may be sent by. `held` is the caller's earlier one, which stands in
+   * for one that was evicted. A cached answer costs no promise, since every keyed statement asks.
+   */
+  lookUp(name: string, fetch: Fetch<T>, held?: Answer<T>): Answer<T> | Promise<Answer<T>> {
+    const answer = this.#answers.get(name) ?? held;
     const now = performance.now();
-    if (entry && now < entry.renewAt) return entry.value;
-    if (!entry || entry.revoked || !this.#resilient) throw new Unresolved(this.#join(name, ask));
+    if (answer && now < answer.renewAt) return answer;
+    if (!answer || answer.revoked || !this.#resilient) return this.#awaitAnswer(name, fetch);
 
-    const renewed = this.#ask(name, ask).catch(() => {});
-    if (now < entry.usableUntil) return entry.value;
-    if (now - this.#failedAt > DOWN_MS) throw new Unresolved(this.#patiently(renewed));
-    entry.renewAt = now + RETRY_MS;
-    return entry.value;
+    const renewed = this.#fetch(name, fetch);
+    renewed.catch(() => {});
+    if (now < answer.usableUntil) return answer;
+    if (now - this.#failedAt > DOWN_MS) {
+      return this.#awaitBriefly(renewed).then((fresh) => fresh ?? this.lookUp(name, fetch, answer));
+    }
+    answer.renewAt = now + RETRY_MS;
+    return answer;
   }
 
   /** For a name whose answer has changed. One on its way may be the old one, and is dropped. */
   revoke(name: string): void {
-    this.#asking.delete(name);
-    const entry = this.#entries.get(name);
-    if (entry) Object.assign(entry, { renewAt: 0, usableUntil: 0, revoked: true });
+    this.#fetching.delete(name);
+    const answer = this.#answers.get(name);
+    if (answer) Object.assign(answer, { renewAt: 0, usableUntil: 0, revoked: true });
   }
 
   /** For when any answer may have changed. */
   expire(): void {
-    this.#asking.clear();
+    this.#fetching.clear();
     this.#failedAt = -Infinity;
-    for (const entry of this.#entries.values()) entry.renewAt = entry.usableUntil = 0;
+    for (const answer of this.#answers.values()) answer.renewAt = answer.usableUntil = 0;
   }
 
-  // A question that left before this caller came may have left before the name was made.
-  #join(name: string, ask: Ask<T>): Promise<void> {
-    const again = (error: unknown): Promise<void> =>
-      isUnknownShard(error) ? this.#ask(name, ask) : Promise.reject(error as Error);
-    return this.#asking.get(name)?.catch(again) ?? this.#ask(name, ask);
+  async #awaitAnswer(name: string, fetch: Fetch<T>): Promise<Answer<T>> {
+    // A question that left before this caller came may have left before the name was made.
+    let answer = await this.#fetching.get(name)?.catch((error: unknown) => {
+      if (!isUnknownShard(error)) throw error;
+      return undefined;
+    });
+    while (!answer) answer = await this.#fetch(name, fetch);
+    return answer;
   }
 
-  #ask(name: string, ask: Ask<T>): Promise<void> {
-    const under = this.#asking.get(name);
-    if (under) return under;
+  /** Gives nothing if the source is slow or down, and rejects only if it says that the name is gone. */
+  #awaitBriefly(renewed: Promise<Answer<T> | undefined>): Promise<Answer<T> | undefined> {
+    return new Promise((resolve, reject) => {
+      const timer = setTimeout(() => {
+        this.#failedAt = performance.now();
+        resolve(undefined);
+      }, PATIENCE_MS);
+      void renewed
+        .then(resolve, (error: Error) =>
+          isUnknownShard(error) ? reject(error) : resolve(undefined),
+        )
+        .finally(() => clearTimeout(timer));
+    });
+  }
+
+  #fetch(name: string, fetch: Fetch<T>): Promise<Answer<T> | undefined> {
+    const underWay = this.#fetching.get(name);
+    if (underWay) return underWay;
     const askedAt = performance.now();
-    const isWanted = (): boolean => this.#asking.get(name) === asking && this.#asking.delete(name);
-    const asking: Promise<void> = ask(name).then(
-      (answer) => {
+    const isWanted = (): boolean =>
+      this.#fetching.get(name) === fetching && this.#fetching.delete(name);
+    const fetching: Promise<Answer<T> | undefined> = fetch(name).then(
+      (fetched) => {
         this.#failedAt = -Infinity;
-        if (isWanted()) this.#keep(name, answer, askedAt);
+        return isWanted() ? this.#keep(name, fetched, askedAt) : undefined;
       },
       (error: unknown) => {
         const isGone = isUnknownShard(error);
-        if (isWanted() && isGone) this.#entries.delete(name);
+        if (isWanted() && isGone) this.#answers.delete(name);
         if (!isGone) this.#failedAt = performance.now();
         throw error;
       },
     );
-    this.#asking.set(name, asking);
-    return asking;
+    this.#fetching.set(name, fetching);
+    return fetching;
   }
 
-  #keep(name: string, { value, trustMs }: Answer<T>, askedAt: number): void {
+  #keep(name: string, { value, trustMs }: Fetched<T>, askedAt: number): Answer<T> {
     const soonest = performance.now() + GRACE_MS;
-    const usableUntil = Math.max(askedAt + trustMs, soonest);
+    const trustedUntil = askedAt + trustMs;
+    const usableUntil = Math.max(trustedUntil, soonest);
     const renewAt = this.#resilient ? Math.max(askedAt + trustMs / 2, soonest) : usableUntil;
-    this.#entries.delete(name);
-    this.#entries.set(name, {
-      value,
-      trustedUntil: askedAt + trustMs,
-      renewAt,
-      usableUntil,
-      revoked: false,
-    });
-    if (this.#entries.size > this.#size)
-      this.#entries.delete(this.#entries.keys().next().value as string);
-  }
-
-  #patiently(renewed: Promise<void>): Promise<void> {
-    return new Promise((resolve) => {
-      const timer = setTimeout(() => {
-        this.#failedAt = performance.now();
-        resolve();
-      }, PATIENCE_MS);
-      void renewed.then(() => {
-        clearTimeout(timer);
-        resolve();
-      });
-    });
+    const answer = { value, trustedUntil, renewAt, usableUntil, revoked: false };
+    this.#answers.delete(name);
+    this.#answers.set(name, answer);
+    if (this.#answers.size > this.#size)
+      this.#answers.delete(this.#answers.keys().next().value as string);
+    return answer;
   }
 }

@@ -38,7 +38,7 @@ async function routeCosts(): Promise<string[][]> {
     const router = new Router(Reflect.get(ConnectionHandler, 'topologyOf')('bench', handler), {});
     router.addTable(undefined, 'customers', Class);
     const route = () =>
-      router.route(describeStatement('SELECT * FROM customers'), { frame: currentFrame() });
+      router.resolve(describeStatement('SELECT * FROM customers'), { frame: currentFrame() });
     return async (among: number) => {
       const began = performance.now();
       for (let n = 0; n < ROUTES; n++)

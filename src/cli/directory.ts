@@ -62,10 +62,10 @@ export async function keysIn(
 
 function classOf(handler: ConnectionHandler, name: string | undefined): object {
   const all = ConnectionHandler.topologyOf('--app', handler).managers.filter(
-    ({ locator }) => locator,
+    ({ directory }) => directory,
   );
   const fits = all.filter((manager) => (name ?? manager.name) === manager.name);
-  if (new Set(fits.map(({ locator }) => locator)).size === 1)
+  if (new Set(fits.map(({ directory }) => directory)).size === 1)
     return fits[0]?.connectionClass as object;
   throw new ConfigurationError(
     all.length === 0

@@ -8,14 +8,14 @@ import {
 } from '../context/connection-class';
 import { choiceFor, currentFrame } from '../context/frame';
 import type { Key } from '../context/key';
-import { shardOfChoice, shardOfKey } from '../context/locks';
-import { resolving, Unresolved } from '../context/unresolved';
-import { ConfigurationError, ConnectionNotDefinedError } from '../errors';
+import { findShardOfKey, noShardBy, shardOfChoice } from '../context/key-lookup';
+import { ConfigurationError, ConnectionNotDefinedError, UnsupportedQueryError } from '../errors';
 import type { Directory } from './directory';
 import { checkFanOut, FanOut, type FanOutOptions } from '../sharding/across/fan-out';
 import { checkHealth, type Health } from './health-report';
 import type { PoolInfo } from '../pool/pool';
 import type { RoleManager } from './role-manager';
+import type { StandIns } from '../transactions/branch';
 import { Topology } from './topology';
 
 const WARMING_AT_ONCE = 8;
@@ -35,6 +35,7 @@ export interface PoolSelection {
 /** Owns every pool. An app makes one, hands it to each ORM, and closes it at the end. */
 export class ConnectionHandler {
   readonly #topology: Topology;
+  readonly #standIns: StandIns = { find: undefined };
 
   constructor(configurations: DatabaseConfigurations, options: ConnectionHandlerOptions = {}) {
     checkConfigurations('ConnectionHandler', configurations);
@@ -52,6 +53,11 @@ export class ConnectionHandler {
   static topologyOf(caller: string, handler: unknown): Topology {
     if (handler instanceof ConnectionHandler) return handler.#topology;
     throw new ConfigurationError(`${caller} takes a ConnectionHandler as its first argument.`);
+  }
+
+  /** @internal */
+  static standInsOf(handler: ConnectionHandler): StandIns {
+    return handler.#standIns;
   }
 
   /**
@@ -84,13 +90,20 @@ export class ConnectionHandler {
   retrieveConnectionPool(target: ConnectionClass, options: PoolSelection = {}): PoolInfo[] {
     checkSelection('retrieveConnectionPool', target, options);
     const manager = this.#manager(target);
-    const choice = choiceFor(currentFrame(), manager.connectionClass);
+    const frame = currentFrame();
+    const choice = choiceFor(frame, manager.connectionClass);
     const role = this.#topology.role(options.role ?? choice.role ?? manager.defaultRole);
     try {
-      const name = manager.shardName(options.shard ?? shardOfChoice(choice, manager));
-      return manager.replicaSet(name, manager.shard(name), role).pools.map((pool) => pool.info);
+      const name = manager.shardName(
+        options.shard ?? shardOfChoice(manager, choice, frame?.placements),
+      );
+      return manager
+        .replicaSet(name, manager.shard(name, frame?.placements), role)
+        .pools.map((pool) => pool.info);
     } catch (error) {
-      if (error instanceof ConnectionNotDefinedError || error instanceof Unresolved) return [];
+      // A key whose shard would have to be asked for has no pool yet either.
+      if (error instanceof ConnectionNotDefinedError || error instanceof UnsupportedQueryError)
+        return [];
       throw error;
     }
   }
@@ -125,10 +138,9 @@ export class ConnectionHandler {
   async shardFor(target: ConnectionClass, key: Key): Promise<string> {
     checkClass('shardFor', target);
     const manager = this.#manager(target);
-    const name = await resolving(() =>
-      shardOfKey(manager.connectionClass ? manager : { connectionClass: target }, key, true),
-    );
-    await resolving(() => manager.shard(name));
+    if (!manager.keyLookup) throw noShardBy(target);
+    const name = await findShardOfKey(manager, key);
+    await manager.findShard(name);
     return name;
   }
 
@@ -136,7 +148,7 @@ export class ConnectionHandler {
   directory(target: ConnectionClass): Directory {
     checkClass('directory', target);
     const manager = this.#manager(target);
-    if (manager.locator) return manager.locator.directoryFor(manager);
+    if (manager.directory) return manager.directory.directoryFor(manager);
     throw new ConfigurationError(
       `${manager.name} has no directory. Give it shardBy: byDirectory({ database }).`,
     );
@@ -151,7 +163,7 @@ export class ConnectionHandler {
     checkClass('connectedToAllShards', target);
     checkFunction('connectedToAllShards', fn);
     checkFanOut('connectedToAllShards', options);
-    return await (await FanOut.over(this.#manager(target), options, false)).each(fn);
+    return await (await FanOut.over(this.#manager(target), options, 'function')).each(fn);
   }
 
   /** Asks every server now. A writer that is `down` is the cue for a read-only mode. */
@@ -167,8 +179,10 @@ export class ConnectionHandler {
       for (let pool; (pool = pools.shift());) {
         pool.server.touch(pool.config);
         if (pool.server.down) continue;
-        const connection = await Promise.resolve(pool.acquire(false)).catch(() => undefined);
-        if (connection) pool.release(connection);
+        const connection = await Promise.resolve(pool.checkout({ holding: false })).catch(
+          () => undefined,
+        );
+        if (connection) pool.checkin(connection);
       }
     };
     await Promise.all(Array.from({ length: WARMING_AT_ONCE }, open));

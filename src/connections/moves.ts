@@ -1,3 +1,5 @@
+import { Slot } from '../context/frame';
+import type { Placements } from '../context/placements';
 import type { ReplicaSet } from './replica-set';
 
 /**
@@ -23,16 +25,43 @@ export interface Move {
 }
 
 /** Whether a key lives on a shard, still does but takes no writes, or has left. */
-export type Standing = 'home' | 'fenced' | 'gone';
+export type FenceState = 'home' | 'fenced' | 'gone';
 
-/** What a directory knows of keys that move. */
+/** Keys, and the shard that a statement means to find them on. */
+export interface KeysOnShard {
+  readonly keys: readonly string[];
+  readonly shard: string;
+  readonly writer: ReplicaSet;
+  readonly placements: Placements | undefined;
+}
+
+/** Watches the keys of one attempt. While no move is announced, it asks nobody and makes no promise. */
+export interface MoveGuard {
+  fenceState(): FenceState | Promise<FenceState>;
+  /** Whether the keys have left since `fenceState`. Nothing, if that cannot have happened yet. */
+  haveLeft(when: 'before sending' | 'after reading'): Promise<boolean> | undefined;
+}
+
+/** For one query across shards: on which shard the rows of each moving tenant count. */
+export interface MoveSnapshot {
+  readonly moves: Moves;
+  /** Whether a shard's replicas may lack rows that count. */
+  needsWriter(shard: string): boolean;
+  /** Makes an ORM's SQL leave out the rows that do not count on the writer at `location`. */
+  hideRows(sql: string, location: string): string;
+  /** A cache that is behind may have chosen these shards, so the homes of their moving tenants join them. */
+  widen(shards: readonly string[]): string[];
+  /** After a round: whether it may have met the rows of a move that was unknown, and must be repeated. */
+  wasOutdated(): Promise<boolean>;
+}
+
+/** All that the path of a statement knows of moves. A class with no directory has none. */
 export interface Moves {
-  /** Whether only the key's writer is sure to have its rows. */
-  isMoving(key: string): boolean;
-  /** Whether a statement may go to this shard with no question. */
-  isSure(key: string, shard: string): boolean;
-  /** As of a moment after the call. */
-  standing(key: string, shard: string, writer: ReplicaSet): Promise<Standing>;
+  guard(keys: KeysOnShard): MoveGuard;
+  /** `locate` gives the location of a shard's writer. */
+  snapshot(locate: (shard: string) => Promise<string | undefined>): Promise<MoveSnapshot>;
   /** Those that have not ended, or ended within this many seconds. It is never cached. */
   moves(seconds: number): Promise<Move[]>;
 }
+
+export const SNAPSHOT = new Slot<MoveSnapshot>('move snapshot');

@@ -1,4 +1,5 @@
-import { Answers, type Ask } from '../lookup-cache';
+import { LookupCache, type Fetch } from '../lookup-cache';
+import type { Lookup } from '../context/placements';
 import { checkRoles, type Roles, type ShardSource } from '../context/connection-class';
 import { runInFrame } from '../context/frame';
 import { ConfigurationError, ConnectionNotDefinedError, quoteName } from '../errors';
@@ -15,8 +16,7 @@ export interface Site {
 
 /** Knows the shards that a class does not declare. */
 export interface Supply {
-  /** Throws `Unresolved` if it must ask first. */
-  siteOf(name: string): Site;
+  readonly sites: Lookup<Site>;
   shardNames(): Promise<string[]>;
 }
 
@@ -37,8 +37,7 @@ export class OnDemandShards {
     this.#build = build;
   }
 
-  shard(name: string): Shard {
-    const site = this.supply.siteOf(name);
+  shard(name: string, site: Site): Shard {
     const known = this.#built.get(name);
     // JSON leaves out a password's function, which a source may make anew for each answer.
     if (known && (known.site === site || JSON.stringify(known.site) === JSON.stringify(site))) {
@@ -79,9 +78,9 @@ export class OnDemandShards {
 
 /** `owner` names the class, for errors. */
 export function supplyOf(source: ShardSource, owner: string): Supply {
-  const sites = new Answers<Site>({ resilient: true });
+  const cache = new LookupCache<Site>({ resilient: true });
   // Its answer serves every caller, so it must not depend on the first one's blocks.
-  const ask: Ask<Site> = async (name) => {
+  const fetch: Fetch<Site> = async (name) => {
     const roles = await runInFrame(undefined, () => source.find(name));
     if (roles === undefined || roles === null) {
       throw new ConnectionNotDefinedError(
@@ -93,7 +92,10 @@ export function supplyOf(source: ShardSource, owner: string): Supply {
     return { value: { roles }, trustMs: SOURCE_TRUSTED_MS };
   };
   return {
-    siteOf: (name) => sites.get(name, true, ask),
+    sites: {
+      lookUp: (name, held) => cache.lookUp(name, fetch, held),
+      peek: (name) => cache.peek(name),
+    },
     async shardNames(): Promise<string[]> {
       const names: unknown = await runInFrame(undefined, () => source.list());
       if (Array.isArray(names) && names.every((name) => typeof name === 'string')) return names;

@@ -1,6 +1,7 @@
 import type { Database } from '../config/database-configurations';
 import type { Balance, Candidate } from '../context/balance';
 import { ConfigurationError } from '../errors';
+import { NO_SETTINGS, READ_ONLY, type Setting } from '../postgres/settings';
 import type { TenantSchema } from '../postgres/tenant-schema';
 import type { Pool } from '../pool/pool';
 
@@ -19,6 +20,10 @@ export class ReplicaSet {
   readonly fallsBack: boolean;
   /** Present where its pools are shared by tenants that each have a schema. */
   readonly schema: TenantSchema | undefined;
+  /** In force for each of its statements. */
+  readonly settings: readonly Setting[];
+  /** The same, for a statement that must not write. */
+  readonly readOnlySettings: readonly Setting[];
   /** Equal for sets whose statements mean the same tables. */
   readonly location: string;
   readonly #balance: Balance;
@@ -36,6 +41,8 @@ export class ReplicaSet {
     this.isReplica = pools.some((pool) => pool.config.replica);
     this.fallsBack = pools.every((pool) => pool.config.fallbackToWriter);
     this.schema = schema;
+    this.settings = schema ? [schema.setting] : NO_SETTINGS;
+    this.readOnlySettings = [READ_ONLY, ...this.settings];
     this.location = this.first.location + (schema?.name ?? '');
     this.#balance = balance;
   }

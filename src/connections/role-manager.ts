@@ -1,6 +1,6 @@
 import { ConnectionNotDefinedError, listNames, NoShardSelectedError, quoteName } from '../errors';
-import { resolving } from '../context/unresolved';
-import type { Locator } from '../context/locks';
+import { cannotWait, type KeyLookup } from '../context/key-lookup';
+import type { Placements } from '../context/placements';
 import type { Directory } from './directory';
 import type { Moves } from './moves';
 import type { OnDemandShards, Supply } from './on-demand-shards';
@@ -8,7 +8,8 @@ import type { Pool } from '../pool/pool';
 import type { ReplicaSet, Shard } from './replica-set';
 
 /** A directory as one handler has it. Classes with one strategy share it. */
-export interface DirectoryLink extends Locator, Supply, Moves {
+export interface DirectoryClient extends Supply, Moves {
+  readonly homes: KeyLookup;
   directoryFor(manager: RoleManager): Directory;
   /** Gives up its connection until it is next used. */
   rest(): Promise<void>;
@@ -29,7 +30,9 @@ export class RoleManager {
   /** @internal */
   readonly defaultRole: string;
   /** @internal Present if it has a directory. */
-  locator: DirectoryLink | undefined;
+  directory: DirectoryClient | undefined;
+  /** @internal Present if it has a `shardBy`. */
+  keyLookup: KeyLookup | undefined;
   /** @internal Present if it may have shards beside those declared. */
   onDemand: OnDemandShards | undefined;
   readonly #defaultShard: string | undefined;
@@ -74,7 +77,7 @@ export class RoleManager {
     const name = chosen ?? this.defaultShard;
     if (name !== undefined) return name;
     const cure = this.onDemand
-      ? `Wrap the call in connectedTo({ ${this.locator ? 'key' : 'shard'} }, …).`
+      ? `Wrap the call in connectedTo({ ${this.directory ? 'key' : 'shard'} }, …).`
       : `Wrap the call in connectedTo({ shard }, …), or give the class a defaultShard. Its shards: ${listNames(this.#shards.keys())}.`;
     throw new NoShardSelectedError(`${this.name} is sharded, and no shard is chosen. ${cure}`);
   }
@@ -89,15 +92,28 @@ export class RoleManager {
   /** @internal */
   async allShards(): Promise<Map<string, Shard>> {
     const all = new Map(this.#shards);
-    for (const name of await this.allShardNames())
-      all.set(name, await resolving(() => this.shard(name)));
+    for (const name of await this.allShardNames()) all.set(name, await this.findShard(name));
     return all;
   }
 
-  /** @internal Throws `Unresolved` if it must ask first. */
-  shard(name: string): Shard {
-    const shard = this.#shards.get(name) ?? this.onDemand?.shard(name);
-    if (shard) return shard;
+  /** @internal Asks for a shard that comes on demand, outside any operation. */
+  async findShard(name: string): Promise<Shard> {
+    const { onDemand } = this;
+    if (!onDemand || this.#shards.has(name)) return this.shard(name, undefined);
+    return onDemand.shard(name, (await onDemand.supply.sites.lookUp(name, undefined, name)).value);
+  }
+
+  /** @internal It cannot wait, so an operation resolves a shard that comes on demand first. */
+  shard(name: string, placements: Placements | undefined): Shard {
+    const { onDemand } = this;
+    const declared = this.#shards.get(name);
+    if (declared) return declared;
+    if (onDemand) {
+      const { sites } = onDemand.supply;
+      const site = placements?.read(sites, name) ?? sites.peek(name, name);
+      if (!site) throw cannotWait();
+      return onDemand.shard(name, site.value);
+    }
     throw new ConnectionNotDefinedError(
       this.sharded
         ? `${this.name} has no shard ${quoteName(name)}. Its shards: ${listNames(this.#shards.keys())}.`

@@ -10,14 +10,15 @@ import {
   sourceOf,
 } from '../context/connection-class';
 import type { ShardBy } from '../context/key';
-import { strategyOf } from '../context/locks';
+import { keyLookupsOf, strategyOf } from '../context/key-lookup';
 import { ConfigurationError, ConnectionNotDefinedError } from '../errors';
 import { sharedBySchemas, TenantSchema } from '../postgres/tenant-schema';
+import { TableCatalog } from '../tables/table-catalog';
 import { OnDemandShards, supplyOf, type Site } from './on-demand-shards';
 import type { Pool } from '../pool/pool';
 import { PoolRegistry } from '../pool/registry';
 import { ReplicaSet, type Shard } from './replica-set';
-import { DEFAULT_SHARD, RoleManager, type DirectoryLink } from './role-manager';
+import { DEFAULT_SHARD, RoleManager, type DirectoryClient } from './role-manager';
 
 type Databases = Database | readonly Database[];
 
@@ -27,12 +28,20 @@ interface Resolved {
   readonly schema?: TenantSchema;
 }
 
-/** How each strategy from `byDirectory` meets a handler. */
-export const linkers = new WeakMap<ShardBy, (topology: Topology) => DirectoryLink>();
+export const OPEN_CLIENT = Symbol('open client');
+
+/** A `shardBy` whose answers are in a directory, for which each handler has a client of its own. */
+export type DirectoryStrategy = ShardBy & {
+  readonly [OPEN_CLIENT]: (topology: Topology) => DirectoryClient;
+};
 
 /** Which connection classes a handler has met, and the databases that each has now. */
 export class Topology {
   readonly pools = new PoolRegistry();
+  /** The tables of all the entities and models that the handler has met. */
+  readonly tables = new TableCatalog();
+  /** Whether any class has shards that must be looked up. */
+  hasOnDemandShards = false;
   configurations: DatabaseConfigurations;
   closedAt = Infinity;
   /** The greatest `max_lag` of any database that it has used. */
@@ -46,7 +55,7 @@ export class Topology {
   #default: RoleManager | undefined;
   /** For databases that are used with no connection class. */
   readonly #alone = new Map<string, RoleManager>();
-  readonly #links = new Map<ShardBy, DirectoryLink>();
+  readonly #directories = new Map<ShardBy, DirectoryClient>();
   #redirect = (config: DatabaseConfig): DatabaseConfig => config;
 
   constructor(configurations: DatabaseConfigurations, writingRole?: string, readingRole?: string) {
@@ -173,15 +182,15 @@ export class Topology {
   async clear(): Promise<void> {
     await Promise.all([
       this.pools.clear(),
-      ...[...this.#links.values()].map((link) => link.rest()),
+      ...[...this.#directories.values()].map((directory) => directory.rest()),
     ]);
   }
 
   async close(): Promise<void> {
     this.closedAt = Math.min(this.closedAt, performance.now());
     this.#clearOnDemand();
-    const links = [...this.#links.values()].map((link) => link.close());
-    await Promise.all([this.pools.close(), ...links]);
+    const directories = [...this.#directories.values()].map((directory) => directory.close());
+    await Promise.all([this.pools.close(), ...directories]);
   }
 
   /** Work that began before the handler was closed may finish. */
@@ -229,9 +238,11 @@ export class Topology {
       defaultRole: this.role(options?.defaultRole ?? 'writing'),
       defaultShard: options?.defaultShard,
     });
-    manager.locator = this.#linkOf(strategyOf(target));
+    manager.directory = this.#directoryOf(strategyOf(target));
+    manager.keyLookup = manager.directory?.homes ?? keyLookupsOf(target)[0];
     const source = options && sourceOf(options);
-    const supply = source ? supplyOf(source, manager.name) : manager.locator;
+    const supply = source ? supplyOf(source, manager.name) : manager.directory;
+    this.hasOnDemandShards ||= supply !== undefined;
     manager.onDemand =
       supply &&
       new OnDemandShards(supply, this.pools, (name, site) => this.#build(manager, name, site));
@@ -240,10 +251,12 @@ export class Topology {
     return manager;
   }
 
-  #linkOf(strategy: ShardBy | undefined): DirectoryLink | undefined {
-    const link = strategy && (this.#links.get(strategy) ?? linkers.get(strategy)?.(this));
-    if (link) this.#links.set(strategy, link);
-    return link;
+  #directoryOf(strategy: ShardBy | undefined): DirectoryClient | undefined {
+    if (!strategy || !(OPEN_CLIENT in strategy)) return undefined;
+    const client =
+      this.#directories.get(strategy) ?? (strategy as DirectoryStrategy)[OPEN_CLIENT](this);
+    this.#directories.set(strategy, client);
+    return client;
   }
 
   #build(manager: RoleManager, name: string, { roles, database, schema }: Site): Shard {

@@ -8,10 +8,17 @@ import {
   nameOf,
   type ConnectionClass,
 } from './connection-class';
-import { awaitInFrame, childFrame, currentFrame, namedClasses, type Frame } from './frame';
+import { applyBlock, choiceIn, type Block } from './choices';
+import {
+  awaitInFrame,
+  blockFrame,
+  choicesOf,
+  currentFrame,
+  deriveFrame,
+  type Frame,
+} from './frame';
 import { canonicalKey, type Key } from './key';
-import { checkLock } from './locks';
-import { Unresolved } from './unresolved';
+import { checkLockOnEntry } from './locks';
 
 /** What a block chooses. What it leaves out comes from the blocks around it. */
 export interface ConnectedToOptions {
@@ -73,22 +80,41 @@ export async function prohibitShardSwapping<T>(
   checkOptions('prohibitShardSwapping', options, ['enabled', 'for']);
   checkFlag('prohibitShardSwapping', 'enabled', options.enabled);
   const own = { classes: classesOf(options.for), locked: options.enabled ?? true };
-  return await awaitInFrame(childFrame(currentFrame(), own), fn);
+  return await awaitInFrame(blockFrame(currentFrame(), own), fn);
 }
 
 /** The frame that a block with these options gets, here and now. */
-export function frameFor(options: ConnectedToOptions, parent = currentFrame()): Frame {
+export function frameFor(options: ConnectedToOptions, outer = currentFrame()): Frame {
   checkConnectedTo(options);
-  let frame = childFrame(parent, checkedAgainst(parent, options));
+  const frame = blockFrame(outer, checkedBlock(outer, options));
   if (options.after !== undefined) frame.session.follow(options.after);
-  for (const name in options.classes) {
-    const { shard, key, lock } = options.classes[name] ?? {};
-    const own = { shard, key, lock, for: classesNamed(name) };
+  return options.classes ? withCapturedClasses(frame, outer, options) : frame;
+}
+
+/** Each class's choice stands beside that of the whole block, and so is not held to that one's lock. */
+function withCapturedClasses(
+  frame: Frame,
+  outer: Frame | undefined,
+  options: ConnectedToOptions,
+): Frame {
+  const byClass = new Map(frame.choices.byClass);
+  let { named, isKeyed } = frame.choices;
+  for (const [name, captured] of Object.entries(options.classes ?? {})) {
+    const { shard, key, lock } = captured ?? {};
+    named = classesNamed(name);
+    const own = { shard, key, lock, for: named };
     checkConnectedTo(own);
-    // It is checked against the locks around the block, and not against the one beside it.
-    frame = childFrame(frame, checkedAgainst(parent, own));
+    const block = checkedBlock(outer, own);
+    for (const one of named) {
+      const whole = choiceIn(frame.choices, one);
+      const { locks } = choiceIn(choicesOf(outer), one);
+      const beside = { ...frame.choices, byClass: new Map([[one, { ...whole, locks }]]) };
+      const locked = block.locked ?? (whole.locks !== locks || undefined);
+      byClass.set(one, choiceIn(applyBlock(beside, { ...block, locked }), one));
+    }
+    isKeyed ||= key !== undefined;
   }
-  return frame;
+  return deriveFrame(frame, { choices: { all: frame.choices.all, byClass, named, isKeyed } });
 }
 
 /** What `using` binds to. */
@@ -101,23 +127,17 @@ export type BoundRoute = Pick<
 export function boundFrames(route: BoundRoute): () => Frame {
   checkOptions('using', route, ['role', 'shard', 'key', 'preventWrites', 'allowStale']);
   checkConnectedTo(route);
-  const own = { ...route, unchecked: true };
-  return () => childFrame(currentFrame(), own);
+  const block = { ...route };
+  return () => blockFrame(currentFrame(), block);
 }
 
-function checkedAgainst(parent: Frame | undefined, options: ConnectedToOptions): Partial<Frame> {
+function checkedBlock(outer: Frame | undefined, options: ConnectedToOptions): Block {
   const { role, shard, key, preventWrites, lock, allowStale, readFrom } = options;
   const classes = classesOf(options.for);
   const wanted = key === undefined ? shard : { key };
-  if (wanted !== undefined && parent) {
-    for (const one of classes ?? [undefined, ...namedClasses(parent)]) {
-      try {
-        checkLock(parent, { connectionClass: one }, wanted);
-      } catch (error) {
-        // A frame with a key is checked again when it is used.
-        if (!(error instanceof Unresolved)) throw error;
-      }
-    }
+  if (wanted !== undefined && outer) {
+    for (const one of classes ?? [undefined, ...(outer.choices.byClass?.keys() ?? [])])
+      checkLockOnEntry(outer, one, wanted);
   }
   return {
     classes,

@@ -1,9 +1,10 @@
 import { checkOptions } from '../arguments';
+import { ConfigurationError, quoteName } from '../errors';
 import type { ConnectedToOptions } from './connected-to';
-import { connectionClassOf, declarationOf, type ConnectionClass } from './connection-class';
+import { connectionClassOf, declarationOf, nameOf, type ConnectionClass } from './connection-class';
 import { choiceFor, currentFrame } from './frame';
 import { canonicalKey, type Key } from './key';
-import { chosenIn } from './locks';
+import { cannotWait, keyLookupsOf, noShardBy, strategyOf } from './key-lookup';
 
 /** The role in force for a class. With no class, the role of the blocks that apply to all. */
 export function currentRole(target?: ConnectionClass): string {
@@ -15,10 +16,11 @@ export function currentRole(target?: ConnectionClass): string {
 /** The shard in force for a class. It is `undefined` with none chosen, and for an unsharded class. */
 export function currentShard(target?: ConnectionClass): string | undefined {
   const owner = connectionClassOf(target);
-  const shard = chosenIn(currentFrame(), { connectionClass: owner });
+  const { shard, key } = choiceFor(currentFrame(), owner);
   if (!target) return shard;
   const declaration = owner && declarationOf(owner);
-  return declaration?.sharded ? (shard ?? declaration.defaultShard) : undefined;
+  if (!owner || !declaration?.sharded) return undefined;
+  return key === undefined ? (shard ?? declaration.defaultShard) : knownShardOf(owner, key);
 }
 
 /** The key of the innermost block, unless one inside it has chosen a shard. */
@@ -51,4 +53,20 @@ export function isConnectedTo(
 function isKeyOf(target: object | undefined, wanted: Key): boolean {
   const { key } = choiceFor(currentFrame(), connectionClassOf(target));
   return key !== undefined && canonicalKey(key) === canonicalKey(wanted);
+}
+
+/** The running operation's answer, or else the one on which the handlers that know the key agree. */
+function knownShardOf(connectionClass: object, key: Key): string {
+  if (!strategyOf(connectionClass)) throw noShardBy(connectionClass);
+  const name = canonicalKey(key);
+  const lookups = keyLookupsOf(connectionClass);
+  const placements = currentFrame()?.placements;
+  let answers = lookups.flatMap((lookup) => placements?.held(lookup, name) ?? []);
+  if (answers.length === 0) answers = lookups.flatMap((lookup) => lookup.peek(name, key) ?? []);
+  const [shard, another] = new Set(answers.map(({ value }) => value.shard));
+  if (shard === undefined) throw cannotWait();
+  if (another === undefined) return shard;
+  throw new ConfigurationError(
+    `Two handlers have ${nameOf(connectionClass)}, and place the key ${quoteName(name)} on different shards. Ask one, with handler.shardFor(Class, key).`,
+  );
 }

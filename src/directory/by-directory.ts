@@ -1,14 +1,13 @@
 import type { Database } from '../config/database-configurations';
-import { linkers, type Topology } from '../connections/topology';
+import { OPEN_CLIENT, type Topology } from '../connections/topology';
 import { checkCount, checkOptions } from '../arguments';
 import { checkDatabases } from '../context/connection-class';
 import { canonicalKey, type Key } from '../context/key';
-import { locators, type Locator } from '../context/locks';
-import { resolving } from '../context/unresolved';
-import { ConfigurationError } from '../errors';
+import { OPEN_LOOKUPS, type KeyLookup } from '../context/key-lookup';
+import { ConfigurationError, quoteName } from '../errors';
 import { DatabaseStore } from './store/database-store';
 import { DirectoryDatabase } from './store/directory-database';
-import { Link } from './client';
+import { CachingClient } from './client';
 import { DEFAULT_KIND } from './names';
 import { emptiest } from './placing';
 import { checkedRemote, RemoteServer } from './http/remote-server';
@@ -41,24 +40,39 @@ const LONGEST_TTL = 3600;
 /** Keeps each key's shard in a directory, which `handler.directory(Class)` changes. */
 export function byDirectory(options: ByDirectoryOptions): (key: Key) => Promise<string> {
   const storeOn = checkedStore(options);
-  const open: Locator[] = [];
-  const strategy = async (key: Key): Promise<string> => {
-    const locator = open.at(-1);
-    if (locator) return await resolving(() => locator.shardOf(canonicalKey(key), true));
-    throw new ConfigurationError(
-      'No open handler has met this directory. Ask one, with handler.shardFor(Class, key).',
-    );
-  };
-  locators.set(strategy, open);
-  linkers.set(strategy, (topology) => {
+  const open: KeyLookup[] = [];
+  const openClient = (topology: Topology): CachingClient => {
     const forget = (): void => {
-      if (open.includes(link)) open.splice(open.indexOf(link), 1);
+      if (open.includes(client.homes)) open.splice(open.indexOf(client.homes), 1);
     };
-    const link: Link = new Link(topology, (watcher) => storeOn(topology, watcher), options, forget);
-    open.push(link);
-    return link;
-  });
-  return strategy;
+    const client: CachingClient = new CachingClient(
+      topology,
+      (watcher) => storeOn(topology, watcher),
+      options,
+      forget,
+    );
+    open.push(client.homes);
+    return client;
+  };
+  const shardBy = (key: Key): Promise<string> => askEveryHandler(open, key);
+  return Object.assign(shardBy, { [OPEN_CLIENT]: openClient, [OPEN_LOOKUPS]: open });
+}
+
+/** A direct call names no handler, so it has an answer only if the handlers that can give one agree. */
+async function askEveryHandler(lookups: readonly KeyLookup[], key: Key): Promise<string> {
+  const name = canonicalKey(key);
+  const asked = lookups.map(async (one) => (await one.lookUp(name, undefined, key)).value.shard);
+  const answers = await Promise.allSettled(asked);
+  const [shard, another] = new Set(
+    answers.flatMap((one) => (one.status === 'fulfilled' ? one.value : [])),
+  );
+  if (shard !== undefined && another === undefined) return shard;
+  if (shard === undefined) await asked.at(-1);
+  const cause =
+    shard === undefined
+      ? 'No open handler has met this directory'
+      : `Two handlers place the key ${quoteName(name)} on different shards`;
+  throw new ConfigurationError(`${cause}. Ask one, with handler.shardFor(Class, key).`);
 }
 
 function checkedStore(

@@ -4,7 +4,7 @@ import type { RoleManager } from '../connections/role-manager';
 import type { Topology } from '../connections/topology';
 import { isPreventingWrites } from '../context/current';
 import { canonicalKey, type Key } from '../context/key';
-import { resolving } from '../context/unresolved';
+import type { KeyLookup } from '../context/key-lookup';
 import { ConfigurationError, ReadOnlyError } from '../errors';
 import { batched } from '../connections/batch';
 import { checkedName, isStorable, storableKey } from './names';
@@ -16,7 +16,7 @@ interface Cache {
   readonly store: Store;
   readonly topology: Topology;
   readonly changed: Watcher;
-  shardOf(key: string, fresh: boolean): string;
+  readonly homes: KeyLookup;
 }
 
 const BATCH = 500;
@@ -55,7 +55,7 @@ export class ClassDirectory implements Directory {
 
   async locate(key: Key): Promise<string> {
     const text = canonicalKey(key);
-    return await resolving(() => this.#cache.shardOf(text, true));
+    return (await this.#cache.homes.lookUp(text, undefined, key)).value.shard;
   }
 
   async remove(key: Key): Promise<boolean> {
@@ -134,8 +134,8 @@ export class ClassDirectory implements Directory {
   }
 
   async #declared(): Promise<string[]> {
-    const { onDemand, locator, shardNames } = this.#manager;
-    return onDemand?.supply === locator ? shardNames : await this.#manager.allShardNames();
+    const { onDemand, directory, shardNames } = this.#manager;
+    return onDemand?.supply === directory ? shardNames : await this.#manager.allShardNames();
   }
 
   #checkWritable(caller: string): void {

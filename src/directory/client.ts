@@ -1,17 +1,18 @@
+import { batched } from '../connections/batch';
 import type { Directory } from '../connections/directory';
-import type { Move, Standing } from '../connections/moves';
-import type { ReplicaSet } from '../connections/replica-set';
+import type { FenceState, KeysOnShard, Move, MoveGuard, MoveSnapshot } from '../connections/moves';
 import type { Site } from '../connections/on-demand-shards';
-import type { DirectoryLink, RoleManager } from '../connections/role-manager';
+import type { DirectoryClient, RoleManager } from '../connections/role-manager';
 import type { Topology } from '../connections/topology';
-import { Answers, type Answer, type Ask } from '../lookup-cache';
+import { currentFrame, runInFrame, Slot } from '../context/frame';
+import type { KeyLookup } from '../context/key-lookup';
+import type { Lookup } from '../context/placements';
+import { lastingAnswer, LookupCache, type Answer, type Fetch, type Fetched } from '../lookup-cache';
 import { withSession } from '../sessions/carry';
-import { currentFrame } from '../context/frame';
-import type { Session } from '../sessions/session';
-import { resolving } from '../context/unresolved';
+import { FenceGuard, type Fences } from './moves/guard';
+import { Snapshot } from './moves/snapshot';
 import { ConnectionNotDefinedError, quoteName } from '../errors';
 import { noShardFor } from '../sharding/strategies/strategy';
-import { batched } from '../connections/batch';
 import { ClassDirectory } from './class-directory';
 import { FenceReader } from './moves/fence-reader';
 import { DEFAULT_KIND, isStorable } from './names';
@@ -24,18 +25,27 @@ export interface CacheOptions {
   readonly cacheSize?: number | undefined;
 }
 
+/** A tenant that is not yet ready, which only its own set-up can reach. */
+interface Preview {
+  readonly client: CachingClient;
+  readonly key: string;
+  readonly home: Answer<Entry>;
+  readonly site: Answer<Site>;
+  isOver: boolean;
+}
+
 const BATCH = 500;
+const PREVIEW = new Slot<Preview>('tenant preview');
 
 /** One handler's cache of a directory. */
-export class Link implements DirectoryLink {
+export class CachingClient implements DirectoryClient, Fences {
   readonly store: Store;
   readonly topology: Topology;
-  readonly #keys: Answers<Entry>;
-  readonly #sites: Answers<Site>;
-  readonly #askKey: Ask<Entry>;
-  readonly #askSite: Ask<Site>;
+  readonly #keys: LookupCache<Entry>;
+  readonly #sites: LookupCache<Site>;
+  readonly #fetchKey: Fetch<Entry>;
+  readonly #fetchSite: Fetch<Site>;
   readonly #directories = new Map<RoleManager, Directory>();
-  readonly #previews = new Map<Session | undefined, { key: string; shard: string; site: Site }>();
   readonly #fences: FenceReader;
   readonly #onClose: () => void;
 
@@ -49,12 +59,10 @@ export class Link implements DirectoryLink {
     this.store = open((change) => this.changed(change));
     this.#onClose = onClose;
     this.#fences = new FenceReader(topology.pools, kind);
-    this.#keys = new Answers({ size: cacheSize, resilient: true });
-    this.#sites = new Answers({ size: cacheSize, resilient: true });
-    // A batch that the cache could not hold would push out its own answers.
-    const most = Math.min(BATCH, cacheSize ?? BATCH);
+    this.#keys = new LookupCache({ size: cacheSize, resilient: true });
+    this.#sites = new LookupCache({ size: cacheSize, resilient: true });
 
-    this.#askKey = batched(most, async (keys: string[]): Promise<(Answer<Entry> | Error)[]> => {
+    this.#fetchKey = batched(BATCH, async (keys: string[]): Promise<(Fetched<Entry> | Error)[]> => {
       const found = await this.store.lookUp(keys);
       const trustMs = Math.min(found.ttl, ttl ?? Infinity) * 1000;
       return keys.map((key) => {
@@ -62,52 +70,67 @@ export class Link implements DirectoryLink {
         return value ? { value, trustMs } : unknownKey(key);
       });
     });
-    this.#askSite = batched(most, async (names: string[]): Promise<(Answer<Site> | Error)[]> => {
-      const found = new Map((await this.store.shards(names)).map((one) => [one.name, one]));
-      return names.map((name) => {
-        const shard = found.get(name);
-        const trustMs = (ttl ?? DEFAULT_TTL) * 1000;
-        return shard?.template ? { value: siteOf(shard), trustMs } : unknownShard(name);
-      });
-    });
+    this.#fetchSite = batched(
+      BATCH,
+      async (names: string[]): Promise<(Fetched<Site> | Error)[]> => {
+        const found = new Map((await this.store.shards(names)).map((one) => [one.name, one]));
+        return names.map((name) => {
+          const shard = found.get(name);
+          const trustMs = (ttl ?? DEFAULT_TTL) * 1000;
+          return shard?.template ? { value: siteOf(shard), trustMs } : unknownShard(name);
+        });
+      },
+    );
   }
 
-  shardOf(key: string, fresh: boolean): string {
-    const preview = this.#preview;
-    if (preview?.key === key) return preview.shard;
-    if (!this.#keys.knows(key) && !isStorable(key)) throw unknownKey(key);
-    return this.#keys.get(key, fresh, this.#askKey).shard;
+  readonly homes: KeyLookup = {
+    lookUp: (key, held) => {
+      const preview = this.#preview;
+      if (preview?.key === key) return preview.home;
+      if (!this.#keys.knows(key) && !isStorable(key)) throw unknownKey(key);
+      return this.#keys.lookUp(key, this.#fetchKey, held);
+    },
+    peek: (key) => (this.#preview?.key === key ? this.#preview.home : this.#keys.peek(key)),
+  };
+
+  readonly sites: Lookup<Site> = {
+    lookUp: (name, held) => {
+      const preview = this.#preview;
+      if (preview?.home.value.shard === name) return preview.site;
+      if (!this.#sites.knows(name) && !isStorable(name)) throw unknownShard(name);
+      return this.#sites.lookUp(name, this.#fetchSite, held);
+    },
+    peek: (name) =>
+      this.#preview?.home.value.shard === name ? this.#preview.site : this.#sites.peek(name),
+  };
+
+  guard(keys: KeysOnShard): MoveGuard {
+    return new FenceGuard(this, keys);
   }
 
-  isMoving(key: string): boolean {
-    return this.#keys.latest(key)?.moving !== undefined;
+  snapshot(locate: (shard: string) => Promise<string | undefined>): Promise<MoveSnapshot> {
+    return Snapshot.of(this, locate);
   }
 
   // A mover marks the key as leaving, and switches only when every earlier answer has run out.
-  isSure(key: string, shard: string): boolean {
-    const entry = this.#keys.trusted(key);
-    return entry ? entry.shard === shard && entry.moving !== 'leaving' : this.#preview?.key === key;
+  isSure(key: string, { shard, placements }: KeysOnShard): boolean {
+    const answer = this.homes.peek(key, key) ?? placements?.held(this.homes, key);
+    if (!answer || answer.revoked || performance.now() >= answer.trustedUntil) return false;
+    return answer.value.shard === shard && answer.value.moving !== 'leaving';
   }
 
   // The fence closes before the directory switches. While it is open, the directory need not be up.
-  async standing(key: string, shard: string, writer: ReplicaSet): Promise<Standing> {
+  async fenceState(key: string, { shard, writer }: KeysOnShard): Promise<FenceState> {
     if (!(await this.#fences.isClosed(writer.first.config, { key, shard }))) return 'home';
-    const { value } = await this.#askKey(key);
+    const { value } = await this.#fetchKey(key);
     if (value.shard === shard) return value.moving === 'leaving' ? 'fenced' : 'home';
-    if (this.#keys.latest(key)?.shard !== value.shard) this.#keys.revoke(key);
-    await resolving(() => this.shardOf(key, true));
+    if (this.#keys.peek(key)?.value.shard !== value.shard) this.#keys.revoke(key);
+    await this.homes.lookUp(key, undefined, key);
     return 'gone';
   }
 
   moves(seconds: number): Promise<Move[]> {
     return this.store.moves(seconds);
-  }
-
-  siteOf(name: string): Site {
-    const preview = this.#preview;
-    if (preview?.shard === name) return preview.site;
-    if (!this.#sites.knows(name) && !isStorable(name)) throw unknownShard(name);
-    return this.#sites.get(name, true, this.#askSite);
   }
 
   async shardNames(): Promise<string[]> {
@@ -129,11 +152,11 @@ export class Link implements DirectoryLink {
 
   /** Lets `work`, and nothing else, reach a tenant that is not yet ready. */
   previewing<T>(key: string, shard: ShardSite, work: () => Promise<T>): Promise<T> {
-    return withSession(async () => {
-      const session = currentFrame()?.session;
-      this.#previews.set(session, { key, shard: shard.name, site: siteOf(shard) });
-      return await work().finally(() => this.#previews.delete(session));
-    });
+    const [home, site] = [lastingAnswer({ shard: shard.name }), lastingAnswer(siteOf(shard))];
+    const preview: Preview = { client: this, key, home, site, isOver: false };
+    return runInFrame(PREVIEW.set(currentFrame(), preview), () =>
+      withSession(work).finally(() => (preview.isOver = true)),
+    );
   }
 
   async rest(): Promise<void> {
@@ -146,8 +169,9 @@ export class Link implements DirectoryLink {
     await this.store.close();
   }
 
-  get #preview(): { key: string; shard: string; site: Site } | undefined {
-    return this.#previews.size > 0 ? this.#previews.get(currentFrame()?.session) : undefined;
+  get #preview(): Preview | undefined {
+    const preview = PREVIEW.get(currentFrame());
+    return preview?.client === this && !preview.isOver ? preview : undefined;
   }
 }
 

@@ -1,7 +1,7 @@
 import type { EventEmitter } from 'node:events';
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { frameFor, type ConnectedToOptions } from '../context/connected-to';
-import { childFrame, currentFrame, runInFrame, type Frame } from '../context/frame';
+import { currentFrame, deriveFrame, runInFrame, type Frame } from '../context/frame';
 import { Session } from '../sessions/session';
 
 /** Node's request, or a framework's that extends or wraps it. */
@@ -29,7 +29,7 @@ export function frameOf(request: object, response: object): Frame {
   // Middleware in between may have opened a block of its own, or lost the context.
   if (frame) return here?.session === frame.session ? here : frame;
 
-  frames.set(raw, (frame = childFrame(here, { session: new Session() })));
+  frames.set(raw, (frame = deriveFrame(here, { session: new Session() })));
   // Their events come from the socket, in its context.
   for (const emitter of [raw, rawOf(response)] as EventEmitter[]) {
     const emit = emitter.emit.bind(emitter);
@@ -51,8 +51,9 @@ export function extendRequest(
   request: object,
   response: object,
   options: ConnectedToOptions,
+  outer = frameOf(request, response),
 ): Frame {
-  const frame = frameFor(options, frameOf(request, response));
+  const frame = frameFor(options, outer);
   frames.set(rawOf(request), frame);
   return frame;
 }

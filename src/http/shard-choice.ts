@@ -3,8 +3,7 @@ import type { RoleManager } from '../connections/role-manager';
 import { checkFlag, checkOptions } from '../arguments';
 import { classesOf, type ConnectedToOptions } from '../context/connected-to';
 import { canonicalKey, type Key } from '../context/key';
-import { strategyOf } from '../context/locks';
-import { resolving } from '../context/unresolved';
+import { strategyOf } from '../context/key-lookup';
 import { ConfigurationError, isUnknownShard } from '../errors';
 import type { AnyRequest } from './request-frame';
 
@@ -84,7 +83,7 @@ export function shardChooser<Request>(
     const isKnown =
       typeof shard === 'string' &&
       (sharded().some(({ shards }) => shards.has(shard)) ||
-        (await isAnyFound(sharded().map((manager) => resolving(() => manager.shard(shard))))));
+        (await isAnyFound(sharded().map((manager) => manager.findShard(shard)))));
     return isKnown ? { shard, lock, for: classes } : new Refusal(404);
   };
 }

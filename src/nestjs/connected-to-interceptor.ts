@@ -3,7 +3,7 @@ import type { Observable } from 'rxjs';
 import type { ConnectionHandler } from '../connections/connection-handler';
 import { checkFlag, checkOptions } from '../arguments';
 import { classesOf, frameFor, type ConnectedToOptions } from '../context/connected-to';
-import { childFrame, currentFrame, type Frame } from '../context/frame';
+import { currentFrame, deriveFrame, type Frame } from '../context/frame';
 import { Session } from '../sessions/session';
 import { ConfigurationError } from '../errors';
 import { extendRequest, type AnyRequest } from '../http/request-frame';
@@ -80,6 +80,6 @@ function frameOfCall(context: ExecutionContext, choice: ConnectedToOptions): Fra
       return frameFor(choice);
     default:
       // Messages of many clients share a connection, and so its context.
-      return frameFor(choice, childFrame(currentFrame(), { session: new Session() }));
+      return frameFor(choice, deriveFrame(currentFrame(), { session: new Session() }));
   }
 }

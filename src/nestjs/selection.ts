@@ -1,17 +1,23 @@
 import type { ConnectionHandler } from '../connections/connection-handler';
-import { childFrame, currentFrame, type Frame } from '../context/frame';
-import { extendRequest, rawOf, type Middleware } from '../http/request-frame';
+import { undoBlock, type Choices } from '../context/choices';
+import { currentFrame, deriveFrame, Slot, type Frame } from '../context/frame';
+import { extendRequest, frameOf, rawOf, type Middleware } from '../http/request-frame';
 import { Refusal, type ShardSelectorOptions } from '../http/shard-choice';
 import { selecting } from '../http/shard-selector';
 
 /** What the shard selector made of one request. */
 export interface Selection {
   readonly frame: Frame;
+  /** What was chosen before the selector ran. */
+  readonly before: Choices;
   readonly refusal: Refusal | undefined;
 }
 
 /** No class has this shard, and a chosen shard never falls to a default. */
 const NO_TENANT = '(no tenant)';
+
+/** The request whose selection the code runs under. */
+const SELECTED = new Slot<object>('selected request');
 
 const selections = new WeakMap<object, Selection>();
 
@@ -27,24 +33,28 @@ export function selectShard(handler: ConnectionHandler, options: ShardSelectorOp
   return selecting(handler, options, (choice, request, response) => {
     const isRefused = choice instanceof Refusal;
     const block = isRefused ? { shard: NO_TENANT, for: options.for } : choice;
-    const frame = extendRequest(request, response, block);
-    selections.set(rawOf(request), { frame, refusal: isRefused ? choice : undefined });
+    const outer = SELECTED.set(frameOf(request, response), rawOf(request));
+    const frame = extendRequest(request, response, block, outer);
+    selections.set(rawOf(request), {
+      frame,
+      before: outer.choices,
+      refusal: isRefused ? choice : undefined,
+    });
     return frame;
   });
 }
 
 /** Whether the running code is still under the selector's choice. */
 export function isInForce(selection: Selection): boolean {
-  let at = currentFrame();
-  while (at && at !== selection.frame) at = at.parent;
-  return at !== undefined;
+  return SELECTED.get(currentFrame()) === SELECTED.get(selection.frame);
 }
 
-/** The frames but for the selector's, so that blocks which middleware opened still hold. */
+/** The frame without the selector's choice. Blocks that middleware opened still hold. */
 export function withoutSelection(
   selection: Selection,
   frame: Frame | undefined,
 ): Frame | undefined {
-  if (!frame || frame === selection.frame) return frame?.parent;
-  return childFrame(withoutSelection(selection, frame.parent), frame);
+  if (!frame || SELECTED.get(frame) !== SELECTED.get(selection.frame)) return frame;
+  const choices = undoBlock(frame.choices, selection.before, selection.frame.choices);
+  return SELECTED.set(deriveFrame(frame, { choices }), undefined);
 }

@@ -1,9 +1,9 @@
 /** @module connects-to/pg */
 
 import type { Pool } from 'pg';
-import { ConnectionHandler } from '../connections/connection-handler';
+import type { ConnectionHandler } from '../connections/connection-handler';
 import { checkClass, type ConnectionClass } from '../context/connection-class';
-import { Router } from '../routing/router';
+import { createDriver } from './driver';
 import { routedPool } from './pool';
 
 /**
@@ -11,10 +11,10 @@ import { routedPool } from './pool';
  * class, each statement takes its class from its tables or from the blocks around it.
  */
 export function createPool(handler: ConnectionHandler, connectionClass?: ConnectionClass): Pool {
-  const topology = ConnectionHandler.topologyOf('createPool', handler);
+  const driver = createDriver('createPool', handler, { subject: connectionClass });
   if (connectionClass !== undefined) {
     checkClass('createPool', connectionClass);
-    topology.managerOf(connectionClass);
+    driver.router.topology.managerOf(connectionClass);
   }
-  return routedPool(new Router(topology, { subject: connectionClass }));
+  return routedPool(driver);
 }

@@ -1,39 +1,40 @@
-import { Pool, type QueryResult } from 'pg';
+import { Pool } from 'pg';
 import { ConnectsToError } from '../errors';
 import type { Request } from '../postgres/request';
-import { checkStandsAlone, Lease } from './client';
-import type { Router } from '../routing/router';
-import { RoutedClient, send, type QueryArguments } from './pool-client';
+import { Client, type Executed } from './client';
+import type { Driver } from './driver';
+import { PoolClient, send, type QueryArguments } from './pool-client';
+import { checkStandsAlone } from './session-state';
 
-type ConnectCallback = (error: Error | undefined, client?: RoutedClient, done?: () => void) => void;
+type ConnectCallback = (error: Error | undefined, client?: PoolClient, done?: () => void) => void;
 
 /**
  * A real `pg.Pool`, since libraries tell a pool from a client or from settings by its class. It
  * opens nothing itself: every way in leads to the router.
  */
-export function routedPool(router: Router, pool = new Pool()): Pool {
+export function routedPool(driver: Driver, pool = new Pool()): Pool {
   let ended = false;
   const checkOpen = (): void => {
     if (ended) throw new ConnectsToError('RELEASED', 'This pool has been ended. Make a new one.');
   };
-  const borrow = async (): Promise<RoutedClient> => {
+  const borrow = async (): Promise<PoolClient> => {
     checkOpen();
-    return new RoutedClient(new Lease(router));
+    return new PoolClient(new Client(driver));
   };
-  const runAlone = async (request: Request): Promise<QueryResult> => {
+  const runAlone = async (request: Request): Promise<Executed> => {
     checkOpen();
-    checkStandsAlone(request.text);
-    const lease = new Lease(router);
+    checkStandsAlone(request.statement);
+    const client = new Client(driver);
     try {
-      return await lease.query(request);
+      return await client.query(request);
     } finally {
-      void lease.release();
+      void client.release();
     }
   };
 
   return Object.assign(pool, {
     query: (...args: QueryArguments): unknown => send(args, runAlone),
-    connect(callback?: ConnectCallback): Promise<RoutedClient> | undefined {
+    connect(callback?: ConnectCallback): Promise<PoolClient> | undefined {
       if (!callback) return borrow();
       borrow().then(
         (client) => process.nextTick(callback, undefined, client, client.release),

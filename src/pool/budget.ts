@@ -1,10 +1,10 @@
 import type { DatabaseConfig } from '../config/database-config';
 
 /** What the budget needs of a pool. */
-export interface Member {
+export interface BudgetedPool {
   readonly config: DatabaseConfig;
   /** Waiting pools are served in rising order of this. */
-  readonly turn: number;
+  readonly priority: number;
   /** When its longest-idle connection was last used. */
   readonly idleSince: number;
   /** Closes that connection, and leaves its slot to the caller. */
@@ -24,9 +24,9 @@ export class ServerBudget {
   slots = 0;
   /** Connections that are lent, or on their way to a borrower. */
   claimed = 0;
-  readonly waiting = new Set<Member>();
-  readonly withIdle = new Set<Member>();
-  readonly #members = new Set<Member>();
+  readonly waiting = new Set<BudgetedPool>();
+  readonly withIdle = new Set<BudgetedPool>();
+  readonly #members = new Set<BudgetedPool>();
   #limit: number | undefined;
 
   static of(config: DatabaseConfig): ServerBudget {
@@ -40,13 +40,13 @@ export class ServerBudget {
     return (this.#limit ??= limitFor([...this.#members].map(({ config }) => config)));
   }
 
-  join(member: Member): void {
+  join(member: BudgetedPool): void {
     if (this.#members.has(member)) return;
     this.#members.add(member);
     this.#limit = undefined;
   }
 
-  leave(member: Member): void {
+  leave(member: BudgetedPool): void {
     if (this.#members.delete(member)) this.#limit = undefined;
   }
 
@@ -61,8 +61,8 @@ export class ServerBudget {
   }
 
   /** The pool whose idle connection has been unused for longest. */
-  coldest(): Member | undefined {
-    let coldest: Member | undefined;
+  coldest(): BudgetedPool | undefined {
+    let coldest: BudgetedPool | undefined;
     for (const member of this.withIdle) {
       if (member.idleSince === Infinity) this.withIdle.delete(member);
       else if (!coldest || member.idleSince < coldest.idleSince) coldest = member;
@@ -73,7 +73,7 @@ export class ServerBudget {
   /** To be called whenever a connection or a slot comes free. */
   dispatch(): void {
     if (this.waiting.size === 0) return;
-    for (const member of [...this.waiting].sort((a, b) => a.turn - b.turn)) member.serve();
+    for (const member of [...this.waiting].sort((a, b) => a.priority - b.priority)) member.serve();
   }
 }
 

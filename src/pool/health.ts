@@ -5,9 +5,10 @@ import { channels, type StateEvent } from './events';
 import { WalSamples } from './lag';
 import { Probe, type Finding } from './probe';
 import { serverOf } from './budget';
+import { SpareConnection } from './spare';
 
 /** What a server's health needs of a pool. */
-export interface Patient {
+export interface WatchedPool {
   /** Whether it waits for the server, on a statement or a connection. */
   readonly isWaiting: boolean;
   /** When the server last answered on any of its connections. */
@@ -33,7 +34,8 @@ const LATENCY_WEIGHT = 0.2;
  * use, and any other server only when it goes quiet with work outstanding.
  */
 export class ServerHealth {
-  readonly pools = new Set<Patient>();
+  readonly pools = new Set<WatchedPool>();
+  readonly spare = new SpareConnection();
   /** Why it is down, if it is. */
   down: Error | undefined;
   /** Its cluster's identifier, once it has told it. */
@@ -141,7 +143,7 @@ export class ServerHealth {
   }
 
   /**
-   * Waits a moment for a trial, if one is due or has just begun. A read whose copies are all down
+   * Waits a moment for a trial, if one is due or has just begun. A read whose replicas are all down
    * is `urgent`, and shortens the back-off, since any of them may be back.
    */
   async trial(urgent: boolean): Promise<void> {
@@ -163,7 +165,7 @@ export class ServerHealth {
     this.#failures = 0;
     this.#isMeasured = false;
     this.#watchedAt = -Infinity;
-    await this.#probe.close();
+    await Promise.all([this.#probe.close(), this.spare.close()]);
   }
 
   async close(): Promise<void> {
@@ -226,6 +228,7 @@ export class ServerHealth {
     this.down = cause;
     // A server that refuses new connections may still be finishing the work of its old ones.
     for (const pool of this.pools) pool.cutOff(cause, isFrozen);
+    if (isFrozen) this.spare.cutOff(cause);
     this.#publish('down');
   }
 

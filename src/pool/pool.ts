@@ -2,11 +2,14 @@ import { setTimeout as delay } from 'node:timers/promises';
 import type { DatabaseConfig } from '../config/database-config';
 import { runInFrame } from '../context/frame';
 import { ConnectionTimeoutError } from '../errors';
-import { Connection, unreachable } from '../postgres/connection';
+import { Connection } from '../postgres/connection';
+import { unreachable } from '../postgres/errors';
+import { FunctionCatalog } from '../postgres/function-catalog';
+import { hasSqlState, SQLSTATE } from '../postgres/sqlstate';
 import { channels, type ConnectionEvent } from './events';
-import { placeOf, ServerBudget, type Member } from './budget';
-import type { Patient, ServerHealth } from './health';
-import { WaitingLine } from './queue';
+import { placeOf, ServerBudget, type BudgetedPool } from './budget';
+import type { WatchedPool, ServerHealth } from './health';
+import { CheckoutQueue } from './queue';
 
 /** A pool's state at one moment. */
 export interface PoolInfo {
@@ -20,13 +23,12 @@ export interface PoolInfo {
 /** A pool with an idle connection goes this far ahead of one that would have to replace it. */
 const HEAD_START_MS = 100;
 const SERVER_FULL_RETRY_MS = 50;
-const TOO_MANY_CONNECTIONS = '53300';
 
 /**
  * The connections to one database. Each is `incoming` (opening, or being reset), `idle`, `lent` or
  * `closing`. A pool opens nothing until it is used, and an idle one lets the process exit.
  */
-export class Pool implements Member, Patient {
+export class Pool implements BudgetedPool, WatchedPool {
   readonly config: DatabaseConfig;
   /** Equal for pools on one database of one server. */
   readonly database: string;
@@ -34,7 +36,7 @@ export class Pool implements Member, Patient {
   readonly location: string;
   readonly server: ServerHealth;
   readonly #budget: ServerBudget;
-  readonly #line = new WaitingLine<Connection>();
+  readonly #queue = new CheckoutQueue<Connection>();
   /** The most recently used comes last and is lent first, so that the others can age out. */
   readonly #idle: { connection: Connection; since: number }[] = [];
   readonly #lent = new Set<Connection>();
@@ -46,6 +48,7 @@ export class Pool implements Member, Patient {
   #lastFailure: Error | undefined;
   #reaper: NodeJS.Timeout | undefined;
   #onDrained: (() => void)[] | undefined;
+  #functions: FunctionCatalog | undefined;
 
   constructor(config: DatabaseConfig, server: ServerHealth) {
     const { user } = config.address;
@@ -61,7 +64,12 @@ export class Pool implements Member, Patient {
   get info(): PoolInfo {
     const { name, replica } = this.config;
     const idle = this.#idle.length + this.#resetting;
-    return { name, replica, busy: this.#lent.size, idle, waiting: this.#line.length };
+    return { name, replica, busy: this.#lent.size, idle, waiting: this.#queue.length };
+  }
+
+  /** What its database has said of the functions that statements call. */
+  get functions(): FunctionCatalog {
+    return (this.#functions ??= new FunctionCatalog());
   }
 
   get lent(): ReadonlySet<Connection> {
@@ -69,11 +77,11 @@ export class Pool implements Member, Patient {
   }
 
   get outstanding(): number {
-    return this.#lent.size + this.#line.length;
+    return this.#lent.size + this.#queue.length;
   }
 
   get isEmpty(): boolean {
-    return this.#size + this.#line.length === 0;
+    return this.#size + this.#queue.length === 0;
   }
 
   get isWaiting(): boolean {
@@ -85,8 +93,8 @@ export class Pool implements Member, Patient {
     return [...this.#lent].reduce((latest, one) => Math.max(latest, one.answeredAt), newestIdle);
   }
 
-  get turn(): number {
-    return this.#line.since - (this.#idle.length > 0 ? HEAD_START_MS : 0);
+  get priority(): number {
+    return this.#queue.since - (this.#idle.length > 0 ? HEAD_START_MS : 0);
   }
 
   get idleSince(): number {
@@ -94,10 +102,10 @@ export class Pool implements Member, Patient {
   }
 
   /** `holding` says that the borrower has another connection, which it keeps until this comes. */
-  acquire(holding: boolean): Connection | Promise<Connection> {
-    const ready = this.#line.length === 0 && this.#lendIdle(holding);
+  checkout({ holding }: { readonly holding: boolean }): Connection | Promise<Connection> {
+    const ready = this.#queue.length === 0 && this.#lendIdle(holding);
     if (ready) return ready;
-    const waited = this.#line.join(holding, this.config.checkoutTimeout * 1000, () => {
+    const waited = this.#queue.join(holding, this.config.checkoutTimeout * 1000, () => {
       const error = this.#timeoutError();
       queueMicrotask(() => this.#changed());
       return error;
@@ -109,7 +117,20 @@ export class Pool implements Member, Patient {
     return waited;
   }
 
-  release(connection: Connection): void {
+  /** Lends a connection for a short question of the library's own, and never waits for one that is lent. */
+  async ask<T>(work: (connection: Connection) => Promise<T>): Promise<T> {
+    const unlent = this.config.maxConnections - this.#lent.size - this.#queue.holders;
+    if (unlent <= 0 || !this.#budget.mayLend(true))
+      return await this.server.spare.use(this.config, work);
+    const connection = await this.checkout({ holding: true });
+    try {
+      return await work(connection);
+    } finally {
+      this.checkin(connection);
+    }
+  }
+
+  checkin(connection: Connection): void {
     if (!this.#lent.delete(connection)) return;
     connection.listener = undefined;
     if (connection.dirty && this.#isReusable(connection)) return void this.#reset(connection);
@@ -119,19 +140,19 @@ export class Pool implements Member, Patient {
 
   serve(): void {
     const budget = this.#budget;
-    for (let ready; this.#line.length > 0 && (ready = this.#lendIdle(this.#line.isHolding(0)));) {
-      this.#line.resolveFirst(ready);
+    for (let ready; this.#queue.length > 0 && (ready = this.#lendIdle(this.#queue.isHolding(0)));) {
+      this.#queue.resolveFirst(ready);
     }
     while (
-      this.#line.length > this.#incoming &&
+      this.#queue.length > this.#incoming &&
       this.#size < this.config.maxConnections &&
-      budget.mayLend(this.#line.isHolding(this.#incoming))
+      budget.mayLend(this.#queue.isHolding(this.#incoming))
     ) {
       const neighbour = budget.slots < budget.limit ? undefined : budget.coldest();
       if (!neighbour && budget.slots >= budget.limit) break;
       this.#open(neighbour?.surrenderIdle());
     }
-    if (this.#line.length === 0) budget.waiting.delete(this);
+    if (this.#queue.length === 0) budget.waiting.delete(this);
   }
 
   async surrenderIdle(): Promise<void> {
@@ -149,15 +170,10 @@ export class Pool implements Member, Patient {
   }
 
   cutOff(cause: Error, all: boolean): void {
-    while (this.#line.length > 0) this.#line.rejectFirst(unreachable(this.config, cause));
+    while (this.#queue.length > 0) this.#queue.rejectFirst(unreachable(this.config, cause));
     void this.clear();
     if (all) for (const connection of this.#lent) connection.destroy(cause);
     this.#changed();
-  }
-
-  /** A writer refused a write. New connections may find the one that has taken its place. */
-  demoted(): void {
-    void this.clear();
   }
 
   /** Whether a connection was opened since the pool last dropped all that it had. */
@@ -217,15 +233,15 @@ export class Pool implements Member, Patient {
     });
   }
 
-  async #failed(error: Error & { code?: string }): Promise<undefined> {
+  async #failed(error: Error): Promise<undefined> {
     this.#lastFailure = error;
     this.#publish('failed', error);
-    if (error.code === TOO_MANY_CONNECTIONS) {
+    if (hasSqlState(error, SQLSTATE.tooManyConnections)) {
       // Other processes share the server. Give back what we can spare, and let the waiter wait on.
       const spared = this.#budget.coldest()?.surrenderIdle();
       await (spared?.then(() => this.#budget.slots--) ?? delay(SERVER_FULL_RETRY_MS));
     } else {
-      this.#line.rejectFirst(unreachable(this.config, error));
+      this.#queue.rejectFirst(unreachable(this.config, error));
       this.server.suspect(error);
     }
     return undefined;
@@ -277,7 +293,7 @@ export class Pool implements Member, Patient {
   #forget(connection: Connection): void {
     this.#publish('closed');
     const at = this.#idle.findIndex((idle) => idle.connection === connection);
-    if (at < 0) return this.release(connection);
+    if (at < 0) return this.checkin(connection);
     this.#idle.splice(at, 1);
     void this.#discard(connection);
   }
@@ -292,7 +308,7 @@ export class Pool implements Member, Patient {
 
   #changed(): void {
     this.#budget.dispatch();
-    if (this.#line.length > 0) return;
+    if (this.#queue.length > 0) return;
     const spare = this.#idle.length - (this.#onDrained ? 0 : (this.config.maxIdle ?? Infinity));
     if (spare > 0)
       for (const { connection } of this.#idle.splice(0, spare)) void this.#discard(connection);

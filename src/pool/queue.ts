@@ -9,12 +9,17 @@ interface Waiter<T> {
  * First come, first served, each with one deadline. Those who already hold a connection go ahead,
  * since the others may be waiting for the one that they hold.
  */
-export class WaitingLine<T> {
+export class CheckoutQueue<T> {
   readonly #holders = new Set<Waiter<T>>();
   readonly #others = new Set<Waiter<T>>();
 
   get length(): number {
     return this.#holders.size + this.#others.size;
+  }
+
+  /** How many of them hold another connection. */
+  get holders(): number {
+    return this.#holders.size;
   }
 
   /** When the first in line began to wait. A holder counts as having waited since time began. */

@@ -1,27 +1,41 @@
 import type { DatabaseConfig } from '../config/database-config';
-import { Connection, unreachable } from './connection';
-import { Request, type QueryOptions } from './request';
+import { Connection } from './connection';
+import { unreachable } from './errors';
+import { createRequest, ownRequest, resultOf, type QueryOptions } from './request';
+import { NO_SETTINGS, READ_ONLY } from './settings';
 
 export type Ask = (sql: string, values?: unknown[]) => Promise<Record<string, unknown>[]>;
 
 /** For the library's own SQL on a borrowed connection. Of several statements, it gives the last's rows. */
 export function askThrough(connection: Connection): Ask {
   return async (sql, values) => {
-    const sent = values ? connection.run(new Request(sql, values)) : connection.command(sql);
-    return ([await sent].flat().at(-1)?.rows ?? []) as Record<string, unknown>[];
+    const result = values
+      ? resultOf(await connection.send(ownRequest(sql, values)))
+      : await connection.command(sql);
+    return ([result].flat().at(-1)?.rows ?? []) as Record<string, unknown>[];
   };
 }
 
-/** Sends each statement as an app's own would go, with the entry's settings. The first takes `prelude`. */
+/** For a question between a caller's statements. In a transaction, a refusal does not abort that. */
+export function askAside(connection: Connection): Ask {
+  return async (sql, values) => {
+    const settings = connection.inTransaction ? [READ_ONLY] : NO_SETTINGS;
+    const reply = await connection.send({ ...ownRequest(sql, values), settings });
+    return resultOf(reply).rows as Record<string, unknown>[];
+  };
+}
+
+/** Sends each statement as an app's own would go, with the entry's settings. The first takes `opening`. */
 export function askAsApp(
   connection: Connection,
   options?: QueryOptions,
-  prelude: readonly string[] = [],
+  opening: readonly string[] = [],
 ): Ask {
   return async (sql, values) => {
-    const sent = connection.run(new Request(sql, values, options), prelude);
-    prelude = [];
-    return (await sent).rows as Record<string, unknown>[];
+    const request = { ...createRequest(sql, { values, options }), mayPrepare: false };
+    const sent = connection.send(request, opening);
+    opening = [];
+    return resultOf(await sent).rows as Record<string, unknown>[];
   };
 }
 

@@ -6,20 +6,14 @@ const REPEAT_MS = 250;
 const PATIENCE_MS = 2000;
 
 /**
- * Once the signal fires, asks the server to cancel what a client is running, until the returned
- * function is called. It asks again, since a server ignores a cancel that overtakes its statement.
+ * Asks the server to cancel what a client is running, until the returned function is called. It
+ * asks again, since a server ignores a cancel that overtakes its statement.
  */
-export function cancelOnAbort(client: Client, signal: AbortSignal, giveUp: () => void): () => void {
-  let repeat: NodeJS.Timeout | undefined;
-  let deadline: NodeJS.Timeout | undefined;
-  const start = (): void => {
-    sendCancel(client);
-    repeat = setInterval(() => sendCancel(client), REPEAT_MS);
-    deadline = setTimeout(giveUp, PATIENCE_MS);
-  };
-  signal.addEventListener('abort', start);
+export function cancelQuery(client: Client, giveUp: () => void): () => void {
+  sendCancel(client);
+  const repeat = setInterval(() => sendCancel(client), REPEAT_MS);
+  const deadline = setTimeout(giveUp, PATIENCE_MS);
   return () => {
-    signal.removeEventListener('abort', start);
     clearInterval(repeat);
     clearTimeout(deadline);
   };

@@ -1,21 +1,15 @@
-import type { Connection as Wire } from 'pg';
+import { Query, type Connection as Wire, type QueryResult } from 'pg';
 import { unsubmit } from './parsed-names';
+import type { Request } from './request';
+import type { Stream, Submittable } from './stream';
 
-/** pg's protocol for anything that it can send: a query, a cursor, a stream, a copy. */
-export interface Submittable {
-  readonly name?: string;
-  readonly text?: string;
-  readonly _result?: unknown;
-  submit(wire: Wire): Error | null | void;
-  handleError(error: Error, wire?: Wire): void;
-  handleReadyForQuery(wire: Wire): void;
-  handleCommandComplete(message: unknown, wire: Wire): void;
-  handleRowDescription(message: unknown): void;
-  handleDataRow(message: unknown): void;
-  handlePortalSuspended(wire: Wire): void;
-  handleEmptyQuery(wire: Wire): void;
-  handleCopyInResponse(wire: Wire): void;
-  handleCopyData(message: unknown, wire: Wire): void;
+/** How a connection sends one request. */
+export interface ExchangeOptions {
+  readonly prelude: readonly string[];
+  /** The name of the prepared statement, in place of any that the request has. */
+  readonly name: string | undefined;
+  /** Turns pg's error into the one that the caller gets. */
+  readonly explain: (error: Error) => Error;
 }
 
 /**
@@ -23,18 +17,36 @@ export interface Submittable {
  * transaction. Their answers are dropped, so the query sees only its own.
  */
 export class Exchange {
+  result: QueryResult | undefined;
+  error: Error | undefined;
   /** Set when pg refused the query and sent nothing, so that no answer will come. */
   refused = false;
   readonly #query: Submittable;
+  readonly #stream: Stream | undefined;
   readonly #prelude: readonly string[];
   readonly #explain: (error: Error) => Error;
   #unanswered: number;
 
-  constructor(query: Submittable, prelude: readonly string[], explain: (error: Error) => Error) {
-    this.#query = query;
+  constructor(
+    { text, values, options, stream }: Request,
+    { prelude, name, explain }: ExchangeOptions,
+  ) {
+    this.#stream = stream;
     this.#prelude = prelude;
     this.#explain = explain;
     this.#unanswered = prelude.length;
+    if (stream) this.#query = stream.submittable;
+    else {
+      const done = (error: Error | undefined, result: QueryResult): void => {
+        if (error) this.error ??= error;
+        else this.result = result;
+      };
+      // pg clones a config slowly, and takes a plain text as it is.
+      const query = new Query(options ? { ...options, text } : text, values, done as never);
+      if (prelude.length > 0) Object.assign(query, { queryMode: 'extended' });
+      this.#query = query as unknown as Submittable;
+    }
+    if (name !== this.#query.name) Object.assign(this.#query, { name });
   }
 
   // pg records a named statement as prepared at any ParseComplete, the prelude's included.
@@ -79,11 +91,15 @@ export class Exchange {
   handleError(error: Error, wire: Wire): void {
     // After an error in the prelude, the server skips the query's Parse, and pg cannot see its name.
     if (this.#unanswered > 0 && this.#query.name) unsubmit(wire, this.#query.name);
-    this.#query.handleError(this.#explain(error), wire);
+    const explained = this.#explain(error);
+    this.error ??= explained;
+    if (this.#stream) this.#stream.fail(this.error, wire);
+    else this.#query.handleError(this.error, wire);
   }
 
   handleReadyForQuery(wire: Wire): void {
-    this.#query.handleReadyForQuery(wire);
+    if (this.#stream) this.#stream.answered(wire);
+    else this.#query.handleReadyForQuery(wire);
   }
 
   handleRowDescription(message: unknown): void {
@@ -100,9 +116,16 @@ export class Exchange {
 
   handleCopyInResponse(wire: Wire): void {
     this.#query.handleCopyInResponse(wire);
+    // A plain query has no rows to copy, and fails the COPY. The server has ignored the Sync that
+    // followed it, and waits for another.
+    if (this.#query instanceof Query && this.#isExtended) wire.sync();
   }
 
   handleCopyData(message: unknown, wire: Wire): void {
     this.#query.handleCopyData(message, wire);
+  }
+
+  get #isExtended(): boolean {
+    return (this.#query as Submittable & { requiresPreparation(): boolean }).requiresPreparation();
   }
 }

@@ -1,22 +1,17 @@
-import { escapeIdentifier, escapeLiteral } from 'pg';
+import { escapeLiteral } from 'pg';
 import type { DatabaseConfig } from '../config/database-config';
 import { ConfigurationError, UnsupportedQueryError } from '../errors';
-import { schemasOf } from './search-path';
+import { Setting } from './settings';
 import { serverSettings } from './connect/startup-options';
 import type { SessionNeed } from '../sql/statement';
 
 /** SQL that makes up for PgBouncer lending a server's session for one transaction at a time. */
 export interface PgBouncerSql {
-  /** The configured settings, to go ahead of a lone statement, where `SET LOCAL` would warn. */
-  readonly beforeStatement: readonly string[];
-  /** The same, to follow `BEGIN`, where a `SELECT` would fix the snapshot too early. */
-  readonly afterBegin: readonly string[];
+  /** The entry's settings, which PgBouncer does not take at start-up. */
+  readonly settings: readonly Setting[];
   /** Undoes what a function may have left in the session. */
   readonly cleanUp: string;
 }
-
-/** `SET` takes each item of these as a literal of its own. */
-const LISTS_OF_NAMES = new Set(['search_path', 'temp_tablespaces']);
 
 const CURES: Readonly<Record<SessionNeed, string>> = {
   'A session setting':
@@ -30,12 +25,8 @@ const CURES: Readonly<Record<SessionNeed, string>> = {
 
 export function pgBouncerSql(config: DatabaseConfig): PgBouncerSql {
   const { values, applicationName } = serverSettings(config, {});
-  const calls = [...values].map(
-    ([name, value]) => `pg_catalog.set_config('${name}', ${escapeLiteral(value)}, true)`,
-  );
   return {
-    beforeStatement: calls.length > 0 ? [`SELECT ${calls.join(', ')}`] : [],
-    afterBegin: [...values].map(([name, value]) => setLocal(name, value)),
+    settings: [...values].map(([name, value]) => new Setting(name, value)),
     cleanUp: [
       'RESET ALL; RESET SESSION AUTHORIZATION; RESET ROLE; CLOSE ALL; UNLISTEN *; DISCARD TEMP',
       // PgBouncer follows these two, and would take their reset as this client's lasting wish.
@@ -59,10 +50,4 @@ export function checkDirect({ env, name, pgbouncer }: DatabaseConfig): void {
     "tasks need a direct connection, since PgBouncer keeps no lock or setting between transactions. Run this with the server's own host and port, and pgbouncer: false.",
     { path: `${env}.${name}.pgbouncer` },
   );
-}
-
-function setLocal(name: string, value: string): string {
-  const items = LISTS_OF_NAMES.has(name) ? schemasOf(value) : [value];
-  const literals = items.map(escapeLiteral).join(', ') || "''";
-  return `SET LOCAL ${name.split('.').map(escapeIdentifier).join('.')} = ${literals}`;
 }

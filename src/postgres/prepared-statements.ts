@@ -1,13 +1,22 @@
 import { hash } from 'node:crypto';
-import { DatabaseError, type Connection as Wire, type QueryResult } from 'pg';
-import { closeName, isParsed } from './parsed-names';
-import type { Request } from './request';
+import type { Connection as Wire } from 'pg';
+import type { DatabaseConfig } from '../config/database-config';
 import { isPlainRead } from '../sql/statement';
+import { closeName, isParsed } from './parsed-names';
+import { takesPrelude, type Request } from './request';
+import { searchPathIn } from './settings';
 
 interface Prepared {
   readonly name: string;
   /** When the server was last told to parse it. */
   parsedAt: number;
+}
+
+/** The name under which a request is sent. */
+export interface StatementName {
+  readonly name: string | undefined;
+  /** Whether the name is ours, and the server already has a plan for it. */
+  readonly isParsed: boolean;
 }
 
 /**
@@ -16,41 +25,57 @@ interface Prepared {
  */
 const RENEW_MS = 2000;
 const LONGEST_TEXT = 50_000;
-/** The classes of error that a statement gives when it no longer fits the schema, or is gone. */
-const OUTDATED = /^(0A|22|23|26|42)/;
 /** The server turns these into a time when it parses, and not when it runs. */
 const MOVING_TIME = /['$]\s*(now|today|tomorrow|yesterday)\b/i;
+const UNNAMED: StatementName = { name: undefined, isParsed: false };
 
-/** One connection's named statements. */
+/** One connection's named statements: those that it prepares by itself, and the caller's. */
 export class PreparedStatements {
   readonly #wire: Wire;
+  /** PgBouncer would look a name up among another client's statements. */
+  readonly #keepsNames: boolean;
   readonly #limit: number;
   /** The least recently used first. */
   readonly #prepared = new Map<string, Prepared>();
   readonly #seenOnce = new Set<string>();
+  /** The search path under which each of the callers' names was parsed. */
+  readonly #paths = new Map<string, string>();
 
-  constructor(wire: Wire, limit: number) {
+  constructor(wire: Wire, { pgbouncer, preparedStatements, statementLimit }: DatabaseConfig) {
     this.#wire = wire;
-    this.#limit = limit;
+    this.#keepsNames = !pgbouncer;
+    this.#limit = preparedStatements ? statementLimit : 0;
   }
 
-  /** Outside any transaction. A plain read changes nothing, so one that was outdated goes again. */
-  run(request: Request, send: (name?: string) => Promise<QueryResult>): Promise<QueryResult> {
-    const prepared = mayBeNamed(request) ? this.#find(keyOf(request)) : undefined;
-    if (!prepared) return send();
+  nameFor(request: Request, { mayPrepare }: { readonly mayPrepare: boolean }): StatementName {
+    if (!this.#keepsNames) return UNNAMED;
+    const given = request.stream ? request.stream.submittable.name : request.options?.name;
+    if (given) return this.#callersName(given, searchPathIn(request.settings));
+    const prepared =
+      mayPrepare && this.#limit > 0 && mayBeNamed(request) ? this.#find(keyOf(request)) : undefined;
+    if (!prepared) return UNNAMED;
 
     const now = performance.now();
     if (now - prepared.parsedAt > RENEW_MS) {
       closeName(this.#wire, prepared.name);
       prepared.parsedAt = now;
     }
-    const isOld = isParsed(this.#wire, prepared.name);
-    return send(prepared.name).catch((error: unknown) => {
-      // After any error, pg may be wrong about what the server has.
-      prepared.parsedAt = -Infinity;
-      if (isOld && error instanceof DatabaseError && OUTDATED.test(error.code ?? '')) return send();
-      throw error;
-    });
+    return { name: prepared.name, isParsed: isParsed(this.#wire, prepared.name) };
+  }
+
+  /** After any error, pg may be wrong about what the server has. */
+  failed(request: Request): void {
+    const prepared = this.#prepared.size > 0 ? this.#prepared.get(keyOf(request)) : undefined;
+    if (prepared) prepared.parsedAt = -Infinity;
+  }
+
+  /** Each tenant's schema has types of its own, which a statement that is parsed for another lacks. */
+  #callersName(name: string, searchPath: string): StatementName {
+    if ((this.#paths.get(name) ?? '') !== searchPath) {
+      closeName(this.#wire, name);
+      this.#paths.set(name, searchPath);
+    }
+    return { name, isParsed: false };
   }
 
   /** Nothing on a key's first use. */
@@ -81,13 +106,15 @@ export class PreparedStatements {
 }
 
 /** Only plain reads: a write with an outdated type could store a rounded value, and raise nothing. */
-function mayBeNamed({ statement, options, text, takesPrelude }: Request): boolean {
-  if (!isPlainRead(statement) || statement.control || !takesPrelude) return false;
-  if (options && (options.name || 'rows' in options || Array.isArray(options.types))) return false;
+function mayBeNamed(request: Request): boolean {
+  const { statement, options, text } = request;
+  if (!isPlainRead(statement) || statement.mayWrite || statement.control || !takesPrelude(request))
+    return false;
+  if (options && ('rows' in options || Array.isArray(options.types))) return false;
   return text.length <= LONGEST_TEXT;
 }
 
-/** One text has other types in each tenant's schema. */
-function keyOf({ schema, text }: Request): string {
-  return schema ? `${schema.name}\0${text}` : text;
+function keyOf({ settings, text }: Request): string {
+  const searchPath = searchPathIn(settings);
+  return searchPath ? `${searchPath}\0${text}` : text;
 }

@@ -1,74 +1,81 @@
-import { Query, type QueryConfig, type QueryResult } from 'pg';
-import type { DatabaseConfig } from '../config/database-config';
+import type { QueryConfig, QueryResult } from 'pg';
 import { UnsupportedQueryError } from '../errors';
-import type { Submittable } from './exchange';
 import { describeStatement, type Statement } from '../sql/statement';
-import type { TenantSchema } from './tenant-schema';
+import { NO_SETTINGS, type Setting } from './settings';
+import type { Stream } from './stream';
 
 /** What pg takes beside a query's text and values. */
 export type QueryOptions = QueryConfig & { readonly query_timeout?: number };
 
-/** One piece of SQL on its way to a server: a query, or a cursor or stream that sends itself. */
-export class Request {
-  text: string;
+/** One piece of SQL on its way to a server. It never changes: a layer that adds to it makes another. */
+export interface Request {
+  readonly text: string;
+  readonly statement: Statement;
   readonly values: unknown[] | undefined;
   readonly options: QueryOptions | undefined;
-  readonly stream: Submittable | undefined;
-  readonly statement: Readonly<Statement>;
-  /** The database whose connection took it. From then on, pg tells a stream of its own errors. */
-  sentTo: DatabaseConfig | undefined;
-  /** Why it went there, for those who watch. */
-  reason: string | undefined;
-  /** Whose tables it means, on a pool that tenants share. */
-  schema: TenantSchema | undefined;
+  /** A cursor or stream, which sends the text itself. */
+  readonly stream: Stream | undefined;
+  /** In force for this statement. */
+  readonly settings: readonly Setting[];
   /** Cancels it, on its server too. */
-  signal: AbortSignal | undefined;
-  /** Awaited once it has its connection, for which it may have waited long. A rejection stops it. */
-  lastCheck: (() => Promise<void> | undefined) | undefined;
-  abandoned = false;
-  /** Set by the connection while it runs a stream. */
-  interrupt: (() => void) | undefined;
-
-  constructor(text: unknown, values?: unknown[], options?: QueryOptions, stream?: Submittable) {
-    if (typeof text !== 'string') {
-      throw new UnsupportedQueryError('A query is routed by its SQL. Pass its text as a string.');
-    }
-    this.text = text;
-    this.values = values;
-    this.options = options;
-    this.stream = stream;
-    this.statement = describeStatement(text);
-  }
-
-  /**
-   * Streams and texts of several statements may use the simple protocol, which must not follow an
-   * unfinished extended one.
-   */
-  get takesPrelude(): boolean {
-    return !this.stream && !this.statement.several;
-  }
-
-  /** For a cursor or stream that its reader has closed. One that is not yet sent never will be. */
-  close(): void {
-    this.abandoned = true;
-  }
-
-  /** Ends a stream that nobody will read, which would hold its connection for ever. */
-  abandon(): void {
-    if (this.abandoned || !this.stream || !('read' in this.stream || 'write' in this.stream))
-      return;
-    this.abandoned = true;
-    this.interrupt?.();
-  }
+  readonly signal: AbortSignal | undefined;
+  /** Whether it may run as a statement that the connection has prepared. */
+  readonly mayPrepare: boolean;
 }
 
-export function queryOf(
-  { text, values, options }: Request,
-  extended: boolean,
-  callback: (error: Error | undefined, result: QueryResult) => void,
-): Submittable {
-  // pg clones a config slowly, and takes a plain text as it is.
-  const query = new Query(options ? { ...options, text } : text, values, callback as never);
-  if (extended) Object.assign(query, { queryMode: 'extended' });
-  return query as unknown as Submittable;
+/** What a connection says of a request. A failure is a value too, since it may lead to a retry. */
+export interface Reply {
+  /** Missing after an error, and for a stream. */
+  readonly result: QueryResult | undefined;
+  readonly error: Error | undefined;
+  readonly wasSent: boolean;
+  /** Whether it ran as a statement that was prepared earlier, which a migration may have outdated. */
+  readonly wasPrepared: boolean;
+}
+
+export function createRequest(
+  text: unknown,
+  { values, options, stream }: Partial<Pick<Request, 'values' | 'options' | 'stream'>> = {},
+): Request {
+  if (typeof text !== 'string') {
+    throw new UnsupportedQueryError('A query is routed by its SQL. Pass its text as a string.');
+  }
+  const statement = describeStatement(text);
+  return {
+    text,
+    statement,
+    values,
+    options,
+    stream,
+    settings: NO_SETTINGS,
+    signal: undefined,
+    mayPrepare: true,
+  };
+}
+
+/** For SQL of the library's own, whose functions write nothing and leave nothing in the session. */
+export function ownRequest(text: string, values?: unknown[]): Request {
+  const request = createRequest(text, { values });
+  const mayWrite = request.statement.write !== undefined;
+  const statement = {
+    ...request.statement,
+    mayWrite,
+    marksSession: false,
+    needsSession: undefined,
+  };
+  return { ...request, statement, mayPrepare: false };
+}
+
+/** Streams and texts of several statements may use the simple protocol, which must not follow an unfinished extended one. */
+export function takesPrelude({ stream, statement }: Request): boolean {
+  return !stream && !statement.several;
+}
+
+export function unsent(error: Error): Reply {
+  return { result: undefined, error, wasSent: false, wasPrepared: false };
+}
+
+export function resultOf({ result, error }: Pick<Reply, 'result' | 'error'>): QueryResult {
+  if (error) throw error;
+  return result as QueryResult;
 }

@@ -1,6 +1,7 @@
-import { escapeIdentifier, escapeLiteral } from 'pg';
+import { escapeIdentifier } from 'pg';
 import type { DatabaseConfig } from '../config/database-config';
 import { schemasOf } from './search-path';
+import { Setting } from './settings';
 
 /**
  * The search path of a tenant that shares its pool with others. It goes ahead of each statement, and
@@ -9,18 +10,14 @@ import { schemasOf } from './search-path';
 export class TenantSchema {
   readonly name: string;
   readonly searchPath: string;
-  /** For a lone statement, where `SET LOCAL` would warn. */
-  readonly beforeStatement: string;
-  /** For a transaction, where a `SELECT` would fix the snapshot too early. */
-  readonly inTransaction: string;
+  readonly setting: Setting;
 
   /** The template's own path follows it, since that is where extensions are. */
   constructor(name: string, template: DatabaseConfig) {
     const schemas = [name, ...schemasOf(template.schemaSearchPath ?? 'public')];
     this.name = name;
     this.searchPath = schemas.map(escapeIdentifier).join(',');
-    this.beforeStatement = `SELECT pg_catalog.set_config('search_path', ${escapeLiteral(this.searchPath)}, true)`;
-    this.inTransaction = `SET LOCAL search_path = ${this.searchPath}`;
+    this.setting = new Setting('search_path', this.searchPath);
   }
 }
 

@@ -1,4 +1,6 @@
+import { askAside } from './admin';
 import type { Connection } from './connection';
+import { hasSqlState, SQLSTATE } from './sqlstate';
 
 /** Where a server stands in its write-ahead log. */
 export interface WalReading {
@@ -12,6 +14,14 @@ export interface WalReading {
   /** On a standby, seconds since the last transaction that it replayed was committed. */
   readonly replayAge: number | undefined;
 }
+
+/** The functions are not there, not allowed, not supported, or not usable in the server's state. */
+const REFUSALS = [
+  SQLSTATE.undefinedFunction,
+  SQLSTATE.insufficientPrivilege,
+  SQLSTATE.featureNotSupported,
+  SQLSTATE.objectNotInPrerequisiteState,
+];
 
 const PAGE = 8192n;
 /** The smallest that a segment can be. Each starts with a page that has a longer header. */
@@ -56,7 +66,10 @@ export async function readCommitted(
 
 async function read(connection: Connection, sql: string): Promise<WalReading | undefined> {
   try {
-    const [row] = (await connection.command(sql)).rows as Record<string, string | null>[];
+    const rows = connection.inTransaction
+      ? await askAside(connection)(sql)
+      : (await connection.command(sql)).rows;
+    const [row] = rows as Record<string, string | null>[];
     if (!row?.lsn || !row.system) return undefined;
     return {
       standby: Boolean(row.standby),
@@ -66,9 +79,7 @@ async function read(connection: Connection, sql: string): Promise<WalReading | u
       replayAge: row.standby && row.age ? Number(row.age) : undefined,
     };
   } catch (error) {
-    // Not there, not allowed, not supported, or not in this state. Anything else may pass.
-    if (['42883', '42501', '0A000', '55000'].includes((error as { code: string }).code))
-      return undefined;
+    if (hasSqlState(error, ...REFUSALS)) return undefined;
     throw error;
   }
 }

@@ -2,10 +2,11 @@ import { randomBytes } from 'node:crypto';
 import { PrismaPg } from '@prisma/adapter-pg';
 import { escapeIdentifier } from 'pg';
 import { ConfigurationError } from '../errors';
+import { currentFrame, Slot } from '../context/frame';
+import type { Driver } from '../pg/driver';
 import { routedPool } from '../pg/pool';
 import { schemasOf } from '../postgres/search-path';
 import type { Route } from '../routing/route';
-import type { Router } from '../routing/router';
 
 /**
  * Prisma writes one schema into every model's SQL, whatever the search path. It is given this one,
@@ -13,6 +14,12 @@ import type { Router } from '../routing/router';
  */
 const SCHEMA = `schema_${randomBytes(8).toString('hex')}`;
 const QUALIFIER = `"${SCHEMA}".`;
+
+/** Set while Prisma runs one tick's reads together. */
+export const BATCHES_READS = new Slot<boolean>('batches reads');
+
+type Adapter = Awaited<ReturnType<PrismaPg['connect']>>;
+type PrismaTransaction = Awaited<ReturnType<Adapter['startTransaction']>>;
 
 export function withoutSchema(sql: string): string {
   return sql.replaceAll(QUALIFIER, '');
@@ -31,7 +38,7 @@ function qualifierOf(searchPath: string): string {
 }
 
 /** Prisma's own adapter, so that every type converts as without us, on a pool that is routed. */
-export function routedAdapter(router: Router): PrismaPg {
+export function routedAdapter(driver: Driver): PrismaPg {
   const stream = (): never => {
     throw new ConfigurationError(
       'This @prisma/adapter-pg opened a connection past the router. Use version 7, or a newer connects-to.',
@@ -42,8 +49,28 @@ export function routedAdapter(router: Router): PrismaPg {
   // It would take a pool from another copy of pg for settings, so the pool that it makes is taken over.
   factory.connect = async (): ReturnType<PrismaPg['connect']> => {
     const adapter = await connect();
-    routedPool(router, adapter.underlyingDriver());
+    routedPool(driver, adapter.underlyingDriver());
+    const begin = adapter.startTransaction.bind(adapter);
+    adapter.startTransaction = (level): Promise<PrismaTransaction> =>
+      BATCHES_READS.get(currentFrame())
+        ? Promise.resolve(withoutTransaction(adapter))
+        : begin(level);
     return adapter;
   };
   return factory;
+}
+
+/** Prisma wraps reads that it cannot merge in a transaction. They need none, and outside one each can use a replica and be retried. */
+function withoutTransaction(adapter: Adapter): PrismaTransaction {
+  const nothing = (): Promise<void> => Promise.resolve();
+  return {
+    provider: adapter.provider,
+    adapterName: adapter.adapterName,
+    options: { usePhantomQuery: false },
+    queryRaw: (query) => adapter.queryRaw(query),
+    // Only its COMMIT or ROLLBACK comes this way.
+    executeRaw: () => Promise.resolve(0),
+    commit: nothing,
+    rollback: nothing,
+  };
 }

@@ -1,27 +1,22 @@
 import type { RoleManager } from '../connections/role-manager';
-import {
-  childFrame,
-  choiceFor,
-  currentFrame,
-  keysIn,
-  runInFrame,
-  type Frame,
-} from '../context/frame';
-import { chosenIn } from '../context/locks';
-import { resolving } from '../context/unresolved';
+import { keysIn } from '../context/choices';
+import { choiceFor, currentFrame, deriveFrame, runInFrame, type Frame } from '../context/frame';
+import { checkChoice } from '../context/locks';
 import { CrossDatabaseError, quoteName, UnsupportedQueryError } from '../errors';
-import { Enclosure } from '../transactions/stack';
-import type { Scope } from '../transactions/node';
+import { inOperation, resolveKeys } from '../routing/resolve';
+import type { TransactionNode } from '../transactions/node';
+import { TransactionStack } from '../transactions/stack';
+import { BATCHES_READS } from './adapter';
 import { keysOfCall } from './keys/call-keys';
 import type { EngineRequest, Internals, Loader, LoaderOptions } from './internals';
 import type { Models } from './keys/models';
-import { place, placeTogether, shardIn, type Call } from './keys/placement';
+import { chosenIn, place, placeTogether, shardIn, within, type Call } from './keys/placement';
 
-export function ambientIn(frame: Frame | undefined): Scope | undefined {
-  return Enclosure.of(frame)?.scopeFor(undefined);
+export function ambientIn(frame: Frame | undefined): TransactionNode | undefined {
+  return TransactionStack.of(frame)?.nodeFor(undefined);
 }
 
-/** The calls of one `$transaction([...])` run together, in the frame of the first. */
+/** The calls of one `$transaction([...])` run together, in the frame of the first. Their keys must have been resolved. */
 export function checkOneRoute([one, ...others]: (Frame | undefined)[], manager: RoleManager): void {
   for (const other of others) {
     if (one === other) continue;
@@ -53,20 +48,17 @@ function routeKey(frame: Frame | undefined, manager: RoleManager): string {
     role ?? manager.defaultRole,
     preventWrites === true,
     readFrom,
-    frame?.intent,
+    frame?.isForWrite === true,
     session,
   ]);
 }
 
 /** The keys of a directory that a frame follows. One of them may move while the others stay. */
-function movable(frame: Frame | undefined, { locator, connectionClass }: RoleManager): string {
-  return locator ? JSON.stringify(keysIn(choiceFor(frame, connectionClass)) ?? []) : '';
+function movable(frame: Frame | undefined, { directory, connectionClass }: RoleManager): string {
+  return directory ? JSON.stringify(keysIn(choiceFor(frame, connectionClass)) ?? []) : '';
 }
 
 const READS = /^(find|count$|aggregate$|groupBy$|queryRaw$)/;
-
-const intending = <T>(intent: Frame['intent'], fn: () => T): T =>
-  runInFrame(childFrame(currentFrame(), { intent }), fn);
 
 /**
  * Prisma merges one tick's calls into one statement, and runs all of a tick's batches in the first
@@ -87,13 +79,17 @@ export function batchByRoute(
   internals.replaceLoader((stock, newLoader) => {
     // A query extension may have moved the calls of one array into different blocks.
     const frames = new WeakMap<EngineRequest, Frame | undefined>();
-    const runArray = async (requests: EngineRequest[]): Promise<unknown[]> => {
-      const own = requests.map((request) => frames.get(request));
-      await resolving(() => checkOneRoute(own, managerOf()));
-      const calls = requests.map((request, at) => callOf(request, own[at]));
-      const frame = await placeTogether(calls, managerOf());
-      return await runInFrame(frame, () => stock.batchLoader(requests));
-    };
+    const runArray = (requests: EngineRequest[]): Promise<unknown[]> =>
+      inOperation(async (operation) => {
+        const manager = managerOf();
+        const own = requests.map((request) => within(operation, frames.get(request)));
+        await resolveKeys(operation, manager, { others: own.map((frame) => frame.choices) });
+        checkOneRoute(own, manager);
+        const calls = requests.map((request, at) => callOf(request, own[at]));
+        return await runInFrame(await placeTogether(calls, manager), () =>
+          stock.batchLoader(requests),
+        );
+      });
     const forArrays: LoaderOptions = {
       ...stock,
       batchLoader: runArray,
@@ -102,7 +98,8 @@ export function batchByRoute(
     };
     const forReads: LoaderOptions = {
       ...stock,
-      batchLoader: (requests) => intending('read', () => stock.batchLoader(requests)),
+      batchLoader: (requests) =>
+        runInFrame(BATCHES_READS.set(currentFrame(), true), () => stock.batchLoader(requests)),
     };
     const loaders = new Map<unknown, Map<string, Loader>>();
 
@@ -118,7 +115,9 @@ export function batchByRoute(
       if (!stock.batchBy(request)) {
         // An update or a delete may first read the rows that it will change.
         if (READS.test(request.action ?? '')) return stock.singleLoader(request);
-        return intending('write', () => stock.singleLoader(request));
+        return runInFrame(deriveFrame(currentFrame(), { isForWrite: true }), () =>
+          stock.singleLoader(request),
+        );
       }
       const frame = currentFrame();
       const { transaction } = request;
@@ -127,7 +126,9 @@ export function batchByRoute(
         routeKey(frame, managerOf()) +
         movable(frame, managerOf()) +
         (transaction ? frame?.session.id : '');
-      return loaderFor(frame?.enclosure, key, transaction ? stock : forReads).request(request);
+      return loaderFor(TransactionStack.of(frame), key, transaction ? stock : forReads).request(
+        request,
+      );
     }
 
     return {
@@ -137,10 +138,24 @@ export function batchByRoute(
           frames.set(request, frame);
           return loaderFor(request.transaction.id, '', forArrays).request(request);
         }
-        if (models.size === 0 && !frame?.unchecked) return send(request);
-        const call = callOf(request, frame);
-        if (!call.keys && !frame?.unchecked) return send(request);
-        return place(call, managerOf()).then((own) => runInFrame(own, () => send(request)));
+        const isKeyed = frame?.choices.isKeyed;
+        const call = models.size > 0 || isKeyed ? callOf(request, frame) : undefined;
+        if (call && (call.keys || isKeyed)) {
+          return inOperation(async (operation) =>
+            runInFrame(await place({ ...call, frame: operation }, managerOf()), () =>
+              send(request),
+            ),
+          );
+        }
+        try {
+          // A batch runs in its first caller's frame, so each caller's locks are checked here.
+          const manager = managerOf();
+          const choice = choiceFor(frame, manager.connectionClass);
+          if (manager.sharded && choice.locks.length > 0) checkChoice(frame, manager, choice);
+        } catch (error) {
+          return Promise.reject(error as Error);
+        }
+        return send(request);
       },
     };
   });

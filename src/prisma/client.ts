@@ -1,8 +1,8 @@
 import type { RoleManager } from '../connections/role-manager';
 import { currentFrame, runInFrame, type Frame } from '../context/frame';
-import { isolationLevelOf, runInScope } from '../transactions/ambient';
-import { Enclosure } from '../transactions/stack';
-import type { Scope } from '../transactions/node';
+import { isolationLevelOf, runInNode } from '../transactions/ambient';
+import { TransactionStack } from '../transactions/stack';
+import type { TransactionNode } from '../transactions/node';
 import { keepFrame, runTogether } from './lazy-call';
 import type { Models } from './keys/models';
 import { MERGED, spanning } from './across/spanning';
@@ -15,7 +15,7 @@ export interface Routing {
   readonly managerOf: () => RoleManager;
   readonly models: Models;
   /** The transaction that the client belongs to. */
-  readonly scope?: Scope | undefined;
+  readonly node?: TransactionNode | undefined;
   /** The frame for each call of a client from `using`. */
   readonly frameNow?: () => Frame;
 }
@@ -32,9 +32,9 @@ export function bindingOf(
 
 /** A client, extended or a transaction's, whose calls keep the frame where they were made. */
 export function routedClient<T extends object>(client: T, routing: Routing): T {
-  const { managerOf, models, scope, frameNow } = routing;
-  const wrap = (inner: object, within = scope): object =>
-    routedClient(inner, { ...routing, scope: within });
+  const { managerOf, models, node, frameNow } = routing;
+  const wrap = (inner: object, within = node): object =>
+    routedClient(inner, { ...routing, node: within });
   const bound = <R>(fn: () => R): R => (frameNow ? runInFrame(frameNow(), fn) : fn());
   const parts = new WeakMap<object, object>();
 
@@ -72,19 +72,23 @@ export function routedClient<T extends object>(client: T, routing: Routing): T {
     options?: { isolationLevel?: string },
   ): unknown {
     if (typeof input !== 'function') return start.call(client, input, options);
-    if (scope) return nest(scope, input as Callback, options?.isolationLevel);
+    if (node) return nest(node, input as Callback, options?.isolationLevel);
     const callback: Callback = (own) => {
-      const opened = Enclosure.of(currentFrame())?.innermost;
-      return Enclosure.bind(() => (input as Callback)(wrap(own, opened)));
+      const opened = TransactionStack.of(currentFrame())?.innermost;
+      return TransactionStack.bind(() => (input as Callback)(wrap(own, opened)));
     };
-    return Enclosure.follow(() => start.call(client, callback, options) as Promise<unknown>);
+    return TransactionStack.follow(() => start.call(client, callback, options) as Promise<unknown>);
   }
 
   // Prisma's own savepoints refuse to overlap, and take a sibling's statements with them.
-  async function nest(own: Scope, callback: Callback, isolation?: string): Promise<unknown> {
-    const around = Enclosure.of(currentFrame())?.scopeFor(own) ?? own;
+  async function nest(
+    own: TransactionNode,
+    callback: Callback,
+    isolation?: string,
+  ): Promise<unknown> {
+    const around = TransactionStack.of(currentFrame())?.nodeFor(own) ?? own;
     const inner = around.nest({ isolation: isolationLevelOf(isolation) });
-    return await runInScope(inner, false, () => callback(proxy));
+    return await runInNode(inner, { isAmbient: false }, () => callback(proxy));
   }
 
   const proxy = intercept(client, (key, value) => {

@@ -1,12 +1,12 @@
 /** @module connects-to/prisma */
 
-import { ConnectionHandler } from '../connections/connection-handler';
+import type { ConnectionHandler } from '../connections/connection-handler';
 import type { RoleManager } from '../connections/role-manager';
 import { checkClass, type ConnectionClass } from '../context/connection-class';
 import { boundFrames, type BoundRoute } from '../context/connected-to';
 import { runInFrame, type Frame } from '../context/frame';
 import { ConfigurationError } from '../errors';
-import { Router } from '../routing/router';
+import { createDriver } from '../pg/driver';
 import type { AcrossShardsOptions } from '../sharding/across/merge';
 import { across, type ClientAcrossShards } from './across/across';
 import { routedAdapter, withoutSchema, withSchemaOf } from './adapter';
@@ -36,7 +36,10 @@ export function createPrismaClient<Client extends object, const Options extends 
   PrismaClient: new (options: Options & { adapter: never }) => Client,
   options?: Options,
 ): Client {
-  const topology = ConnectionHandler.topologyOf('createPrismaClient', handler);
+  const driver = createDriver('createPrismaClient', handler, {
+    subject: connectionClass,
+    render: withSchemaOf,
+  });
   checkClass('createPrismaClient', connectionClass);
   if (typeof PrismaClient !== 'function') {
     throw new ConfigurationError(
@@ -48,11 +51,11 @@ export function createPrismaClient<Client extends object, const Options extends 
       'createPrismaClient takes no adapter or accelerateUrl: connections come from the handler.',
     );
   }
-  const router = new Router(topology, { subject: connectionClass, render: withSchemaOf });
+  const { router } = driver;
   const managerOf = (): RoleManager => router.managerOf(connectionClass);
   managerOf();
 
-  const adapter = routedAdapter(router);
+  const adapter = routedAdapter(driver);
   const client = new PrismaClient({ ...options, adapter } as never);
   const internals = new Internals(client, adapter);
   const models = internals.modelsWith(keyFieldOf(managerOf()));

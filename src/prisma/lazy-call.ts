@@ -1,10 +1,10 @@
 import type { RoleManager } from '../connections/role-manager';
 import { choiceFor, currentFrame, runInFrame, type Frame } from '../context/frame';
-import { checkChoice, chosenIn } from '../context/locks';
-import { resolving, Unresolved } from '../context/unresolved';
+import { checkChoice } from '../context/locks';
+import { resolveKeys, resolvingFrame, type ResolvingFrame } from '../routing/resolve';
 import { CrossDatabaseError, quoteName, UnsupportedQueryError } from '../errors';
 import { ambientIn, checkOneRoute } from './batches';
-import { lockedBy } from './keys/placement';
+import { chosenIn, lockedBy, within } from './keys/placement';
 
 type Method = (...args: unknown[]) => unknown;
 
@@ -42,27 +42,41 @@ class LazyCall implements ProxyHandler<Promise<unknown>> {
   }
 
   /** The frame to run in, for the code that uses it now. Raises if that may not do what it would do. */
-  frameFor(user: Frame | undefined, made: Frame | undefined): Frame | undefined {
+  frameFor(
+    user: Frame | undefined,
+    made: Frame | undefined,
+    resolved: ResolvingFrame,
+  ): Frame | undefined {
     if (user === made) return made;
     const { connectionClass, sharded } = this.#manager;
-    const isLocked = user && connectionClass && sharded && choiceFor(user, connectionClass).locked;
-    if (isLocked) checkChoice(user, this.#manager, choiceFor(made, connectionClass));
+    const isLocked =
+      user && connectionClass && sharded && choiceFor(user, connectionClass).locks.length > 0;
+    if (isLocked)
+      checkChoice(within(resolved, user), this.#manager, choiceFor(made, connectionClass));
     const around = ambientIn(user);
     if (this.#started || !around || ambientIn(made)?.isWithin(around))
-      return isLocked ? lockedBy(user, made) : made;
+      return isLocked ? lockedBy(user, made, connectionClass) : made;
     throw new UnsupportedQueryError(
       'A Prisma call that was made before a transaction began was awaited inside it, and would not roll back with it. Make the call inside the transaction.',
     );
   }
 
   #start(): Promise<unknown> {
-    let frame: Frame | undefined;
+    const user = currentFrame();
+    if (user === this.frame) return this.#startIn(user);
+    const resolved = resolvingFrame(user);
+    const start = (): Promise<unknown> => this.#startIn(this.frameFor(user, this.frame, resolved));
+    const isLocked = choiceFor(user, this.#manager.connectionClass).locks.length > 0;
+    const waiting =
+      isLocked && resolveKeys(resolved, this.#manager, { others: [this.frame?.choices] });
     try {
-      frame = this.frameFor(currentFrame(), this.frame);
+      return waiting ? waiting.then(start) : start();
     } catch (error) {
-      if (error instanceof Unresolved) return error.answered.then(() => this.#start());
       return Promise.reject(error as Error);
     }
+  }
+
+  #startIn(frame: Frame | undefined): Promise<unknown> {
     return (this.#started ??= runInFrame(frame, () => this.promise.then()));
   }
 }
@@ -105,15 +119,23 @@ export async function runTogether(
   const outer = currentFrame();
   const here = bind ? bind() : outer;
   const calls = items.map(callOf);
-  const frames = await resolving(() => {
-    const made = calls.map((call) => {
-      // A query extension's `query(args)` is not bound, and runs in the frame of the call that it serves.
-      if (!call || call.frame === outer) return here;
-      return bind ? rebound(call.frame, bind, manager) : call.frame;
-    });
-    checkOneRoute(made, manager);
-    return made.map((frame, at) => calls[at]?.frameFor(here, frame) ?? frame);
+  const made = calls.map((call) => {
+    // A query extension's `query(args)` is not bound, and runs in the frame of the call that it serves.
+    if (!call || call.frame === outer) return here;
+    return bind ? runInFrame(call.frame, bind) : call.frame;
   });
+  const resolved = resolvingFrame(here);
+  const others = [...made, ...calls.map((call) => call?.frame)].map((frame) => frame?.choices);
+  await resolveKeys(resolved, manager, { others: [...new Set(others)] });
+  for (const [at, call] of calls.entries()) {
+    if (bind && call && call.frame !== outer)
+      checkBinding(within(resolved, call.frame), within(resolved, made[at]), manager);
+  }
+  checkOneRoute(
+    [...new Set(made)].map((frame) => within(resolved, frame)),
+    manager,
+  );
+  const frames = made.map((frame, at) => calls[at]?.frameFor(here, frame, resolved) ?? frame);
   const promises = items.map((item, at) => {
     const promise = calls[at]?.promise ?? item;
     if (frames[at] === frames[0] || !isPrismaPromise(promise)) return promise;
@@ -127,9 +149,8 @@ export async function runTogether(
 }
 
 /** A binding fills in what a call left open. To overrule the call would send it elsewhere unseen. */
-function rebound(made: Frame | undefined, bind: () => Frame, manager: RoleManager): Frame {
+function checkBinding(made: Frame, frame: Frame, manager: RoleManager): void {
   const { connectionClass, sharded, name } = manager;
-  const frame = runInFrame(made, bind);
   const shard = sharded ? chosenIn(made, manager) : undefined;
   if (shard !== undefined && shard !== chosenIn(frame, manager)) {
     throw new CrossDatabaseError(
@@ -142,7 +163,6 @@ function rebound(made: Frame | undefined, bind: () => Frame, manager: RoleManage
       '$transaction was given a call under another role or write guard than its client is bound to. Make the call on the bound client.',
     );
   }
-  return frame;
 }
 
 function callOf(value: unknown): LazyCall | undefined {

@@ -1,12 +1,13 @@
-import type { QueryResult } from 'pg';
+import type { MoveSnapshot } from '../connections/moves';
 import type { ReplicaSet, Shard } from '../connections/replica-set';
 import type { RoleManager } from '../connections/role-manager';
 import type { Topology } from '../connections/topology';
+import { choiceIn, NO_CHOICES, type Choice, type Choices } from '../context/choices';
 import { declarationOf } from '../context/connection-class';
-import { choiceFor, type Choice, type Frame } from '../context/frame';
-import type { Session } from '../sessions/session';
+import type { Frame } from '../context/frame';
+import type { Placements } from '../context/placements';
 import { ReadOnlyError } from '../errors';
-import type { Request } from '../postgres/request';
+import type { Session } from '../sessions/session';
 import type { Statement } from '../sql/statement';
 
 /** Where one class's statement goes. */
@@ -17,120 +18,108 @@ export interface Route {
   readonly role: string;
   /** The databases of the role. */
   readonly databases: ReplicaSet;
-  /** The writer that they are copies of, or else themselves. */
-  readonly home: ReplicaSet;
+  /** The database that they are replicas of, or else themselves. */
+  readonly writer: ReplicaSet;
+  /** The role whose entry `writer` is: `writing`, or a custom role that has a writer of its own. */
+  readonly writerRole: string;
   /** Why writes are refused, if they are. */
   readonly readOnly: string | undefined;
-  readonly standIn: StandIn | undefined;
   /** Whose writes it must see, and who learns of its own. */
   readonly session: Session | undefined;
-  /** Whether its replicas must have the session's writes. */
-  readonly readsOwnWrites: boolean;
+  readonly allowStale: boolean;
   /** Under `auto`, where plain reads go. */
   readonly reads: ReplicaSet | undefined;
   /** The keys of a directory that it is for, which may move. */
   readonly keys: readonly string[] | undefined;
+  /** The answers by which its shard was found. */
+  readonly placements: Placements | undefined;
+  /** Present in a query across the shards of a directory. */
+  readonly snapshot: MoveSnapshot | undefined;
 }
 
-/** A transaction's part on one database. */
-export interface Branch {
-  readonly route: Route;
-  /** Whether it holds no lock and no setting, and so could end early if it has not written. */
-  onlyRead: boolean;
-  run(request: Request, savepoints: readonly string[]): Promise<QueryResult>;
-  inspect(): Promise<{ wrote: boolean; hasSnapshot: boolean }>;
-  release(savepoint: string): Promise<void>;
-  rollbackTo(savepoint: string): Promise<void>;
-  commit(): Promise<void>;
-  rollback(): Promise<void>;
-  /** Gives back what it holds. */
-  end(): void;
+/** One shard of one class. */
+export interface Destination {
+  readonly topology: Topology;
+  readonly manager: RoleManager;
+  readonly shard: string;
+  readonly roles: Shard;
 }
-
-/** Takes the place of a handler's pools, after routing and its guards. A test's sandbox is one. */
-export interface StandIn {
-  run(route: Route, request: Request): Promise<QueryResult>;
-  branch(transaction: object, route: Route, databases: ReplicaSet, readOnly: boolean): Branch;
-}
-
-export const standIns = new WeakMap<Topology, (session?: Session) => StandIn | undefined>();
 
 export function routeTo(
-  topology: Topology,
-  manager: RoleManager,
-  shard: string,
-  roles: Shard,
+  { topology, manager, shard, roles }: Destination,
   choice: Choice,
-  session?: Session,
-  keys?: readonly string[],
+  frame?: Frame,
 ): Route {
   const role = roleOf(topology, manager, choice);
-  const writer = roles.get('writing');
   const databases = manager.replicaSet(shard, roles, role);
-  const isCopy = role === 'reading' || databases.isReplica;
-  const readOnly = guardOf(role, choice) ?? (databases.isReplica ? REPLICA : undefined);
+  const writing = roles.get('writing');
+  const writer = ((role === 'reading' || databases.isReplica) && writing) || databases;
+  const splits = role === 'auto' && !frame?.isForWrite;
   return {
     topology,
     manager,
     shard,
     role,
     databases,
-    home: (isCopy && writer) || databases,
-    readOnly,
-    standIn: standIns.get(topology)?.(session),
-    session,
-    readsOwnWrites: (role === 'reading' || role === 'auto') && !choice.allowStale,
-    reads:
-      role === 'auto'
-        ? manager.replicaSet(shard, roles, readRoleOf(topology, manager, choice))
-        : undefined,
-    keys,
+    writer,
+    writerRole: writer === writing ? 'writing' : role,
+    readOnly: guardOf(role, choice) ?? (databases.isReplica ? REPLICA : undefined),
+    session: frame?.session,
+    allowStale: choice.allowStale === true,
+    reads: splits
+      ? manager.replicaSet(shard, roles, readRoleOf(topology, manager, choice))
+      : undefined,
+    keys: undefined,
+    placements: frame?.placements,
+    snapshot: undefined,
   };
 }
 
-/** The same route, for rows that its replicas may lack. A custom role is never redirected. */
+/** The same route, for what a replica cannot give. A custom role is never redirected. */
 export function onWriter(route: Route): Route {
-  const { role, home } = route;
-  if (role === 'auto') return { ...route, reads: home };
-  return role === 'reading' ? { ...route, databases: home } : route;
+  const { role, writer } = route;
+  if (role === 'auto') return { ...route, reads: undefined };
+  return role === 'reading' ? { ...route, databases: writer } : route;
 }
 
-/** The same route, on the replicas that `auto` reads from. */
-export function forReading(route: Route): Route | undefined {
-  const { reads, home, readOnly } = route;
-  return reads && reads !== home
+/** The same route, on the replicas that `auto` reads from. Nothing if it has none. */
+export function onReplicas(route: Route): Route | undefined {
+  const { reads, writer, readOnly } = route;
+  return reads && reads !== writer
     ? { ...route, databases: reads, readOnly: readOnly ?? REPLICA }
     : undefined;
 }
 
-function readRoleOf(topology: Topology, { connectionClass }: RoleManager, choice: Choice): string {
-  const declared = connectionClass && declarationOf(connectionClass)?.options?.readFrom;
-  return topology.role(choice.readFrom ?? declared ?? 'reading');
-}
-
 /** The writer of each of a class's shards, but those with `database_tasks: false`. */
 export async function writerRoutes(topology: Topology, manager: RoleManager): Promise<Route[]> {
-  const writing = { ...choiceFor(undefined, undefined), role: 'writing' };
+  const writing = { ...NO_CHOICES.all, role: 'writing' };
   return [...(await manager.allShards())]
     .filter(([, roles]) => roles.get('writing')?.first.config.databaseTasks)
-    .map(([shard, roles]) => routeTo(topology, manager, shard, roles, writing));
+    .map(([shard, roles]) => routeTo({ topology, manager, shard, roles }, writing));
 }
 
-/** Why the blocks of a frame keep a route's class from writing, if they do. */
-export function guardIn(
-  frame: Frame | undefined,
-  { topology, manager }: Route,
-): string | undefined {
-  const choice = choiceFor(frame, manager.connectionClass);
+/** Why these blocks keep a route's class from writing, if they do. */
+export function guardIn(choices: Choices, { topology, manager }: Route): string | undefined {
+  const choice = choiceIn(choices, manager.connectionClass);
   return guardOf(roleOf(topology, manager, choice), choice);
 }
 
+/** Whether one connection can serve both, with the same tables. */
 export function isSameDatabase(one: Route, other: Route): boolean {
-  return one.home.location === other.home.location;
+  return one.writer.location === other.writer.location;
 }
 
-export function describeRoute({ manager, shard, home }: Route): string {
-  return `${manager.describe(shard)} on ${home.first.config.name}`;
+/** Whether state that was set on one route is meant for the other, though a reload or a role gives that another entry. */
+export function sharesState(one: Route, other: Route): boolean {
+  if (one.writer.first.location === other.writer.first.location) return true;
+  if (one.manager !== other.manager || one.shard !== other.shard) return false;
+  return (
+    one.writerRole === other.writerRole || one.writer.first.database === other.writer.first.database
+  );
+}
+
+export function describeRoute({ manager, shard, writer }: Route): string {
+  return `${manager.describe(shard)} on ${writer.first.config.name}`;
 }
 
 export function refusal(statement: Statement, route: Route, reason: string): ReadOnlyError {
@@ -146,6 +135,11 @@ const REPLICA = 'its database is marked replica: true. Write under a role that h
 
 function roleOf(topology: Topology, manager: RoleManager, choice: Choice): string {
   return choice.role === undefined ? manager.defaultRole : topology.role(choice.role);
+}
+
+function readRoleOf(topology: Topology, { connectionClass }: RoleManager, choice: Choice): string {
+  const declared = connectionClass && declarationOf(connectionClass)?.options?.readFrom;
+  return topology.role(choice.readFrom ?? declared ?? 'reading');
 }
 
 function guardOf(role: string, choice: Choice): string | undefined {

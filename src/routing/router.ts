@@ -1,20 +1,17 @@
+import { SNAPSHOT } from '../connections/moves';
+import type { Shard } from '../connections/replica-set';
 import type { RoleManager } from '../connections/role-manager';
 import type { Topology } from '../connections/topology';
+import { choiceIn, keysIn } from '../context/choices';
 import { connectionClassOf } from '../context/connection-class';
-import { choiceFor, keysIn, type Frame } from '../context/frame';
-import { checkChoice, checkLock, shardOfChoice, strategyOf } from '../context/locks';
-import {
-  ConnectionNotDefinedError,
-  CrossDatabaseError,
-  quoteName,
-  WrongShardError,
-} from '../errors';
+import { choiceFor, type Frame } from '../context/frame';
+import { ConnectionNotDefinedError, CrossDatabaseError, quoteName } from '../errors';
 import type { TableName } from '../sql/clauses';
 import type { Statement } from '../sql/statement';
-import { copiesIn } from './following';
-import { describeRoute, isSameDatabase, onWriter, refusal, routeTo, type Route } from './route';
 import { TableCatalog, type Target } from '../tables/table-catalog';
-import type { Transaction } from '../transactions/transaction';
+import { chosenShard, type RouteContext } from './context';
+import { resolveAll, resolvingFrame } from './resolve';
+import { describeRoute, isSameDatabase, onWriter, refusal, routeTo, type Route } from './route';
 
 /** What an adapter knows of a statement beyond its SQL. */
 export interface Hints {
@@ -24,16 +21,6 @@ export interface Hints {
   readonly meant?: readonly Target[];
 }
 
-/** Everything around a statement that bears on its route. */
-export interface Situation {
-  readonly frame: Frame | undefined;
-  /** Where its runner or client was made. A shard chosen there is the only one that it may use. */
-  readonly origin?: Frame | undefined;
-  readonly transaction?: Transaction | undefined;
-  /** Where its runner or client has session state, such as a temporary table. */
-  readonly session?: Route | undefined;
-}
-
 export interface RouterOptions {
   /** The class of every statement. */
   readonly subject?: Target | undefined;
@@ -41,26 +28,20 @@ export interface RouterOptions {
   readonly defaultClass?: Target | undefined;
   /** Whether it knows its own entities, and so needs no others to route raw SQL. */
   readonly ownTables?: boolean;
-  /** Fits SQL to the database that was chosen for it. */
-  readonly render?: (route: Route, sql: string) => string;
 }
 
 const NO_HINTS: Hints = {};
-const catalogs = new WeakMap<Topology, TableCatalog>();
 
 /** Decides which database a statement goes to, and refuses what must not be sent. */
 export class Router {
   readonly topology: Topology;
   readonly tables: TableCatalog;
-  readonly render: RouterOptions['render'];
   readonly #subject: Target | undefined;
   readonly #defaultClass: Target | undefined;
 
-  constructor(topology: Topology, { subject, defaultClass, ownTables, render }: RouterOptions) {
-    if (!catalogs.has(topology)) catalogs.set(topology, new TableCatalog());
+  constructor(topology: Topology, { subject, defaultClass, ownTables }: RouterOptions) {
     this.topology = topology;
-    this.tables = ownTables ? new TableCatalog() : this.#allTables;
-    this.render = render;
+    this.tables = ownTables ? new TableCatalog() : topology.tables;
     this.#subject = subject;
     this.#defaultClass = defaultClass;
   }
@@ -69,25 +50,56 @@ export class Router {
   addTable(schema: string | undefined, name: string, target: Target): void {
     this.topology.managerOf(target);
     this.tables.add(schema, name, target);
-    this.#allTables.add(schema, name, this.#orDefaultClass(target));
+    this.topology.tables.add(schema, name, this.#orDefaultClass(target));
   }
 
   /** With no target, or one that has no connection class, the default class's. */
   managerOf(target?: Target): RoleManager {
-    const { topology } = this;
-    return (
-      (target && topology.managerOf(target)) ??
-      (this.#defaultClass && topology.managerOf(this.#defaultClass)) ??
-      topology.defaultManager
-    );
+    return this.#declaredManagerOf(target) ?? this.topology.defaultManager;
   }
 
-  route(statement: Statement, situation: Situation, hints = NO_HINTS): Route {
+  /**
+   * Resolves the statement's keys, and then routes it. It gives a promise only if a key or a shard
+   * must be asked for, since most statements need nothing and each promise has a price.
+   */
+  resolve(statement: Statement, context: RouteContext, hints = NO_HINTS): Route | Promise<Route> {
+    const { origin, transaction, stateRoute } = context;
+    if (!context.frame?.choices.isKeyed && !origin?.isKeyed && !this.topology.hasOnDemandShards)
+      return this.route(statement, context, hints);
+
+    const frame = resolvingFrame(context.frame);
+    const earlier = [transaction?.ownerRoute, transaction?.lastRoute, stateRoute];
+    const waiting = resolveAll(
+      frame,
+      this.#candidatesFor(statement, context, hints),
+      (manager) => ({
+        others: [origin],
+        shards: earlier.flatMap((route) => (route?.manager === manager ? route.shard : [])),
+      }),
+    );
+    const route = (): Route => this.route(statement, { ...context, frame }, hints);
+    return waiting ? waiting.then(route) : route();
+  }
+
+  /** For a statement whose keys have left the shard of `from`, or are about to. */
+  async reroute(
+    from: Route,
+    statement: Statement,
+    context: RouteContext,
+    hints?: Hints,
+  ): Promise<Route> {
+    const { manager, keys = [] } = from;
+    if (manager.directory) context.frame?.placements?.revoke(manager.directory.homes, keys);
+    return await this.resolve(statement, context, hints);
+  }
+
+  /** It waits for nothing, and asks nobody. */
+  route(statement: Statement, context: RouteContext, hints = NO_HINTS): Route {
     const subject = hints.subject ?? this.#subject;
     let chosen: Route | undefined;
     let isWritten = false;
     for (const table of subject ? [] : statement.tables) {
-      const route = this.#routeOfTable(table, situation, hints);
+      const route = this.#routeOfTable(table, context, hints);
       if (!route) continue;
       if (chosen && !isSameDatabase(chosen, route)) throw spansDatabases(chosen, route);
       if (table.written && statement.write && route.readOnly) {
@@ -99,78 +111,98 @@ export class Router {
       }
       isWritten ||= table.written;
     }
-    chosen ??= subject ? this.routeOf(subject, situation) : this.#routeWithoutTables(situation);
+    chosen ??= subject ? this.routeOf(subject, context) : this.#routeWithoutTables(context);
     if (statement.write && chosen.readOnly) throw refusal(statement, chosen, chosen.readOnly);
-    return chosen;
+    // A lock on a replica would exclude nobody who takes it on the writer.
+    const holdsLock =
+      statement.advisoryLock === 'session' || (statement.advisoryLock && context.transaction);
+    return holdsLock ? onWriter(chosen) : chosen;
   }
 
-  routeOf(target: Target | undefined, situation: Situation): Route {
-    const pins = situation.transaction?.pinsOn(this.topology);
-    const owner = pins && connectionClassOf(target && this.#orDefaultClass(target));
-    const manager = owner
-      ? pins.manager(owner, () => this.managerOf(target))
+  routeOf(target: Target | undefined, context: RouteContext): Route {
+    return this.#routeOfManager(this.#managerIn(context, target), context);
+  }
+
+  /** Whether a text's statements must be routed one by one, since their tables are of several classes. */
+  spansClasses({ tables }: Statement, hints = NO_HINTS): boolean {
+    if (hints.subject ?? this.#subject) return false;
+    const targets = tables.flatMap((table) => this.tables.find(table));
+    return new Set(targets.map((target) => this.managerOf(target))).size > 1;
+  }
+
+  /** The classes that `route` may look at. */
+  #candidatesFor(statement: Statement, context: RouteContext, hints: Hints): Iterable<RoleManager> {
+    const subject = hints.subject ?? this.#subject;
+    if (subject) return [this.#managerIn(context, subject)];
+    const targets = statement.tables.flatMap((table) => this.tables.find(table));
+    if (targets.length > 0)
+      return new Set(targets.map((target) => this.#managerIn(context, target)));
+
+    const { frame, transaction, stateRoute } = context;
+    const decided = this.#namedIn(frame) ?? this.#own(transaction?.ownerRoute)?.manager;
+    if (decided) return [decided];
+    const fallbacks = [
+      this.#own(transaction?.lastRoute ?? stateRoute)?.manager,
+      this.#declaredManagerOf(),
+    ];
+    return new Set([...this.#knownManagers(), ...fallbacks.flatMap((one) => one ?? [])]);
+  }
+
+  #declaredManagerOf(target?: Target): RoleManager | undefined {
+    const { topology } = this;
+    return (
+      (target && topology.managerOf(target)) ??
+      (this.#defaultClass && topology.managerOf(this.#defaultClass))
+    );
+  }
+
+  #managerIn({ transaction }: RouteContext, target: Target | undefined): RoleManager {
+    const owner = transaction && connectionClassOf(target && this.#orDefaultClass(target));
+    return owner
+      ? transaction.pinnedOn(this.topology).manager(owner, () => this.managerOf(target))
       : this.managerOf(target);
-    return this.#routeOfManager(manager, situation);
-  }
-
-  /** The shard that a class would use, before its default. */
-  chosenShard(
-    manager: RoleManager,
-    { frame, origin }: Situation,
-    fresh = false,
-  ): string | undefined {
-    const { connectionClass, sharded } = manager;
-    if (!sharded || !connectionClass) return undefined;
-    const choice = choiceFor(frame, connectionClass);
-    const shard = shardOfChoice(choice, manager, fresh);
-    if (frame?.unchecked && choice.locked) checkChoice(frame, manager, choice);
-    if (!origin || origin === frame) return shard;
-    const own = shardOfChoice(choiceFor(origin, connectionClass), manager, fresh);
-    if (own === undefined || own === shard) return shard;
-    if (shard !== undefined) {
-      throw new WrongShardError(
-        `A query runner, transaction or client made on shard ${quoteName(own)} was used for ${manager.name} while shard ${quoteName(shard)} is chosen. Make a new one inside the block that chooses the shard.`,
-      );
-    }
-    checkLock(frame, manager, own);
-    return own;
-  }
-
-  get #allTables(): TableCatalog {
-    return catalogs.get(this.topology) as TableCatalog;
   }
 
   #orDefaultClass(target: Target): Target {
-    return connectionClassOf(target) ? target : (this.#defaultClass ?? target);
+    return this.topology.managerOf(target) ? target : (this.#defaultClass ?? target);
   }
 
-  #routeOfManager(manager: RoleManager, situation: Situation, otherwise?: string): Route {
-    const name = manager.shardName(this.chosenShard(manager, situation, true) ?? otherwise);
-    const find = (): ReturnType<RoleManager['shard']> => {
-      this.topology.checkOpen(situation.transaction?.openedAt);
-      return manager.shard(name);
+  #own(route: Route | undefined): Route | undefined {
+    return route?.topology === this.topology ? route : undefined;
+  }
+
+  #routeOfManager(manager: RoleManager, context: RouteContext, otherwise?: string): Route {
+    const { topology } = this;
+    const { frame, origin, transaction } = context;
+    const shard = manager.shardName(chosenShard(manager, context) ?? otherwise);
+    const find = (): Shard => {
+      topology.checkOpen(transaction?.openedAt);
+      return manager.shard(shard, frame?.placements);
     };
-    const roles = situation.transaction?.pinsOn(this.topology).shard(manager, name, find) ?? find();
-    const { frame, origin } = situation;
-    const { locator, connectionClass } = manager;
+    const roles = transaction?.pinnedOn(topology).shard(manager, shard, find) ?? find();
+    const { directory, connectionClass } = manager;
     const choice = choiceFor(frame, connectionClass);
-    if (!locator) return routeTo(this.topology, manager, name, roles, choice, frame?.session);
+    const plain = routeTo({ topology, manager, shard, roles }, choice, frame);
+    if (!directory) return plain;
 
-    const keys = keysIn(choice) ?? keysIn(choiceFor(origin, connectionClass));
-    const route = routeTo(this.topology, manager, name, roles, choice, frame?.session, keys);
-    const isMoving =
-      keys?.some((key) => locator.isMoving(key)) || copiesIn(frame, route)?.needsWriter(name);
-    return isMoving ? onWriter(route) : route;
+    const keys = keysIn(choice) ?? (origin && keysIn(choiceIn(origin, connectionClass)));
+    const carried = SNAPSHOT.get(frame);
+    const snapshot = carried?.moves === directory ? carried : undefined;
+    const route = { ...plain, keys, snapshot };
+    const isMoving = (key: string): unknown =>
+      (frame?.placements?.held(directory.homes, key) ?? directory.homes.peek(key, key))?.value
+        .moving;
+    return keys?.some(isMoving) || snapshot?.needsWriter(shard) ? onWriter(route) : route;
   }
 
-  #routeOfTable(table: TableName, situation: Situation, { meant }: Hints): Route | undefined {
+  #routeOfTable(table: TableName, context: RouteContext, { meant }: Hints): Route | undefined {
     let targets = this.tables.find(table);
-    if (targets.length <= 1) return targets[0] && this.routeOf(targets[0], situation);
+    if (targets.length <= 1) return targets[0] && this.routeOf(targets[0], context);
 
     const narrowings = [
       (target: Target) => meant?.includes(target),
-      (target: Target) => this.managerOf(target) === this.#singleFor(situation.frame),
-      (target: Target) => this.managerOf(target) === situation.transaction?.ownerRoute?.manager,
+      (target: Target) => this.managerOf(target) === this.#namedIn(context.frame),
+      (target: Target) => this.managerOf(target) === context.transaction?.ownerRoute?.manager,
     ];
     for (const fits of narrowings) {
       if (!targets.some(fits)) continue;
@@ -178,77 +210,76 @@ export class Router {
       break;
     }
     const managers = [...new Set(targets.map((target) => this.managerOf(target)))];
-    if (managers.length === 1) return this.routeOf(targets[0], situation);
+    if (managers.length === 1) return this.routeOf(targets[0], context);
     const isMeant = targets.every((target) => meant?.includes(target));
     return this.#only(
       managers,
-      situation,
+      context,
       isMeant ? undefined : `the table ${quoteName(table.name)}`,
     );
   }
 
-  #routeWithoutTables(situation: Situation): Route {
-    const { frame, transaction, session } = situation;
-    const named = this.#singleFor(frame);
-    if (named) return this.#routeOfManager(named, situation);
+  #routeWithoutTables(context: RouteContext): Route {
+    const { frame, transaction, stateRoute } = context;
+    const named = this.#namedIn(frame);
+    if (named) return this.#routeOfManager(named, context);
 
-    const resume = (route: Route | undefined): Route | undefined =>
-      route?.topology === this.topology
-        ? this.#routeOfManager(route.manager, situation, route.shard)
-        : undefined;
+    const resume = (earlier: Route | undefined): Route | undefined => {
+      const route = this.#own(earlier);
+      return route && this.#routeOfManager(route.manager, context, route.shard);
+    };
     return (
       resume(transaction?.ownerRoute) ??
-      this.#routeOfChosenShard(situation) ??
-      resume(transaction?.lastRoute ?? session) ??
-      this.routeOf(undefined, situation)
+      this.#routeOfChosenShard(context) ??
+      resume(transaction?.lastRoute ?? stateRoute) ??
+      this.routeOf(undefined, context)
     );
   }
 
-  #routeOfChosenShard(situation: Situation): Route | undefined {
-    if (!situation.frame && !situation.origin) return undefined;
-    const isShared = this.tables === this.#allTables;
-    const known = isShared ? this.topology.managers : this.#ownManagers();
-    const { shard, key } = choiceFor(situation.frame, undefined);
-    let sharded = known.filter((manager) => manager.sharded);
-    const keyed = sharded.filter(({ connectionClass }) => strategyOf(connectionClass));
+  #routeOfChosenShard(context: RouteContext): Route | undefined {
+    if (!context.frame && !context.origin) return undefined;
+    const { shard, key } = choiceFor(context.frame, undefined);
+    let sharded = this.#knownManagers().filter((manager) => manager.sharded);
+    const keyed = sharded.filter(({ keyLookup }) => keyLookup);
     if (key !== undefined && keyed.length > 0) sharded = keyed;
-    const chosen = sharded.filter((manager) => this.chosenShard(manager, situation) !== undefined);
+    const chosen = sharded.filter((manager) => chosenShard(manager, context) !== undefined);
     const having = chosen.filter(
-      (manager) =>
-        manager.onDemand ?? manager.shards.has(this.chosenShard(manager, situation) as string),
+      (manager) => manager.onDemand ?? manager.shards.has(chosenShard(manager, context) as string),
     );
-    if (having.length > 0) return this.#only(having, situation, 'SQL that names no known table');
-    if (chosen[0]) return this.#routeOfManager(chosen[0], situation);
+    if (having.length > 0) return this.#only(having, context, 'SQL that names no known table');
+    if (chosen[0]) return this.#routeOfManager(chosen[0], context);
 
-    if (!isShared || (shard ?? key) === undefined) return undefined;
+    if (this.tables !== this.topology.tables || (shard ?? key) === undefined) return undefined;
     throw new ConnectionNotDefinedError(
       'A shard or key is chosen, but this handler has met no sharded class. Name the class: createPool(handler, Class).',
     );
   }
 
-  #ownManagers(): RoleManager[] {
-    const targets = [...this.tables.targets].map((target) => this.#orDefaultClass(target));
-    return [...new Set(targets.flatMap((target) => this.topology.managerOf(target) ?? []))];
+  #knownManagers(): RoleManager[] {
+    if (this.tables === this.topology.tables) return this.topology.managers;
+    return [
+      ...new Set(
+        [...this.tables.targets].flatMap((target) => this.#declaredManagerOf(target) ?? []),
+      ),
+    ];
   }
 
-  /** The class of the innermost frame that has a `for`, if it names just one. */
-  #singleFor(frame: Frame | undefined): RoleManager | undefined {
-    while (frame && (!frame.classes || frame.implicit)) frame = frame.parent;
-    const [only, another] = frame?.classes ?? [];
+  /** The class of the innermost block that has a `for`, if it names just one. */
+  #namedIn(frame: Frame | undefined): RoleManager | undefined {
+    const [only, another] = frame?.choices.named ?? [];
     return only && !another ? this.topology.managerOf(only) : undefined;
   }
 
-  #only(managers: RoleManager[], situation: Situation, unclear: string | undefined): Route {
+  #only(managers: RoleManager[], context: RouteContext, unclear: string | undefined): Route {
     const doubt = (): CrossDatabaseError =>
       new CrossDatabaseError(
         `Cannot tell where ${unclear} belongs: it could be ${managers.map(({ name }) => name).join(' or ')}. Call it on a repository, or name the class with connectedTo({ for }, …).`,
       );
     const lacksShard = (manager: RoleManager): boolean =>
-      manager.sharded &&
-      (this.chosenShard(manager, situation) ?? manager.defaultShard) === undefined;
+      manager.sharded && (chosenShard(manager, context) ?? manager.defaultShard) === undefined;
     if (unclear && managers.some(lacksShard) && !managers.every(lacksShard)) throw doubt();
     return managers
-      .map((manager) => this.#routeOfManager(manager, situation))
+      .map((manager) => this.#routeOfManager(manager, context))
       .reduce((one, other) => {
         if (isSameDatabase(one, other)) return one.readOnly ? one : other;
         throw unclear ? doubt() : spansDatabases(one, other);

@@ -1,7 +1,7 @@
 import { checkFunction, checkOptions } from '../arguments';
 import type { ConnectedToOptions } from '../context/connected-to';
 import { nameOf } from '../context/connection-class';
-import { awaitInFrame, childFrame, choiceFor, currentFrame, namedClasses } from '../context/frame';
+import { awaitInFrame, choiceFor, currentFrame, deriveFrame } from '../context/frame';
 import { canonicalKey } from '../context/key';
 import { Session } from './session';
 
@@ -20,7 +20,7 @@ export async function withSession<T>(
   checkOptions('withSession', options, ['after']);
   const session = new Session();
   if (options.after !== undefined) session.follow(options.after);
-  return await awaitInFrame(childFrame(currentFrame(), { session }), fn);
+  return await awaitInFrame(deriveFrame(currentFrame(), { session }), fn);
 }
 
 /** Stands for this session's writes, to pass as `after`. It is `undefined` if none still matters. */
@@ -32,17 +32,17 @@ export async function writeToken(): Promise<string | undefined> {
 export async function captureContext(): Promise<CapturedContext> {
   const frame = currentFrame();
   const captured = (target: object | undefined): CapturedContext => {
-    const { shard, key, locked } = choiceFor(frame, target);
+    const { shard, key, locks } = choiceFor(frame, target);
     // JSON has no bigint and no date.
     const plain = key === undefined || typeof key === 'number' ? key : canonicalKey(key);
     return {
       ...(shard !== undefined && { shard }),
       ...(plain !== undefined && { key: plain }),
-      ...(locked && { lock: true }),
+      ...(locks.length > 0 && { lock: true }),
     };
   };
   const forAll = captured(undefined);
-  const classes = namedClasses(frame)
+  const classes = [...(frame?.choices.byClass?.keys() ?? [])]
     .map((target) => [nameOf(target), captured(target)] as const)
     .filter(
       ([, { shard, key, lock }]) =>

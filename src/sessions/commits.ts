@@ -1,68 +1,77 @@
-import { DETECTION_SECONDS } from '../pool/lag';
-import type { ReplicaSet } from '../connections/replica-set';
 import { batched } from '../connections/batch';
-import type { Locate } from './session';
+import type { ReplicaSet } from '../connections/replica-set';
 import { DatabaseUnavailableError } from '../errors';
-import type { Statement } from '../sql/statement';
-import { Borrower } from '../routing/borrower';
+import { DETECTION_SECONDS } from '../pool/lag';
+import { unreachable } from '../postgres/errors';
+import { readCommitted } from '../postgres/wal';
+import { watchCheckout } from '../routing/events';
 import type { Route } from '../routing/route';
+import type { Locate } from './session';
 
-const locators = new WeakMap<ReplicaSet, (route: Route) => ReturnType<Locate>>();
+type Position = Awaited<ReturnType<Locate>>;
 
-/** A position that is read after their commits serves all the sessions that wait for one. */
-function locate(route: Route, mayBeUnflushed: boolean): ReturnType<Locate> {
-  // The later position that this needs could keep the others from an idle replica for seconds.
-  if (mayBeUnflushed) return Borrower.locateAlone(route, true);
-  let ask = locators.get(route.home);
-  if (!ask) locators.set(route.home, (ask = batched(Infinity, locateAll)));
-  return ask(route);
+/** What is known of a commit. */
+export interface Commit {
+  /** Whether `synchronous_commit` may not have been the database's usual one. */
+  readonly changedSettings: boolean;
+  /** Whether its connection was lost, so that it may show only later. */
+  readonly isUncertain: boolean;
 }
 
-async function locateAll(routes: Route[]): Promise<Awaited<ReturnType<Locate>>[]> {
-  const position = await Borrower.locateAlone(routes[0] as Route, false);
-  return routes.map(() => position);
-}
+const sharedQuestions = new WeakMap<ReplicaSet, (asker: Route) => Promise<Position>>();
 
-/** A function that the lexer does not know may write, unless the server would refuse that. */
-export function mayWrite({ write, opaque }: Statement, readOnly: boolean): boolean {
-  return !readOnly && (write !== undefined || opaque);
-}
-
-/**
- * Tells sessions of a commit that has happened, or that may have. `changedSettings` says that
- * `synchronous_commit` may not be the database's usual one. A procedure `commitsByItself`, and may fail afterwards.
- */
-export async function committing<T>(
-  routes: readonly Route[],
-  changedSettings: boolean,
-  commit: Promise<T>,
-  commitsByItself = false,
-): Promise<T> {
-  const tell = (isUncertain: boolean): void => tellSessions(routes, changedSettings, isUncertain);
-  try {
-    const result = await commit;
-    tell(false);
-    return result;
-  } catch (error) {
-    if (error instanceof DatabaseUnavailableError && error.outcomeUnknown) tell(true);
-    else if (commitsByItself) tell(false);
-    throw error;
-  }
-}
-
-/** An uncertain write may show only later. */
+/** Tells sessions of a commit that has happened, or that may have. */
 export function tellSessions(
   routes: readonly Route[],
-  changedSettings: boolean,
-  isUncertain: boolean,
+  { changedSettings, isUncertain }: Commit,
 ): void {
   for (const route of routes) {
-    route.session?.wrote(route.home.first.server, {
-      via: route.home,
-      locate: (mayBeUnflushed) => locate(route, mayBeUnflushed),
-      seconds: route.topology.longestLag + DETECTION_SECONDS,
+    const { session, writer, topology } = route;
+    session?.wrote(writer.first.server, {
+      via: writer,
+      locate: locatorOf(route),
+      seconds: topology.longestLag + DETECTION_SECONDS,
       mayBeUnflushed: changedSettings,
       isUncertain,
     });
   }
+}
+
+/** A position that is read after their commits serves all the sessions that wait for one. */
+export function locatorOf(route: Route): Locate {
+  const { writer } = route;
+  return (mayBeUnflushed) => {
+    // The later position that this needs could keep the others from an idle replica for seconds.
+    if (mayBeUnflushed) return readPosition(route, { mayBeUnflushed });
+    let ask = sharedQuestions.get(writer);
+    if (!ask) {
+      ask = batched(Infinity, async (askers: Route[]) => {
+        const position = await readPosition(askers[0] as Route, { mayBeUnflushed });
+        return askers.map(() => position);
+      });
+      sharedQuestions.set(writer, ask);
+    }
+    return ask(route);
+  };
+}
+
+async function readPosition(
+  route: Route,
+  { mayBeUnflushed }: { readonly mayBeUnflushed: boolean },
+): Promise<Position> {
+  const { writer } = route;
+  const pool = writer.pools.find(({ server }) => !server.down) ?? writer.first;
+  const { server, config } = pool;
+  server.touch(config);
+  if (server.down) await server.trial(false);
+  if (server.down) throw unreachable(config, server.down);
+  const publish = watchCheckout(route, config, 'role');
+  const reading = await pool.ask(async (connection) => {
+    publish?.();
+    const found = await readCommitted(connection, mayBeUnflushed || config.pgbouncer);
+    if (found?.standby) throw new DatabaseUnavailableError(`${config.name} is no longer a writer.`);
+    return found;
+  });
+  writer.first.server.system = reading?.system;
+  return reading;
 }

@@ -1,44 +1,79 @@
-import type { Pool } from '../pool/pool';
+import { setTimeout as delay } from 'node:timers/promises';
 import { ServerHealth } from '../pool/health';
-import type { Locate, Session } from './session';
+import type { Pool } from '../pool/pool';
 import type { Connection } from '../postgres/connection';
 import { readWal, type WalReading } from '../postgres/wal';
 import type { Route } from '../routing/route';
+import { locatorOf } from './commits';
+import type { Session } from './session';
+
+/** A replica's connection, on which a read is about to be sent. */
+export interface ReplicaConnection {
+  readonly pool: Pool;
+  readonly connection: Connection;
+  /** Whether the read cannot go elsewhere, and so gives the replica a moment to catch up. */
+  readonly waits: boolean;
+}
+
+const CATCH_UP_MS = 1000;
+const LONGEST_POLL_MS = 50;
 
 // One address may hide several servers, so what a replica has replayed is known for each connection.
 const readings = new WeakMap<Connection, WalReading | undefined>();
 
-/** The session whose writes a route's replicas must have, if it has any. */
-export function watchfulSession({ session, readsOwnWrites }: Route): Session | undefined {
-  return readsOwnWrites && session?.hasWrites ? session : undefined;
+/** The session whose writes a route's replicas must have, if it has any. A custom role's replicas need none. */
+export function sessionToServe({
+  session,
+  allowStale,
+  role,
+  databases,
+  writer,
+}: Route): Session | undefined {
+  if (!session?.hasWrites || allowStale) return undefined;
+  return role === 'reading' || role === 'auto' || databases === writer ? session : undefined;
 }
 
-/** Fetches what positions a read on this route needs. It throws if a writer cannot say. */
-export async function settle(session: Session, { home }: Route, locate: Locate): Promise<void> {
-  const { server } = home.first;
-  await session.settle(server, home, locate);
-  // Another entry, or another handler, may lead to the same cluster. Only asking it can tell.
-  for (const other of session.unlocated) {
-    if (other === server || !(other instanceof ServerHealth)) continue;
-    if (other.isSameAs(server)) await session.settle(other);
-    else if (other.system === undefined || server.system === undefined)
-      await session.settle(other)?.catch(() => {});
+/** Fetches the LSNs that a read on this route needs. False if its writer cannot say. */
+export async function learnPositions(session: Session, route: Route): Promise<boolean> {
+  const { writer } = route;
+  const { server } = writer.first;
+  try {
+    await session.settle(server, writer, locatorOf(route));
+    // Another entry, or another handler, may lead to the same cluster. Only asking it can tell.
+    for (const other of session.unlocated) {
+      if (other === server || !(other instanceof ServerHealth)) continue;
+      if (other.isSameAs(server)) await session.settle(other);
+      else if (other.system === undefined || server.system === undefined)
+        await session.settle(other)?.catch(() => {});
+    }
+    return true;
+  } catch {
+    return false;
   }
 }
 
 /** Whether a connection shows all that the session wrote. It must be asked before the read, not in it. */
-export async function hasWritesOf(
+export async function hasOwnWrites(
   session: Session,
   route: Route,
-  pool: Pool,
-  connection: Connection,
+  { pool, connection, waits }: ReplicaConnection,
 ): Promise<boolean> {
-  const writer = route.home.first.server;
-  if (pool.server === writer && pool.database === route.home.first.database) return true;
-  const verdict = (): boolean => isFresh(session, readings.get(connection), writer.system);
+  const { server, database } = route.writer.first;
+  if (pool.server === server && pool.database === database) return true;
+  const verdict = (): boolean => isFresh(session, readings.get(connection), server.system);
   if (readings.has(connection) && verdict()) return true;
-  readings.set(connection, await readWal(connection));
-  return verdict();
+  const deadline = waits ? performance.now() + CATCH_UP_MS : 0;
+  for (let pause = 1; ; pause = Math.min(pause * 2, LONGEST_POLL_MS)) {
+    try {
+      readings.set(connection, await readWal(connection));
+    } catch (error) {
+      if (connection.lost) throw error;
+      return false;
+    }
+    if (verdict()) return true;
+    if (performance.now() > deadline) return false;
+    await delay(pause);
+  }
 }
 
 function isFresh(

@@ -1,6 +1,6 @@
 import type { Client } from 'pg';
 import type { DatabaseConfig } from '../config/database-config';
-import { unreachable } from '../postgres/connection';
+import { unreachable } from '../postgres/errors';
 import type { Ask } from '../postgres/admin';
 import { openClient } from '../postgres/connect/open-client';
 import { checkDirect } from '../postgres/pgbouncer';

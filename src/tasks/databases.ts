@@ -123,7 +123,9 @@ async function prepare(
   );
 
   for (const manager of report.ok && options.database === undefined ? task.topology.managers : [])
-    await connectedTo({ role: 'writing' }, () => manager.locator?.directoryFor(manager).install());
+    await connectedTo({ role: 'writing' }, () =>
+      manager.directory?.directoryFor(manager).install(),
+    );
 
   // Last, since one database's seeds may write to the others.
   const databases = [...report.databases];

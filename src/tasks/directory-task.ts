@@ -3,7 +3,7 @@ import type { RoleManager } from '../connections/role-manager';
 import type { ConnectionClass } from '../context/connection-class';
 import { ConfigurationError } from '../errors';
 import type { DatabaseStore } from '../directory/store/database-store';
-import type { Link } from '../directory/client';
+import type { CachingClient } from '../directory/client';
 import { storeOf } from './run-time-shards';
 import { Task, type TaskOptions } from './task';
 
@@ -11,7 +11,7 @@ import { Task, type TaskOptions } from './task';
 export interface DirectoryTask {
   readonly task: Task;
   readonly manager: RoleManager;
-  readonly link: Link;
+  readonly link: CachingClient;
   readonly store: DatabaseStore;
   install(this: void): Promise<void>;
 }
@@ -32,7 +32,7 @@ export function directoryTask(
     return {
       task,
       manager,
-      link: manager.locator as Link,
+      link: manager.directory as CachingClient,
       store,
       install: () => directory.install(),
     };

@@ -5,11 +5,10 @@ import type { Template } from '../connections/directory';
 import type { RoleManager } from '../connections/role-manager';
 import { placeOf } from '../pool/budget';
 import type { Topology } from '../connections/topology';
-import { resolving } from '../context/unresolved';
 import { ConfigurationError, DatabaseUnavailableError, quoteName } from '../errors';
 import { withConnection } from '../postgres/admin';
 import { DatabaseStore } from '../directory/store/database-store';
-import { Link } from '../directory/client';
+import { CachingClient } from '../directory/client';
 import { directoryVersion } from '../directory/store/tables';
 import { rolesOf, taskConfigOf, type ShardSite } from '../directory/template';
 import { isMissingDatabase } from './client';
@@ -36,9 +35,9 @@ type Found = RunTimeShard & { readonly owner: string };
 
 const AT_ONCE = 8;
 
-export function storeOf({ locator }: RoleManager): DatabaseStore | undefined {
-  return locator instanceof Link && locator.store instanceof DatabaseStore
-    ? locator.store
+export function storeOf({ directory }: RoleManager): DatabaseStore | undefined {
+  return directory instanceof CachingClient && directory.store instanceof DatabaseStore
+    ? directory.store
     : undefined;
 }
 
@@ -149,10 +148,10 @@ function namedApart(topology: Topology, found: readonly Found[]): RunTimeShard[]
 
 async function suppliedTo(topology: Topology, manager: RoleManager): Promise<Found[]> {
   const supply = manager.onDemand?.supply;
-  if (!supply || (supply === manager.locator && storeOf(manager))) return [];
+  if (!supply || (supply === manager.directory && storeOf(manager))) return [];
   const found: Found[] = [];
   for (const shard of await supply.shardNames()) {
-    const { roles, database, schema } = await resolving(() => supply.siteOf(shard));
+    const { roles, database, schema } = (await supply.sites.lookUp(shard, undefined, shard)).value;
     const isConfigured = typeof roles.writing === 'string' && !looksLikeUrl(roles.writing);
     if (isConfigured && (database ?? schema) === undefined) continue;
     const config = taskConfigOf(topology, {

@@ -6,7 +6,7 @@ import type { DatabaseConfig } from '../config/database-config';
 import { checkFlag } from '../arguments';
 import { whilePreventingWrites } from '../context/connected-to';
 import { ConfigurationError, ReadOnlyError } from '../errors';
-import { unreachable } from '../postgres/connection';
+import { unreachable } from '../postgres/errors';
 import { openClient } from '../postgres/connect/open-client';
 import { checkDirect } from '../postgres/pgbouncer';
 import { loadModule } from './load-module';

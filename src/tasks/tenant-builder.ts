@@ -29,7 +29,7 @@ export async function buildTenant(
   seed: Script | undefined,
 ): Promise<Built> {
   const config = taskConfigOf(task.topology, site);
-  const managers = task.topology.managers.filter(({ locator }) => locator === link);
+  const managers = task.topology.managers.filter(({ directory }) => directory === link);
   task.runTime.set(config.name, { config, managers, key, schema: site.schema });
   task.all = [...task.all, config];
   const group = await new Groups(task).of(config);

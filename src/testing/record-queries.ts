@@ -1,7 +1,10 @@
 import { channels, type QueryEvent } from '../pool/events';
 import { checkFunction, checkOptions } from '../arguments';
-import { awaitInFrame, currentFrame } from '../context/frame';
-import { Enclosure } from '../transactions/stack';
+import { awaitInFrame, currentFrame, Slot } from '../context/frame';
+import { TransactionStack } from '../transactions/stack';
+
+/** The lists of the `recordQueries` calls around some code. */
+const RECORDINGS = new Slot<readonly QueryEvent[][]>('recordings');
 
 /**
  * Runs `fn`, and gives the statements that it sent, each with its database, role and shard. With
@@ -13,13 +16,15 @@ export async function recordQueries(
 ): Promise<QueryEvent[]> {
   checkFunction('recordQueries', fn);
   checkOptions('recordQueries', options, ['all']);
-  // With an enclosure of its own, its Prisma calls are batched with no one else's.
-  const block = Enclosure.frameOutside(currentFrame())(currentFrame());
+  const outer = currentFrame();
   const recorded: QueryEvent[] = [];
+  // With a stack of its own, its Prisma calls are batched with no one else's.
+  const block = RECORDINGS.set(TransactionStack.carry(outer, outer), [
+    ...(RECORDINGS.get(outer) ?? []),
+    recorded,
+  ]);
   const record = (event: QueryEvent): void => {
-    let frame = currentFrame();
-    while (frame && frame !== block) frame = frame.parent;
-    if (frame || options.all) recorded.push(event);
+    if (options.all || RECORDINGS.get(currentFrame())?.includes(recorded)) recorded.push(event);
   };
   channels.query.subscribe(record);
   try {

@@ -1,16 +1,21 @@
-import type { QueryResult } from 'pg';
-import type { ConnectionHandler } from '../connections/connection-handler';
-import type { ReplicaSet } from '../connections/replica-set';
-import { childFrame, currentFrame } from '../context/frame';
-import { Session } from '../sessions/session';
+import { ConnectionHandler } from '../connections/connection-handler';
+import { applyBlock, NO_CHOICES } from '../context/choices';
+import { currentFrame } from '../context/frame';
 import { ConfigurationError, ConnectsToError } from '../errors';
-import { Request } from '../postgres/request';
-import { Borrower } from '../routing/borrower';
-import { aborted, isInFailedTransaction } from '../transactions/branch';
-import { Enclosure } from '../transactions/stack';
-import { standIns, type Branch, type Route, type StandIn } from '../routing/route';
-import { Scope } from '../transactions/node';
+import { ClientConnections } from '../execution/client-connections';
+import type { ReplicaSearch } from '../execution/replica-search';
+import type { Checkout } from '../execution/source';
+import type { Reply, Request } from '../postgres/request';
+import { READ_ONLY } from '../postgres/settings';
+import type { Route } from '../routing/route';
+import { Session } from '../sessions/session';
+import type { Statement } from '../sql/statement';
+import type { TransactionModes } from '../sql/transaction-control';
+import type { Branch, StandIn } from '../transactions/branch';
+import { TransactionNode } from '../transactions/node';
+import { TransactionStack } from '../transactions/stack';
 import { Transaction } from '../transactions/transaction';
+import { SavepointBranch } from './savepoint-branch';
 import { topologyForTests } from './production';
 
 const sandboxes = new WeakMap<object, Transactions[]>();
@@ -35,11 +40,11 @@ export function beginSandbox(handler: ConnectionHandler): Sandbox {
   sandboxes.set(topology, all);
   all.push(sandbox);
   // A block that began in a sandbox stays in it. Work that outlives its test then commits nothing.
-  standIns.set(topology, (session) => {
+  ConnectionHandler.standInsOf(handler).find = (session): StandIn | undefined => {
     const own = session && all.findLast(({ firstSession }) => firstSession < session.id);
     if (own && session.id < own.lastSession) return own;
     return sandbox.lastSession === Infinity ? sandbox : undefined;
-  });
+  };
   return { rollback: () => sandbox.rollback() };
 }
 
@@ -47,28 +52,50 @@ export function beginSandbox(handler: ConnectionHandler): Sandbox {
 class Transactions implements StandIn {
   readonly firstSession = new Session().id;
   lastSession = Infinity;
-  readonly #roots = new Map<string, Scope>();
+  readonly #roots = new Map<string, TransactionNode>();
   readonly #branches = new WeakMap<Transaction, SavepointBranch[]>();
 
-  async run(route: Route, request: Request): Promise<QueryResult> {
-    const readOnly = route.readOnly !== undefined;
-    const branch = new SavepointBranch(this.#parentFor(route), route, route.databases, readOnly);
-    try {
-      const result = await branch.run(request, []);
-      await branch.commit();
-      return result;
-    } finally {
-      await branch.rollback();
-    }
+  /** A statement outside the app's transactions gets a savepoint of its own, so that its error aborts nothing. */
+  checkout(_statement: Statement, search: ReplicaSearch): Checkout {
+    const { route } = search;
+    const parent = this.#parentFor(route);
+    const send = async (request: Request): Promise<Reply> => {
+      let branch: SavepointBranch | undefined;
+      try {
+        branch = new SavepointBranch(parent, search, {
+          readOnly: request.settings.includes(READ_ONLY),
+        });
+        const reply = await branch.send(request, []);
+        if (!reply.error) await branch.commit();
+        return reply;
+      } catch (error) {
+        return {
+          result: undefined,
+          error: error as Error,
+          wasSent: branch !== undefined,
+          wasPrepared: false,
+        };
+      } finally {
+        await branch?.rollback();
+      }
+    };
+    return {
+      pool: route.databases.first,
+      connection: undefined,
+      reason: 'transaction',
+      isReplica: false,
+      isReadOnly: route.readOnly !== undefined,
+      autocommits: true,
+      isPinned: true,
+      hasBegun: true,
+      hasSnapshot: false,
+      send,
+      checkin: () => {},
+    };
   }
 
-  branch(transaction: Transaction, route: Route, databases: ReplicaSet, readOnly: boolean): Branch {
-    const branch = new SavepointBranch(
-      this.#parentFor(route, transaction),
-      route,
-      databases,
-      readOnly,
-    );
+  openBranch(transaction: Transaction, search: ReplicaSearch, modes: TransactionModes): Branch {
+    const branch = new SavepointBranch(this.#parentFor(search.route, transaction), search, modes);
     this.#branches.set(transaction, [branch, ...(this.#branches.get(transaction) ?? [])]);
     return branch;
   }
@@ -78,99 +105,32 @@ class Transactions implements StandIn {
     await Promise.all(
       [...this.#roots.values()].map(async (root) => {
         await root.rollback();
-        root.transaction.borrower.close();
+        root.transaction.connections.close();
       }),
     );
   }
 
   // Code inside a transaction would wait for ever for that transaction's savepoint to end.
-  #parentFor(route: Route, own?: Transaction): Scope {
+  #parentFor(route: Route, own?: Transaction): TransactionNode {
     if (this.lastSession < Infinity) {
       throw new ConnectsToError(
         'TRANSACTION_CLOSED',
         "A query was made after its test's sandbox was rolled back. Await it inside the test.",
       );
     }
-    const { location } = route.home;
-    const around = Enclosure.of(currentFrame())?.transactions ?? [];
+    const { location } = route.writer;
+    const around = TransactionStack.of(currentFrame())?.transactions ?? [];
     for (const transaction of own ? [own, ...around] : around) {
       for (const { innermost, route: other } of this.#branches.get(transaction) ?? []) {
-        if (innermost && other.home.location === location) return innermost;
+        if (innermost && other.writer.location === location) return innermost;
       }
     }
     let root = this.#roots.get(location);
     if (!root) {
-      const writing = childFrame(undefined, { role: 'writing' });
-      this.#roots.set(location, (root = new Scope(new Transaction(new Borrower(), {}, writing))));
+      const choices = applyBlock(NO_CHOICES, { role: 'writing' });
+      root = new TransactionNode(new Transaction(new ClientConnections(), { modes: {}, choices }));
+      this.#roots.set(location, root);
     }
     return root;
-  }
-}
-
-class SavepointBranch implements Branch {
-  readonly route: Route;
-  onlyRead = true;
-  readonly #databases: ReplicaSet;
-  /** Its own scope, and then one for each of the app's savepoints. */
-  readonly #scopes: { name?: string; scope: Scope }[];
-  #guard: Request | undefined;
-
-  constructor(parent: Scope, route: Route, databases: ReplicaSet, readOnly: boolean) {
-    this.route = route;
-    this.#databases = databases;
-    this.#scopes = [{ scope: parent.nest({}) }];
-    if (readOnly) this.#guard = new Request('SET LOCAL transaction_read_only = on');
-  }
-
-  get innermost(): Scope | undefined {
-    return this.#scopes.findLast(({ scope }) => scope.state === 'open')?.scope;
-  }
-
-  async run(request: Request, savepoints: readonly string[]): Promise<QueryResult> {
-    const route = { ...this.route, databases: this.route.home, standIn: undefined };
-    const top = (): Scope => (this.#scopes.at(-1) as { scope: Scope }).scope;
-    const guard = this.#guard;
-    this.#guard = undefined;
-    if (guard) await top().run(route, guard, true);
-    for (const name of savepoints.slice(this.#scopes.length - 1)) {
-      this.#scopes.push({ name, scope: top().nest({}) });
-    }
-    try {
-      top().checkOpen();
-      return await top().run(route, request, true);
-    } finally {
-      request.sentTo = this.#databases.first.config;
-    }
-  }
-
-  // The server cannot tell this branch's writes from the rest of the test's, only whether it is aborted.
-  async inspect(): Promise<{ wrote: boolean; hasSnapshot: boolean }> {
-    await this.run(new Request('SELECT 1'), []).catch((error: unknown) => {
-      throw isInFailedTransaction(error) ? aborted(this.route.home.first.config, undefined) : error;
-    });
-    return { wrote: false, hasSnapshot: false };
-  }
-
-  async release(savepoint: string): Promise<void> {
-    await this.#takeFrom(savepoint)?.commit();
-  }
-
-  async rollbackTo(savepoint: string): Promise<void> {
-    await this.#takeFrom(savepoint)?.rollback();
-  }
-
-  async commit(): Promise<void> {
-    await this.#scopes[0]?.scope.commit();
-  }
-
-  async rollback(): Promise<void> {
-    await this.#scopes[0]?.scope.rollback();
-  }
-
-  end(): void {}
-
-  #takeFrom(savepoint: string): Scope | undefined {
-    const at = this.#scopes.findIndex(({ name }) => name === savepoint);
-    return at < 0 ? undefined : this.#scopes.splice(at)[0]?.scope;
   }
 }

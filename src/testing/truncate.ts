@@ -1,10 +1,10 @@
 import type { ConnectionHandler } from '../connections/connection-handler';
 import { checkOptions } from '../arguments';
 import { runInFrame } from '../context/frame';
-import { Request } from '../postgres/request';
-import { Lease } from '../pg/client';
+import { createRequest } from '../postgres/request';
+import { Client } from '../pg/client';
+import { createDriver } from '../pg/driver';
 import { writerRoutes, type Route } from '../routing/route';
-import { Router } from '../routing/router';
 import { topologyForTests } from './production';
 
 /** The ORMs' records of the schema, without which it would be migrated again. */
@@ -37,19 +37,19 @@ export async function truncateAll(
   const routes = new Map<string, Route>();
   for (const manager of managers) {
     for (const route of await writerRoutes(topology, manager))
-      routes.set(route.home.location, route);
+      routes.set(route.writer.location, route);
   }
 
   await runInFrame(undefined, async () => {
     for (const route of routes.values()) {
-      const lease = new Lease(new Router(topology, {}), route);
+      const client = new Client(createDriver('truncateAll', handler), route);
       try {
-        const hasPath = route.home.first.config.schemaSearchPath !== undefined;
-        const { rows } = await lease.query(new Request(TABLES, [kept, hasPath]));
-        const names = rows.map(({ name }: { name: string }) => name).join(', ');
-        if (names) await lease.query(new Request(`TRUNCATE ${names} RESTART IDENTITY`));
+        const hasPath = route.writer.first.config.schemaSearchPath !== undefined;
+        const { result } = await client.query(createRequest(TABLES, { values: [kept, hasPath] }));
+        const names = result.rows.map(({ name }: { name: string }) => name).join(', ');
+        if (names) await client.query(createRequest(`TRUNCATE ${names} RESTART IDENTITY`));
       } finally {
-        await lease.release();
+        await client.release();
       }
     }
   });

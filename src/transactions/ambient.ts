@@ -1,11 +1,11 @@
 import { checkFlag, checkFunction, checkOptions } from '../arguments';
-import { currentFrame } from '../context/frame';
+import { choicesOf, currentFrame } from '../context/frame';
 import { decoratorOf, type MethodOrClassDecorator } from '../context/method-decorator';
 import { ConfigurationError } from '../errors';
 import { ISOLATION_LEVELS, type IsolationLevel } from '../sql/transaction-control';
-import { Borrower } from '../routing/borrower';
-import { Enclosure } from './stack';
-import { Scope } from './node';
+import { ClientConnections } from '../execution/client-connections';
+import { TransactionStack } from './stack';
+import { TransactionNode } from './node';
 import { Transaction } from './transaction';
 
 /** How a transaction is isolated, nested and committed. */
@@ -35,19 +35,21 @@ export async function transaction<T>(
   checkFunction('transaction', fn);
   const modes = { isolation: checkTransactionOptions(options) };
   const frame = currentFrame();
-  const outer = options.requiresNew ? undefined : Enclosure.of(frame)?.innermost;
-  if (outer && options.twoPhase && !outer.transaction.twoPhase) {
+  const outer = options.requiresNew ? undefined : TransactionStack.of(frame)?.innermost;
+  if (outer && options.twoPhase && !outer.transaction.branches.twoPhase) {
     throw new ConfigurationError(
       'twoPhase was asked for inside a transaction that lacks it. Set it on the outermost transaction, or add requiresNew.',
     );
   }
-  if (outer) return await runInScope(outer.nest(modes), true, fn);
+  if (outer) return await runInNode(outer.nest(modes), { isAmbient: true }, fn);
 
-  const borrower = new Borrower();
-  const scope = new Scope(new Transaction(borrower, modes, frame, options.twoPhase));
-  const result = await runInScope(scope, true, fn).finally(() => borrower.close());
-  await scope.runCallbacks(Enclosure.frameOutside(frame));
-  if (scope.transaction.unfinished) throw scope.transaction.unfinished;
+  const connections = new ClientConnections();
+  const settings = { modes, choices: choicesOf(frame), twoPhase: options.twoPhase };
+  const node = new TransactionNode(new Transaction(connections, settings));
+  const result = await runInNode(node, { isAmbient: true }, fn).finally(() => connections.close());
+  await node.runCallbacks((inside) => TransactionStack.carry(frame, inside));
+  const { branches } = node.transaction;
+  if (branches.unfinished) throw branches.unfinished;
   return result;
 }
 
@@ -64,22 +66,23 @@ export function Transactional(options: TransactionOptions = {}): MethodOrClassDe
 export async function afterCommit(fn: () => unknown): Promise<void> {
   checkFunction('afterCommit', fn);
   const frame = currentFrame();
-  const scope = Enclosure.of(frame)?.innermost;
-  if (scope) scope.afterCommit(frame, fn);
+  const node = TransactionStack.of(frame)?.innermost;
+  if (node) node.afterCommit(frame, fn);
   else await fn();
 }
 
-export async function runInScope<T>(
-  scope: Scope,
-  ambient: boolean,
+/** Runs `fn` inside a transaction or savepoint, and ends that as `fn` does. */
+export async function runInNode<T>(
+  node: TransactionNode,
+  options: { readonly isAmbient: boolean },
   fn: () => T,
 ): Promise<Awaited<T>> {
   try {
-    const result = await Enclosure.enter(scope, ambient, fn);
-    await scope.commit();
+    const result = await TransactionStack.enter(node, options, fn);
+    await node.commit();
     return result;
   } catch (error) {
-    await scope.rollback();
+    await node.rollback();
     throw error;
   }
 }

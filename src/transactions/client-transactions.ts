@@ -1,62 +1,74 @@
 import type { QueryResult } from 'pg';
-import type { Frame } from '../context/frame';
+import { choicesOf, type Frame } from '../context/frame';
 import { quoteName, UnsupportedQueryError } from '../errors';
 import type { Control } from '../sql/transaction-control';
-import type { Borrower } from '../routing/borrower';
-import { Enclosure } from './stack';
-import { Scope } from './node';
+import type { ClientConnections } from '../execution/client-connections';
+import type { StandIn } from './branch';
+import { TransactionStack } from './stack';
+import { TransactionNode } from './node';
 import { Transaction } from './transaction';
 
-/** The scopes that one client opened by sending `BEGIN`, `SAVEPOINT` and their kin. */
-export class OwnScopes {
-  readonly #borrower: Borrower;
-  /** Outermost first. */
-  readonly #opened: { scope: Scope; name?: string }[] = [];
+/** Where a statement that steers a transaction was sent. */
+export interface Steering {
+  /** The transaction or savepoint that an ordinary statement would run in. */
+  readonly node: TransactionNode | undefined;
+  readonly frame: Frame | undefined;
+  readonly standIn: StandIn | undefined;
+}
 
-  constructor(borrower: Borrower) {
-    this.#borrower = borrower;
+/** The transaction and savepoints that one client opened by sending `BEGIN`, `SAVEPOINT` and their kin. */
+export class ClientTransactions {
+  readonly #connections: ClientConnections;
+  /** Outermost first. */
+  readonly #opened: { node: TransactionNode; name?: string }[] = [];
+
+  constructor(connections: ClientConnections) {
+    this.#connections = connections;
   }
 
-  get innermost(): Scope | undefined {
-    return this.#opened.at(-1)?.scope;
+  get innermost(): TransactionNode | undefined {
+    return this.#opened.at(-1)?.node;
   }
 
   async rollback(): Promise<void> {
-    await this.#opened.splice(0)[0]?.scope.rollback();
+    await this.#opened.splice(0)[0]?.node.rollback();
   }
 
   /** Does what the statement says, and answers as a server would. */
-  async steer(control: Control, scope: Scope | undefined, frame?: Frame): Promise<QueryResult> {
+  async apply(control: Control, { node, frame, standIn }: Steering): Promise<QueryResult> {
     const opened = this.#opened;
-    const open = (inner: Scope, name?: string): void => {
-      opened.push({ scope: inner, name });
-      Enclosure.of(frame)?.opened(inner);
+    const open = (inner: TransactionNode, name?: string): void => {
+      opened.push({ node: inner, name });
+      TransactionStack.of(frame)?.opened(inner);
     };
     const commitFrom = async (at: number): Promise<void> => {
-      for (const entry of opened.slice(at).reverse()) await entry.scope.commit();
+      for (const entry of opened.slice(at).reverse()) await entry.node.commit();
     };
 
     const command = control.action.replace(' to', '').toUpperCase();
     const answer = { command, rowCount: null, oid: 0, rows: [], fields: [] };
-    // Reads that an ORM wraps by itself need no transaction, and outside one they can go again.
-    if (frame?.intent === 'read') return answer;
 
     switch (control.action) {
       case 'begin':
         // As on a server, a second BEGIN changes nothing.
         if (opened.length > 0) break;
         open(
-          scope?.nest(control.modes) ??
-            new Scope(new Transaction(this.#borrower, control.modes, frame)),
+          node?.nest(control.modes) ??
+            new TransactionNode(
+              new Transaction(this.#connections, {
+                modes: control.modes,
+                choices: choicesOf(frame),
+              }),
+            ),
         );
         break;
       case 'set':
-        await scope?.setOnServer(control.modes);
+        await node?.setOnServer(control.modes, standIn);
         break;
       case 'savepoint':
-        if (!scope)
+        if (!node)
           throw new UnsupportedQueryError('SAVEPOINT needs a transaction. Send BEGIN first.');
-        open(scope.nest({}), control.name);
+        open(node.nest({}), control.name);
         break;
       case 'release': {
         const at = this.#savepoint(control.name);
@@ -65,10 +77,13 @@ export class OwnScopes {
         break;
       }
       case 'rollback to': {
-        const undone = opened.splice(this.#savepoint(control.name))[0]?.scope as Scope;
+        const undone = opened.splice(this.#savepoint(control.name))[0]?.node as TransactionNode;
         await undone.rollback();
         // The savepoint stays. It is made again only if something more is sent.
-        opened.push({ scope: new Scope(undone.parent as Scope), name: control.name });
+        opened.push({
+          node: new TransactionNode(undone.parent as TransactionNode),
+          name: control.name,
+        });
         break;
       }
       case 'commit':

@@ -1,15 +1,18 @@
-import type { QueryResult } from 'pg';
 import { awaitInFrame, type Frame } from '../context/frame';
 import { ConnectsToError } from '../errors';
-import { Request } from '../postgres/request';
+import { execute } from '../execution/execute';
+import { refused, type Outcome, type Plan } from '../execution/plan';
+import type { ConnectionSource } from '../execution/source';
+import { createRequest, resultOf, type Request } from '../postgres/request';
+import type { Stream } from '../postgres/stream';
+import { refusal } from '../routing/route';
 import type { TransactionModes } from '../sql/transaction-control';
-import { following } from '../routing/following';
-import { refusal, type Route } from '../routing/route';
+import type { StandIn } from './branch';
+import { TransactionQueue } from './queue';
 import { READ_ONLY_TRANSACTION, type Transaction } from './transaction';
-import { Turns } from './queue';
 
 interface Callback {
-  readonly scope: Scope;
+  readonly node: TransactionNode;
   readonly frame: Frame | undefined;
   readonly fn: () => unknown;
 }
@@ -17,26 +20,26 @@ interface Callback {
 let savepointsMade = 0;
 
 /** A transaction, or a savepoint in one. Nothing is sent for it until it runs a statement. */
-export class Scope {
+export class TransactionNode {
   readonly transaction: Transaction;
-  readonly parent: Scope | undefined;
+  readonly parent: TransactionNode | undefined;
   /** From `committing` on it takes no new statement, but those that it has taken still run. */
   state: 'open' | 'committing' | 'committed' | 'rolled back' = 'open';
-  readonly #turns: Turns;
+  readonly #queue: TransactionQueue;
   readonly #savepoints: readonly string[];
   /** Streams that are open in it, at any depth. */
-  readonly #streams = new Set<Request>();
+  readonly #streams = new Set<Stream>();
   /** Shared by the whole tree, in the order given. */
   readonly #callbacks: Callback[];
   #readOnly: boolean;
   #used = false;
 
-  constructor(within: Transaction | Scope) {
-    const parent = within instanceof Scope ? within : undefined;
+  constructor(within: Transaction | TransactionNode) {
+    const parent = within instanceof TransactionNode ? within : undefined;
     this.parent = parent;
     this.transaction = parent ? parent.transaction : (within as Transaction);
     this.#readOnly = parent ? parent.#readOnly : false;
-    this.#turns = parent ? parent.#turns : new Turns();
+    this.#queue = parent ? parent.#queue : new TransactionQueue();
     this.#callbacks = parent ? parent.#callbacks : [];
     this.#savepoints = parent ? [...parent.#savepoints, `connects_to_${++savepointsMade}`] : [];
   }
@@ -49,24 +52,30 @@ export class Scope {
     return this === other || (this.parent?.isWithin(other) ?? false);
   }
 
-  nest(modes: TransactionModes): Scope {
+  nest(modes: TransactionModes): TransactionNode {
     this.checkOpen();
-    const scope = new Scope(this);
-    scope.set(modes);
-    return scope;
+    const node = new TransactionNode(this);
+    node.set(modes);
+    return node;
   }
 
   set(modes: TransactionModes): void {
-    this.transaction.adopt(modes, !this.parent);
+    this.transaction.adopt(modes, { isOutermost: !this.parent });
     this.#readOnly ||= modes.readOnly === true;
   }
 
   /** `SET TRANSACTION`. Once the transaction has begun, only its server knows if that is too late. */
-  async setOnServer(modes: TransactionModes): Promise<void> {
+  async setOnServer(modes: TransactionModes, standIn: StandIn | undefined): Promise<void> {
     const route = this.transaction.lastRoute;
     if (route && !this.parent && modes.isolation) {
       const sql = `SET TRANSACTION ISOLATION LEVEL ${modes.isolation}`;
-      await this.run(route, new Request(sql), true);
+      resultOf(
+        await this.execute(createRequest(sql), {
+          route,
+          source: this.sourceWith(standIn),
+          holding: true,
+        }),
+      );
       this.transaction.isolation = modes.isolation;
     }
     this.set(modes);
@@ -77,52 +86,59 @@ export class Scope {
     this.#checkAlive();
   }
 
-  async run(
-    route: Route,
-    request: Request,
-    holding: boolean,
-    reroute?: () => Route,
-  ): Promise<QueryResult> {
+  /** The transaction as a source of connections, with this node's savepoints open on each. */
+  sourceWith(standIn: StandIn | undefined): ConnectionSource {
+    const { transaction } = this;
+    const place = { savepoints: this.#savepoints, standIn };
+    return {
+      transaction,
+      checkout: (statement, search) => transaction.checkout(statement, search, place),
+    };
+  }
+
+  /** Executes a statement in its turn, which lasts through its retries, so that no later one passes it. */
+  async execute(request: Request, plan: Plan): Promise<Outcome> {
     const { statement, stream } = request;
-    if (statement.write && this.#readOnly) throw refusal(statement, route, READ_ONLY_TRANSACTION);
-    const turns = this.#turns;
-    turns.patienceMs = route.home.first.config.checkoutTimeout * 1000;
-    this.#use(stream && request);
+    const { route } = plan;
+    const queue = this.#queue;
     try {
-      const waited = turns.take({ scope: this, streams: stream !== undefined });
+      this.checkOpen();
+      if (statement.write && this.#readOnly) throw refusal(statement, route, READ_ONLY_TRANSACTION);
+      queue.patienceMs = route.writer.first.config.checkoutTimeout * 1000;
+      this.#use(stream);
+      const waited = queue.take({ node: this, streams: stream !== undefined });
       if (waited) await waited;
       try {
         this.#checkAlive();
-        turns.active = this;
-        const { transaction } = this;
-        if (!reroute) return await transaction.run(route, request, this.#savepoints, holding);
-        // Within its turn, so that no later statement passes it while it waits.
-        const send = (to: Route): Promise<QueryResult> =>
-          transaction.run(to, request, this.#savepoints, holding);
-        return await following(route, { request, reroute, send, transaction });
+        queue.active = this;
+        return await execute(request, plan);
       } finally {
-        turns.end();
+        queue.end();
       }
+    } catch (error) {
+      return refused(request, route, error);
     } finally {
-      if (stream) this.#forget(request);
+      if (stream) this.#forget(stream);
     }
   }
 
-  /** If it throws, the scope has been rolled back. */
+  /** If it throws, the node has been rolled back. */
   async commit(): Promise<void> {
     this.checkOpen();
     this.state = 'committing';
     const savepoint = this.#savepoints.at(-1);
     try {
-      if (this.#used) await this.#turns.take({ scope: this });
+      if (this.#used) await this.#queue.take({ node: this });
       try {
         this.#checkAlive();
         if (this.#used)
-          await (savepoint ? this.transaction.release(savepoint) : this.transaction.commit());
+          await (savepoint
+            ? this.transaction.branches.release(savepoint)
+            : this.transaction.branches.commit());
         this.state = 'committed';
         this.#leave();
       } finally {
-        if (this.#used) this.#turns.end();
+        if (this.#used) this.#queue.end();
       }
     } catch (error) {
       await this.rollback();
@@ -130,28 +146,31 @@ export class Scope {
     }
   }
 
-  /** Never throws, and does nothing to a scope that has ended. */
+  /** Never throws, and does nothing to a node that has ended. */
   async rollback(): Promise<void> {
     if (this.hasEnded) return;
     this.state = 'rolled back';
+    if (!this.parent) this.#callbacks.length = 0;
     if (!this.#used) return;
-    for (const request of this.#streams) request.abandon();
-    await this.#turns.take({ scope: this, urgent: true });
+    for (const stream of this.#streams) stream.abandon();
+    await this.#queue.take({ node: this, urgent: true });
     const savepoint = this.#savepoints.at(-1);
-    await (savepoint ? this.transaction.rollbackTo(savepoint) : this.transaction.rollback());
+    await (savepoint
+      ? this.transaction.branches.rollbackTo(savepoint)
+      : this.transaction.branches.rollback());
     this.#leave();
-    this.#turns.end();
+    this.#queue.end();
   }
 
   afterCommit(frame: Frame | undefined, fn: () => unknown): void {
     this.checkOpen();
-    this.#callbacks.push({ scope: this, frame, fn });
+    this.#callbacks.push({ node: this, frame, fn });
   }
 
-  /** For the outermost scope, once it has ended. One callback's failure does not stop the others. */
+  /** For the outermost node, once it has ended. One callback's failure does not stop the others. */
   runCallbacks(outside: (frame: Frame | undefined) => Frame): Promise<void> | undefined {
     if (this.parent || this.#callbacks.length === 0) return undefined;
-    const due = this.#callbacks.splice(0).filter(({ scope }) => scope.#isCommitted);
+    const due = this.#callbacks.splice(0).filter(({ node }) => node.#isCommitted);
     return (async () => {
       const errors: unknown[] = [];
       for (const { frame, fn } of due) {
@@ -170,19 +189,19 @@ export class Scope {
     if (this.parent) this.parent.#checkAlive();
   }
 
-  #use(stream: Request | undefined): void {
+  #use(stream: Stream | undefined): void {
     this.#used = true;
     if (stream) this.#streams.add(stream);
     if (this.parent) this.parent.#use(stream);
   }
 
-  #forget(stream: Request): void {
+  #forget(stream: Stream): void {
     this.#streams.delete(stream);
     if (this.parent) this.parent.#forget(stream);
   }
 
   #leave(): void {
-    if (this.#turns.active?.isWithin(this)) this.#turns.active = this.parent;
+    if (this.#queue.active?.isWithin(this)) this.#queue.active = this.parent;
   }
 }
 

@@ -1,16 +1,14 @@
 import type { Shard } from '../connections/replica-set';
 import type { RoleManager } from '../connections/role-manager';
-import type { Route } from '../routing/route';
+import type { PinnedDatabases } from '../routing/context';
 
 /**
  * What a transaction found when it first looked. It finishes on those databases, even if their
  * connections are replaced or removed meanwhile.
  */
-export class Pins {
+export class PinnedTopology implements PinnedDatabases {
   readonly #managers = new Map<object, RoleManager>();
   readonly #shards = new Map<RoleManager, Map<string, Shard>>();
-  /** For each directory, the shard on which it has used each key. */
-  #keys: Map<object | undefined, Map<string, string>> | undefined;
 
   manager(connectionClass: object, find: () => RoleManager): RoleManager {
     return remember(this.#managers, connectionClass, find);
@@ -22,23 +20,6 @@ export class Pins {
       name,
       find,
     );
-  }
-
-  keepKeys({ manager, keys = [], shard }: Route): void {
-    const shards = remember(
-      (this.#keys ??= new Map()),
-      manager.locator,
-      () => new Map<string, string>(),
-    );
-    for (const key of keys) shards.set(key, shard);
-  }
-
-  hasKeys({ manager, keys = [] }: Route): boolean {
-    return keys.some((key) => this.#keys?.get(manager.locator)?.has(key));
-  }
-
-  hasElsewhere({ manager, keys = [], shard }: Route): boolean {
-    return keys.some((key) => (this.#keys?.get(manager.locator)?.get(key) ?? shard) !== shard);
   }
 }
 

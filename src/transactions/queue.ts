@@ -6,7 +6,7 @@ export interface Nested {
 }
 
 export interface Turn {
-  readonly scope: Nested;
+  readonly node: Nested;
   /** It waits for no savepoint, as a rollback must not. */
   readonly urgent?: boolean;
   /** It lasts until a reader has finished, and the reader may be one of those who wait. */
@@ -23,8 +23,8 @@ interface Waiter {
  * Lets the callers of one transaction speak one at a time. While a savepoint is open, only those
  * inside it get a turn: rolling back to it would undo a sibling's work too.
  */
-export class Turns {
-  /** The innermost scope that has sent something and not ended. */
+export class TransactionQueue {
+  /** The innermost node that has sent something and not ended. */
   active: Nested | undefined;
   /** How long callers wait behind a savepoint or a stream that does nothing. */
   patienceMs = 5000;
@@ -56,8 +56,8 @@ export class Turns {
     this.#watch();
   }
 
-  #mayStart({ scope, urgent }: Turn): boolean {
-    return urgent === true || !this.active || scope.isWithin(this.active);
+  #mayStart({ node, urgent }: Turn): boolean {
+    return urgent === true || !this.active || node.isWithin(this.active);
   }
 
   #start(turn: Turn): void {

@@ -1,90 +1,117 @@
-import { awaitInFrame, childFrame, currentFrame, type Frame } from '../context/frame';
-import type { Scope } from './node';
+import { awaitInFrame, currentFrame, Slot, type Frame } from '../context/frame';
+import type { TransactionNode } from './node';
 import type { Transaction } from './transaction';
 
-/** The transaction that a block of code runs in. Frames carry it. */
-export class Enclosure {
-  readonly #outer: Enclosure | undefined;
+/** One call around some code that is, or may open, a transaction or a savepoint. */
+interface Entry {
+  /** Missing until an ORM's own call has sent its `BEGIN`. */
+  node: TransactionNode | undefined;
   /** Whether statements join it that have no transaction of their own. */
-  readonly #ambient: boolean;
-  /** Whether it still holds once its scope has ended, so that a late statement is refused. */
-  readonly #binding: boolean;
-  #scope: Scope | undefined;
+  readonly isAmbient: boolean;
+  /** Whether it still holds once it has ended, so that a late statement is refused. */
+  readonly isBinding: boolean;
+  /** Whether the call has returned, and so will open nothing more. */
+  isOver?: boolean;
+}
 
-  private constructor(outer: Enclosure | undefined, scope?: Scope, ambient = false) {
-    this.#outer = outer;
-    this.#ambient = ambient;
-    this.#binding = scope !== undefined;
-    this.#scope = scope;
+const STACK = new Slot<TransactionStack>('transactions');
+
+/** The transactions around some code, outermost first. Those that have ended drop out as new ones begin. */
+export class TransactionStack {
+  readonly #entries: readonly Entry[];
+
+  private constructor(entries: readonly Entry[]) {
+    this.#entries = entries;
   }
 
-  static of(frame: Frame | undefined): Enclosure | undefined {
-    return frame?.enclosure as Enclosure | undefined;
+  static of(frame: Frame | undefined): TransactionStack | undefined {
+    return STACK.get(frame);
   }
 
-  /** Runs code in a scope, which its caller ends. */
-  static enter<T>(scope: Scope, ambient: boolean, fn: () => T): Promise<Awaited<T>> {
-    const frame = currentFrame();
-    const enclosure = new Enclosure(Enclosure.of(frame), scope, ambient);
-    return awaitInFrame(childFrame(frame, { enclosure }), fn);
+  /** Runs code in a transaction or savepoint, which its caller ends. */
+  static enter<T>(
+    node: TransactionNode,
+    { isAmbient }: { readonly isAmbient: boolean },
+    fn: () => T,
+  ): Promise<Awaited<T>> {
+    return awaitInFrame(
+      TransactionStack.#push(currentFrame(), { node, isAmbient, isBinding: true }),
+      fn,
+    );
   }
 
   /**
-   * Runs an ORM's own transaction. The scope that it opens becomes that of the code inside, so that
+   * Runs an ORM's own transaction. What it opens becomes the transaction of the code inside, so that
    * a call there through an outer client joins it, and does not wait for it to end.
    */
   static async follow<T>(fn: () => Promise<T>): Promise<T> {
     const frame = currentFrame();
-    const enclosure = new Enclosure(Enclosure.of(frame));
+    const entry: Entry = { node: undefined, isAmbient: false, isBinding: false };
     try {
-      return await awaitInFrame(childFrame(frame, { enclosure }), fn);
+      return await awaitInFrame(TransactionStack.#push(frame, entry), fn);
     } finally {
-      const callbacks = enclosure.#scope?.runCallbacks(Enclosure.frameOutside(frame));
+      entry.isOver = true;
+      const callbacks = entry.node?.runCallbacks((inside) => TransactionStack.carry(frame, inside));
       if (callbacks) await callbacks;
     }
   }
 
   /** Runs the user's callback of an ORM's transaction, bound to that even after it has timed out. */
   static bind<T>(fn: () => Promise<T>): Promise<T> {
-    const scope = Enclosure.of(currentFrame())?.innermost;
-    return scope ? Enclosure.enter(scope, false, fn) : fn();
+    const node = TransactionStack.of(currentFrame())?.innermost;
+    return node ? TransactionStack.enter(node, { isAmbient: false }, fn) : fn();
   }
 
-  /** Gives frames that choose what another did, but are in the transaction that `outside` is in. */
-  static frameOutside(outside: Frame | undefined): (inside: Frame | undefined) => Frame {
-    return (inside) => childFrame(inside, { enclosure: new Enclosure(Enclosure.of(outside)) });
+  /** A frame like `to`, in the transactions that `from` is in. Its stack is a new one, with which no batch is shared. */
+  static carry(from: Frame | undefined, to: Frame | undefined): Frame {
+    const stack = STACK.get(from);
+    return STACK.set(to, new TransactionStack(stack ? stack.#entries : []));
   }
 
-  /** The transaction around the code, ambient or an ORM's own. */
-  get innermost(): Scope | undefined {
-    return this.#current ?? this.#outer?.innermost;
+  /** The transaction or savepoint around the code, ambient or an ORM's own. */
+  get innermost(): TransactionNode | undefined {
+    return nodeOf(this.#entries.findLast(nodeOf));
   }
 
   /** Every transaction around the code, innermost first. */
   get transactions(): Transaction[] {
-    const outer = this.#outer?.transactions ?? [];
-    return this.#current ? [this.#current.transaction, ...outer] : outer;
+    return this.#entries.flatMap((entry) => nodeOf(entry)?.transaction ?? []).reverse();
   }
 
   /** Whether code here keeps a connection while it waits for another. */
-  get holding(): boolean {
-    return this.#current?.transaction.borrower.holding || (this.#outer?.holding ?? false);
+  get isHolding(): boolean {
+    return this.#entries.some((entry) => nodeOf(entry)?.transaction.connections.isHolding);
   }
 
-  /** Tells it of a scope that was opened directly inside. The first is the ORM's own. */
-  opened(scope: Scope): void {
-    this.#scope ??= scope;
+  /** Hears of a `BEGIN` or `SAVEPOINT` that was sent directly inside. The first is the ORM's own. */
+  opened(node: TransactionNode): void {
+    const entry = this.#entries.at(-1);
+    if (entry && !entry.isOver) entry.node ??= node;
   }
 
-  /** The scope for a statement from a client that is in `own`, or in none. */
-  scopeFor(own: Scope | undefined): Scope | undefined {
-    const scope = this.#current;
-    if (scope && !own && this.#ambient) return scope;
-    const around = this.#outer ? this.#outer.scopeFor(own) : own;
-    return around && scope?.isWithin(around) ? scope : around;
+  /** Where a statement runs whose client is in `own`, or in no transaction. */
+  nodeFor(own: TransactionNode | undefined): TransactionNode | undefined {
+    let around = own;
+    for (const entry of this.#entries) {
+      const node = nodeOf(entry);
+      if (node && ((entry.isAmbient && !own) || (around && node.isWithin(around)))) around = node;
+    }
+    return around;
   }
 
-  get #current(): Scope | undefined {
-    return this.#scope?.hasEnded && !this.#binding ? undefined : this.#scope;
+  static #push(frame: Frame | undefined, entry: Entry): Frame {
+    const stack = STACK.get(frame);
+    const outer = stack ? stack.#entries : [];
+    // Of those that have ended, only the innermost of each kind can still refuse a late statement.
+    const refuses = (old: Entry): boolean =>
+      old.isBinding &&
+      !(entry.isBinding && entry.isAmbient === old.isAmbient) &&
+      old === outer.findLast((one) => one.isBinding && one.isAmbient === old.isAmbient);
+    const kept = outer.filter((old) => !(old.node?.hasEnded ?? old.isOver) || refuses(old));
+    return STACK.set(frame, new TransactionStack([...kept, entry]));
   }
+}
+
+function nodeOf(entry: Entry | undefined): TransactionNode | undefined {
+  return entry?.node?.hasEnded && !entry.isBinding ? undefined : entry?.node;
 }

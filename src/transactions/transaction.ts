@@ -1,74 +1,79 @@
-import type { QueryResult } from 'pg';
 import type { Topology } from '../connections/topology';
-import type { Frame } from '../context/frame';
-import { ConfigurationError, CrossDatabaseError, ReadOnlyError } from '../errors';
-import type { Request } from '../postgres/request';
-import { beginStatement, type TransactionModes } from '../sql/transaction-control';
-import type { Borrower } from '../routing/borrower';
-import { ConnectionBranch } from './branch';
-import { committing, mayWrite, tellSessions } from '../sessions/commits';
-import { watchfulSession } from '../sessions/replay';
-import { Pins } from './pinned-topology';
-import { describeRoute, guardIn, refusal, type Branch, type Route } from '../routing/route';
-import { Search } from '../routing/search';
-import { commitInTwoPhases } from './two-phase/commit';
+import type { Choices } from '../context/choices';
+import { ConfigurationError, ReadOnlyError } from '../errors';
+import type { ClientConnections } from '../execution/client-connections';
+import { stateIsElsewhere } from '../execution/errors';
+import type { ReplicaSearch } from '../execution/replica-search';
+import type { Checkout, KeyHistory } from '../execution/source';
+import type { Reply } from '../postgres/request';
+import type { RoutedTransaction } from '../routing/context';
+import { guardIn, isSameDatabase, refusal, type Route } from '../routing/route';
+import type { Statement } from '../sql/statement';
+import type { TransactionModes } from '../sql/transaction-control';
+import type { Branch, StandIn } from './branch';
+import { Branches } from './branches';
+import { ConnectionBranch } from './connection-branch';
+import { PinnedTopology } from './pinned-topology';
+import { UsedKeys } from './used-keys';
 
 export const READ_ONLY_TRANSACTION =
   'its transaction is read-only, as is any that is opened while writes are prevented. Open the transaction inside the writing block.';
 
-/**
- * One transaction over whichever databases it touches. The first that it writes or locks owns it,
- * and no other may be written, unless it commits in two phases. Its caller sends one thing at a time.
- */
-export class Transaction {
+export interface TransactionSettings {
+  readonly modes: TransactionModes;
+  /** The blocks in which it was opened. What they keep from writing stays read-only to its end. */
+  readonly choices: Choices;
+  readonly twoPhase?: boolean | undefined;
+}
+
+/** Where in a transaction a statement is sent. */
+export interface Place {
+  /** Those that must be open, outermost first. */
+  readonly savepoints: readonly string[];
+  readonly standIn: StandIn | undefined;
+}
+
+/** One transaction over whichever databases it touches. It gives each statement its connection, one at a time. */
+export class Transaction implements RoutedTransaction, KeyHistory {
   /** The route of its latest statement. */
   lastRoute: Route | undefined;
   readonly openedAt = performance.now();
-  readonly borrower: Borrower;
-  readonly twoPhase: boolean;
-  /** Set if it has committed, and a database is yet to learn of that. */
-  unfinished: Error | undefined;
+  readonly connections: ClientConnections;
+  readonly branches: Branches;
   readonly #modes: TransactionModes;
-  readonly #frame: Frame | undefined;
-  readonly #branches = new Map<string, Branch>();
-  readonly #pins = new Map<Topology, Pins>();
-  /** A route for each session and database that it may have written for. */
-  readonly #written: Route[] = [];
-  #changedSettings = false;
-  /** The branches that are known to have written or locked, in that order. */
-  readonly #claimed = new Set<Branch>();
-  /** Once set, nothing is committed, even if the caller swallowed the error. */
-  #doom: Error | undefined;
+  readonly #choices: Choices;
+  readonly #topologies = new Map<Topology, PinnedTopology>();
+  #keys: UsedKeys | undefined;
 
   constructor(
-    borrower: Borrower,
-    modes: TransactionModes,
-    frame: Frame | undefined,
-    twoPhase = false,
+    connections: ClientConnections,
+    { modes, choices, twoPhase = false }: TransactionSettings,
   ) {
-    this.borrower = borrower;
-    this.twoPhase = twoPhase;
+    this.connections = connections;
+    this.branches = new Branches({ twoPhase });
     this.#modes = { ...modes };
-    this.#frame = frame;
-    this.#changedSettings = borrower.hasState;
+    this.#choices = choices;
   }
 
   get ownerRoute(): Route | undefined {
-    return this.#owner?.route;
+    return this.branches.owner?.route;
   }
 
   set isolation(level: TransactionModes['isolation']) {
     this.#modes.isolation = level;
   }
 
-  pinsOn(topology: Topology): Pins {
-    let pins = this.#pins.get(topology);
-    if (!pins) this.#pins.set(topology, (pins = new Pins()));
-    return pins;
+  pinnedOn(topology: Topology): PinnedTopology {
+    let pinned = this.#topologies.get(topology);
+    if (!pinned) this.#topologies.set(topology, (pinned = new PinnedTopology()));
+    return pinned;
   }
 
   /** Takes what `SET TRANSACTION` or a nested transaction asks for, if that is still possible. */
-  adopt({ isolation, deferrable, readOnly }: TransactionModes, isOutermost: boolean): void {
+  adopt(
+    { isolation, deferrable, readOnly }: TransactionModes,
+    { isOutermost }: { readonly isOutermost: boolean },
+  ): void {
     const modes = this.#modes;
     const isFresh = this.lastRoute === undefined;
     if (isolation && isolation !== modes.isolation) {
@@ -84,194 +89,143 @@ export class Transaction {
     modes.readOnly = readOnly ?? modes.readOnly;
   }
 
-  async run(
-    route: Route,
-    request: Request,
-    savepoints: readonly string[],
-    holding: boolean,
-  ): Promise<QueryResult> {
-    if (this.#doom) throw this.#doom;
-    const { statement } = request;
-    const home = route.home.location;
-    const readOnly = this.#modes.readOnly || guardIn(this.#frame, route) || route.home.isReplica;
+  async checkout(
+    statement: Statement,
+    search: ReplicaSearch,
+    { savepoints, standIn }: Place,
+  ): Promise<Checkout> {
+    const { branches } = this;
+    const { route } = search;
+    branches.checkNotDoomed();
+    const readOnly = Boolean(
+      this.#modes.readOnly || guardIn(this.#choices, route) || route.writer.isReplica,
+    );
     if (statement.write && readOnly) throw refusal(statement, route, READ_ONLY_TRANSACTION);
     const claims = !readOnly && (statement.write !== undefined || statement.locks);
-    // With no snapshot to keep, a read-only one moves on to a copy that has the session's new writes.
-    const session =
-      this.#wantsSnapshot || route.databases === route.home ? undefined : watchfulSession(route);
-    const epoch = session ? `${session.id}.${session.revision}` : '';
-    const key = readOnly && !this.#branches.has(home) ? `${route.role} ${epoch} ${home}` : home;
     this.lastRoute = route;
 
-    let branch = this.#branches.get(key) ?? (claims ? undefined : this.#sibling(route));
-    const isPlain = !readOnly && !claims && !statement.marksTransaction;
-    if (!branch && isPlain && route.databases !== route.home) {
-      return await this.borrower.run(route, request, holding);
-    }
-    if (!readOnly && (!branch || claims) && !this.#owner && this.#branches.size > 0) {
-      await this.#review(branch);
-    }
-    if (claims && this.#owner && this.#owner !== branch && !this.twoPhase)
-      throw this.#crosses(route);
-    const mayJoin = this.twoPhase && statement.opaque;
-    if (!branch && isPlain && this.#owner && !this.#wantsSnapshot && !mayJoin) {
-      return await this.#readElsewhere(route, request, holding);
-    }
+    const sibling = this.#siblingOf(route);
+    let branch = this.#branchFor(search, { readOnly }) ?? (claims ? undefined : sibling);
+    if (claims && branch && !branch.isWritable) throw stateIsElsewhere(branch.pool, route);
+    // A read that sets nothing needs no branch, and so holds no connection afterwards.
+    const isPlain =
+      !branch && !readOnly && !claims && !statement.marksTransaction && !statement.pins;
+    const outside = standIn ?? this.connections;
+    if (isPlain && route.databases !== route.writer)
+      return await outside.checkout(statement, search);
 
+    if (!readOnly && (!branch || claims) && !branches.owner && branches.all.length > 0)
+      await branches.review(branch);
+    const isForeign = branches.owner !== undefined && branches.owner !== branch;
+    if (claims && isForeign && !branches.twoPhase) throw branches.crosses(route);
+    if (!branch && sibling?.isPinned) throw stateIsElsewhere(sibling.pool, route);
+    const mayJoin = branches.twoPhase && statement.opaque;
+    if (isPlain && isForeign && !this.#wantsSnapshot && !mayJoin)
+      return this.#refusingWrites(await outside.checkout(statement, search), route);
+
+    const hasBegun = branch !== undefined;
     if (!branch) {
-      const databases = readOnly ? route.databases : route.home;
-      branch = route.standIn?.branch(this, route, databases, Boolean(readOnly));
-      if (!branch) {
-        const taken = this.borrower.take(new Search(route, databases), holding);
-        const loan = taken instanceof Promise ? await taken : taken;
-        const begin = beginStatement({ ...this.#modes, readOnly: Boolean(readOnly) });
-        branch = new ConnectionBranch(this.borrower, loan, route, begin);
-      }
-      this.#branches.set(key, branch);
+      if (!readOnly) search.keepToWriter();
+      const modes = { ...this.#modes, readOnly };
+      const taken = standIn?.openBranch(this, search, modes) ?? this.connections.take(search);
+      const held = taken instanceof Promise ? await taken : taken;
+      branch = 'send' in held ? held : new ConnectionBranch(this.connections, held, route, modes);
     }
-    const checking = request.lastCheck?.();
-    if (checking) await checking;
-    if (claims) this.#claimed.add(branch);
-    const isKnown = ({ session, home: known }: Route): boolean =>
-      session === route.session && known === route.home;
-    if (mayWrite(statement, Boolean(readOnly)) && !this.#written.some(isKnown))
-      this.#written.push(route);
-    if (statement.locks || statement.marksSession || statement.marksTransaction)
-      branch.onlyRead = false;
-    this.#changedSettings ||= statement.marksSession || statement.marksTransaction;
-    request.reason = 'transaction';
-    return await branch.run(request, savepoints);
+    const checkout = this.#checkoutOf(branch, { route, savepoints, claims, hasBegun });
+    const mustNotWrite = route.readOnly !== undefined || (isForeign && !branches.twoPhase);
+    return branch.isWritable && statement.opaque && mustNotWrite
+      ? this.#refusingWrites(checkout, route)
+      : checkout;
   }
 
-  hasBegunOn({ home }: Route): boolean {
-    return [...this.#branches.values()].some(({ route }) => route.home.location === home.location);
+  hasKeysElsewhere(route: Route): boolean {
+    return this.#keys?.hasElsewhere(route) ?? false;
   }
 
-  /** Takes back its first statement on a database, which failed, as if it had never been sent. */
-  async withdrawFrom({ home }: Route): Promise<void> {
-    for (const [key, branch] of this.#branches) {
-      if (branch.route.home.location !== home.location) continue;
-      await branch.rollback();
-      branch.end();
-      this.#branches.delete(key);
-      this.#claimed.delete(branch);
-    }
+  isNewTo(route: Route): boolean {
+    return (
+      !this.#keys?.hasAny(route) &&
+      !this.branches.all.some((one) => isSameDatabase(one.route, route))
+    );
   }
 
-  async release(savepoint: string): Promise<void> {
-    if (this.#doom) throw this.#doom;
-    for (const branch of this.#branches.values()) await branch.release(savepoint);
+  usedKeys(route: Route): void {
+    (this.#keys ??= new UsedKeys()).add(route);
   }
 
-  async rollbackTo(savepoint: string): Promise<void> {
-    for (const branch of this.#branches.values()) await branch.rollbackTo(savepoint);
-  }
-
-  /** If it throws, the caller rolls back. */
-  async commit(): Promise<void> {
-    if (this.#doom) throw this.#doom;
-    if (this.twoPhase && this.#branches.size > 1) return await this.#commitSeveral();
-    if (this.#branches.size > 1) await this.#review(this.#owner);
-    // The owner goes last, so that any failure still leaves nothing committed.
-    const last = this.#owner ?? [...this.#branches.values()].at(-1);
-    for (const branch of this.#branches.values()) if (branch !== last) await branch.commit();
-    if (last) await committing(this.#written, this.#changedSettings, last.commit());
-    this.#end();
-  }
-
-  async rollback(): Promise<void> {
-    for (const branch of this.#branches.values()) await branch.rollback();
-    this.#end();
-  }
-
-  async #commitSeveral(): Promise<void> {
-    const writers = await this.#writers();
-    const rest = [...this.#branches.values()].filter((branch) => !writers.includes(branch));
-    // A lock must outlast the writes that it guards, and a stand-in cannot say whether it wrote.
-    const late = rest.filter(({ onlyRead, route }) => !onlyRead || route.standIn);
-    for (const branch of rest) if (!late.includes(branch)) await branch.commit();
-
-    const commit = async (): Promise<void> => {
-      if (writers.length < 2) return await writers[0]?.commit();
-      // Only a branch with a connection of its own reports a write.
-      this.unfinished = await commitInTwoPhases(writers as ConnectionBranch[]);
-    };
-    await committing(this.#written, this.#changedSettings, commit());
-    if (this.unfinished) tellSessions(this.#written, this.#changedSettings, true);
-    for (const branch of late) await branch.commit().catch(() => branch.rollback());
-    this.#end();
-  }
-
-  /** The owner comes first, and is not even asked if no other has written. */
-  async #writers(): Promise<Branch[]> {
-    const owner = this.#owner;
-    const writers: Branch[] = [];
-    for (const branch of this.#branches.values())
-      if (branch !== owner && (await branch.inspect()).wrote) writers.push(branch);
-    if (owner && (writers.length === 0 || (await owner.inspect()).wrote)) writers.unshift(owner);
-    return writers;
-  }
-
-  get #owner(): Branch | undefined {
-    return this.#claimed.values().next().value;
+  withdrawFrom(route: Route): Promise<void> {
+    return this.branches.withdrawFrom(route);
   }
 
   get #wantsSnapshot(): boolean {
     return this.#modes.isolation === 'repeatable read' || this.#modes.isolation === 'serializable';
   }
 
-  /** A custom role may reach a written database as another user, and must see its writes. */
-  #sibling({ manager, shard, home }: Route): Branch | undefined {
-    for (const branch of this.#claimed) {
-      const { route } = branch;
-      const isSameShard = route.manager === manager && route.shard === shard;
-      if (isSameShard && route.home.first.database === home.first.database) return branch;
-    }
-    return undefined;
+  /** A branch that can write, or has state, serves every role. One that only read is left when its replica falls behind. */
+  #branchFor(
+    search: ReplicaSearch,
+    { readOnly }: { readonly readOnly: boolean },
+  ): Branch | undefined {
+    const { route } = search;
+    const near = this.branches.all.filter((one) => isSameDatabase(one.route, route));
+    const binding = near.find(({ isWritable, isPinned }) => isWritable || isPinned);
+    if (binding || !readOnly) return binding;
+    return near.findLast(
+      (one) => one.route.role === route.role && (this.#wantsSnapshot || search.allows(one)),
+    );
   }
 
-  /**
-   * Finds a write that the lexer could not see on the other databases. Those that were only read,
-   * and keep no snapshot, give their connection back.
-   */
-  async #review(except: Branch | undefined): Promise<void> {
-    for (const [key, branch] of this.#branches) {
-      if (branch === except) continue;
-      const { wrote, hasSnapshot } = await branch.inspect();
-      if (wrote && this.#owner && !this.twoPhase) throw this.#crosses(branch.route);
-      if (wrote) this.#claimed.add(branch);
-      else if (branch.onlyRead && !hasSnapshot) {
-        await branch.commit();
-        this.#branches.delete(key);
-        branch.end();
-      }
-    }
+  /** A custom role may reach a database as another user, and must see what the transaction has written or set there. */
+  #siblingOf(route: Route): Branch | undefined {
+    return this.branches.all.find(
+      (branch) =>
+        (branch.isPinned || this.branches.isClaimed(branch)) &&
+        branch.route.manager === route.manager &&
+        branch.route.shard === route.shard &&
+        branch.route.writer.first.database === route.writer.first.database,
+    );
   }
 
-  async #readElsewhere(route: Route, request: Request, holding: boolean): Promise<QueryResult> {
-    try {
-      return await this.borrower.run(
-        { ...route, readOnly: READ_ONLY_TRANSACTION },
-        request,
-        holding,
-      );
-    } catch (error) {
-      throw error instanceof ReadOnlyError && !route.readOnly ? this.#crosses(route) : error;
-    }
+  #checkoutOf(
+    branch: Branch,
+    use: {
+      readonly route: Route;
+      readonly savepoints: readonly string[];
+      readonly claims: boolean;
+      readonly hasBegun: boolean;
+    },
+  ): Checkout {
+    const { route, savepoints, hasBegun } = use;
+    return {
+      pool: branch.pool,
+      connection: branch.connection,
+      reason: 'transaction',
+      isReplica: branch.isReplica,
+      isReadOnly: false,
+      autocommits: false,
+      isPinned: branch.isPinned,
+      hasBegun,
+      hasSnapshot: hasBegun && this.#wantsSnapshot,
+      send: (request) => {
+        this.branches.record(branch, route, request.statement, use);
+        return branch.send(request, savepoints);
+      },
+      checkin: (reply) => {
+        if (!reply && !hasBegun) branch.end();
+      },
+    };
   }
 
-  #crosses(route: Route): Error {
-    const owner = describeRoute((this.#owner as Branch).route);
-    const cure = this.twoPhase
-      ? 'That write was hidden in a plain read: write or lock a row of that database first.'
-      : 'Use a transaction for each database, or transaction(fn, { twoPhase: true }).';
-    return (this.#doom = new CrossDatabaseError(
-      `A transaction that has written or locked ${owner} tried the same with ${describeRoute(route)}. Nothing is committed. ${cure}`,
-    ));
-  }
-
-  #end(): void {
-    for (const branch of this.#branches.values()) branch.end();
-    this.#branches.clear();
+  /** Has the server refuse a write that is hidden in a read. Where the blocks allow one, it is a second database's. */
+  #refusingWrites(checkout: Checkout, route: Route): Checkout {
+    const explain = (reply: Reply): Reply =>
+      reply.error instanceof ReadOnlyError && !route.readOnly
+        ? { ...reply, error: this.branches.crosses(route) }
+        : reply;
+    return {
+      ...checkout,
+      isReadOnly: true,
+      send: (request) => checkout.send(request).then(explain),
+    };
   }
 }

@@ -12,8 +12,9 @@ import {
 import type { SchemaBuilder } from 'typeorm/schema-builder/SchemaBuilder';
 import { listNames, UnsupportedQueryError } from '../errors';
 import { routedPool } from '../pg/pool';
-import { checkStandsAlone } from '../pg/client';
-import type { Router } from '../routing/router';
+import type { Driver } from '../pg/driver';
+import { checkStandsAlone } from '../pg/session-state';
+import { createRequest } from '../postgres/request';
 import { Entities } from './entities';
 import { RoutedEntityManager } from './entity-manager';
 import { PostgresDriver } from './internals';
@@ -31,9 +32,9 @@ const ASSUMED_VERSION = '15.0';
 
 /** A DataSource whose driver opens no connection: every runner that it makes asks the router. */
 export class RoutedDataSource extends DataSource {
-  constructor(router: Router, options: DataSourceOptions) {
+  constructor(driver: Driver, options: DataSourceOptions) {
     super({ ...options, driver: pg } as DataSourceOptions);
-    const entities = new Entities(router);
+    const entities = new Entities(driver);
     entities.serve(this);
     routeDriver(this.driver as PostgresDriver, entities, () => this.#onlyView('A schema builder'));
     routeLazyRelations(this, entities);
@@ -84,7 +85,7 @@ export class RoutedDataSource extends DataSource {
   }
 
   override async query<T>(...args: Parameters<DataSource['query']>): Promise<T> {
-    if (!args[2]) checkStandsAlone(args[0]);
+    if (!args[2]) checkStandsAlone(createRequest(args[0]).statement);
     return await super.query<T>(...args);
   }
 
@@ -109,7 +110,7 @@ export class RoutedDataSource extends DataSource {
   /** Reaches every writer before any is changed. */
   async #views(task: string, writers: Writer[]): Promise<DataSource[]> {
     if (!this.isInitialized) throw notConnected();
-    checkMayChange(task, writers);
+    await checkMayChange(task, writers);
     const views: DataSource[] = [];
     for (const writer of writers) views.push(await dataSourceOn(this, this.#entities, writer));
     return views;
@@ -123,7 +124,9 @@ export class RoutedDataSource extends DataSource {
   async #onlyWriter(task: string): Promise<Writer> {
     const [only, ...others] = await writersOf(this, this.#entities);
     if (only && others.length === 0) return only;
-    const names = (only ? [only, ...others] : []).map(({ route }) => route.home.first.config.name);
+    const names = (only ? [only, ...others] : []).map(
+      ({ route }) => route.writer.first.config.name,
+    );
     throw new UnsupportedQueryError(
       `${task} needs exactly one writer, since migrations do not say which database they are for. This DataSource has: ${listNames(names)}. Give each a migrations_paths, and run connects-to db:migrate, or migrate(handler) from connects-to/tasks.`,
     );
@@ -143,7 +146,7 @@ function routeDriver(
     async connect(): Promise<void> {
       const { parseInt8 } = driver.options;
       if (parseInt8 !== undefined) pg.defaults.parseInt8 = parseInt8;
-      driver.master = routedPool(entities.router);
+      driver.master = routedPool(entities.driver);
     },
     async afterConnect(): Promise<void> {},
     createQueryRunner: (mode: ReplicationMode) => new RoutedQueryRunner(driver, mode, entities),

@@ -3,9 +3,10 @@ import { InstanceChecker, type DataSource, type EntityMetadata, type EntitySchem
 import type { ColumnMetadata } from 'typeorm/metadata/ColumnMetadata';
 import type { RoleManager } from '../connections/role-manager';
 import { declarationOf } from '../context/connection-class';
-import { strategyOf } from '../context/locks';
+import { strategyOf } from '../context/key-lookup';
 import { keyPropertyOf } from '../context/shard-key';
 import { ConfigurationError } from '../errors';
+import type { Driver } from '../pg/driver';
 import type { Hints, Router } from '../routing/router';
 import type { Target } from '../tables/table-catalog';
 import { importClassesFromDirectories } from './internals';
@@ -19,14 +20,16 @@ const known = new WeakMap<DataSource, Entities>();
 
 /** What the router knows of one DataSource's entities. */
 export class Entities {
+  readonly driver: Driver;
   readonly router: Router;
   #targets = new Map<EntityMetadata, Target>();
   /** Entities whose table has the name of another entity's. Only their SQL needs a mark. */
   #shared: EntityMetadata[] = [];
   readonly #keyColumns = new Map<EntityMetadata, ColumnMetadata>();
 
-  constructor(router: Router) {
-    this.router = router;
+  constructor(driver: Driver) {
+    this.driver = driver;
+    this.router = driver.router;
   }
 
   /** Nothing for a DataSource that is not routed. */

@@ -3,14 +3,15 @@ import {
   type DataSource,
   type EntityMetadata,
   type EntityTarget,
+  type FindManyOptions,
   type ObjectLiteral,
   type QueryRunner,
 } from 'typeorm';
 import type { RoleManager } from '../connections/role-manager';
-import { childFrame, choiceFor, currentFrame, runInFrame, type Frame } from '../context/frame';
+import { blockFrame, choiceFor, currentFrame, deriveFrame, runInFrame } from '../context/frame';
 import type { Key } from '../context/key';
-import { resolving } from '../context/unresolved';
-import { Enclosure } from '../transactions/stack';
+import { inOperation } from '../routing/resolve';
+import { TransactionStack } from '../transactions/stack';
 import { frameForKeys } from '../sharding/keys/filters';
 import { acrossShards } from './across/across';
 import { Entities } from './entities';
@@ -20,7 +21,10 @@ import { checkLockedKey } from './keys/key-lock';
 import { shardsInWhere } from './keys/conditions';
 import { Origin } from './origin/origin';
 import { RoutedQueryRunner } from './query-runner';
-import { homeFrame, keyOf, markWritten, unguarded, type Visit } from './origin/shard-guard';
+import { metadatasIn, needsLookUps, resolveSubjects } from './operation';
+import { SAVES_COPY } from './origin/entity-patches';
+import { homeFrame, resolveGiven } from './origin/home';
+import { keyOf, markWritten, unguarded, type Visit } from './origin/shard-guard';
 
 type Work = (manager: EntityManager) => Promise<unknown>;
 type Operation = (this: EntityManager, ...args: unknown[]) => Promise<unknown>;
@@ -59,9 +63,11 @@ wrapMethod<EntityManager, unknown[], Promise<unknown>>(methods, 'transaction', (
       return runner.nested(() => work(runner.manager));
     }
     const bound = args.map((arg) =>
-      arg === work && work ? (manager: EntityManager) => Enclosure.bind(() => work(manager)) : arg,
+      arg === work && work
+        ? (manager: EntityManager) => TransactionStack.bind(() => work(manager))
+        : arg,
     );
-    return Enclosure.follow(() => transaction.apply(this, bound));
+    return TransactionStack.follow(() => transaction.apply(this, bound));
   };
 });
 
@@ -72,7 +78,7 @@ wrapMethod<EntityManager, [EntityTarget<ObjectLiteral>, ...unknown[]], Promise<u
   (clear) => {
     return async function (target, ...rest) {
       const { connectionClass } = entitiesOf(this).managerOf(this.connection.getMetadata(target));
-      const frame = childFrame(currentFrame(), { classes: connectionClass && [connectionClass] });
+      const frame = blockFrame(currentFrame(), { classes: connectionClass && [connectionClass] });
       return await runInFrame(frame, () => clear.call(this, target, ...rest));
     };
   },
@@ -91,7 +97,7 @@ const PERSISTING = ['save', 'remove', 'softRemove', 'recover', 'preload'];
 for (const name of PERSISTING) {
   wrapMethod(methods, name, (persist: Operation) =>
     atHome(name, function (...args) {
-      return Enclosure.follow(() => persist.apply(this, args));
+      return TransactionStack.follow(() => persist.apply(this, args));
     }),
   );
 }
@@ -102,103 +108,96 @@ for (const name of 'insert upsert update delete softDelete restore increment dec
   wrapMethod(methods, name, (operation: Operation) => atHome(name, operation));
 }
 
-/** Each read, and where its filter stands among its arguments. */
-const READS = [
+/** Each read, and its find options among its arguments. */
+const READS: { name: string; optionsOf: (args: unknown[]) => FindManyOptions | undefined }[] = [
   ...['find', 'findOne', 'findAndCount', 'count', 'exists'].flatMap((name) => [
-    {
-      name,
-      whereOf: (args: unknown[]): unknown => (args[0] as { where?: unknown } | undefined)?.where,
-    },
-    { name: `${name}By`, whereOf: (args: unknown[]): unknown => args[0] },
+    { name, optionsOf: (args: unknown[]) => args[0] as FindManyOptions | undefined },
+    { name: `${name}By`, optionsOf: (args: unknown[]) => ({ where: args[0] }) as FindManyOptions },
   ]),
   ...['sum', 'average', 'minimum', 'maximum'].map((name) => ({
     name,
-    whereOf: (args: unknown[]): unknown => args[1],
+    optionsOf: (args: unknown[]) => ({ where: args[1] }) as FindManyOptions,
   })),
 ];
 
-// A read whose keys live on several shards goes to just those.
-for (const { name, whereOf } of READS) {
+for (const { name, optionsOf } of READS) {
   wrapMethod(methods, name, (read: Operation): Operation => {
     return function (...args) {
       const [target, ...rest] = args as [EntityTarget<ObjectLiteral>, ...unknown[]];
       const entities = entitiesOf(this);
-      const metadata =
-        entities.hasKeys &&
-        this.connection.hasMetadata(target) &&
-        this.connection.getMetadata(target);
-      if (!metadata || !entities.keyColumnOf(metadata)) return read.apply(this, args);
+      const runner = this.queryRunner;
+      const looksUp = needsLookUps(entities, runner);
+      if (!(looksUp || entities.hasKeys) || !this.connection.hasMetadata(target))
+        return read.apply(this, args);
+      const metadata = this.connection.getMetadata(target);
       const { shard, key } = choiceFor(
         currentFrame(),
         entities.managerOf(metadata).connectionClass,
       );
-      if ((shard ?? key) !== undefined) return read.apply(this, args);
-      return shardsInWhere(entities, metadata, whereOf(rest)).then((shards = []) => {
-        if (shards.length < 2) return read.apply(this, args);
+      const maySpan = entities.keyColumnOf(metadata) && (shard ?? key) === undefined;
+      if (!looksUp && !maySpan) return read.apply(this, args);
+
+      return inOperation(async (frame) => {
+        const { where, order, relations } = optionsOf(rest) ?? {};
+        // Whether a relation can be joined depends on the shards of both its sides.
+        const metadatas = metadatasIn(metadata, [where, order, relations]);
+        const waiting = resolveSubjects(frame, entities, { metadatas, runner });
+        if (waiting) await waiting;
+        const shards = maySpan ? await shardsInWhere(entities, metadata, where) : undefined;
+        if (!shards || shards.length < 2) return await read.apply(this, args);
+        // A read whose keys live on several shards goes to just those.
         const across = acrossShards(this.getRepository(target));
-        return (Reflect.get(across, name) as Operation).apply(across as never, rest);
+        return await (Reflect.get(across, name) as Operation).apply(across as never, rest);
       });
     };
   });
-}
-
-const keepingIds = new WeakSet<Frame>();
-
-/** Whether this is inside the saving of a copy, whose generated ids TypeORM would drop. */
-export function isSavingCopy(): boolean {
-  for (let frame = currentFrame(); frame; frame = frame.parent) {
-    if (keepingIds.has(frame)) return true;
-  }
-  return false;
 }
 
 /** Runs an operation on the shard that the entities in its arguments came from. */
 function atHome(name: string, operation: Operation): Operation {
   const inserts = name === 'save' || name === 'insert' || name === 'upsert';
   const isLookedUp = PERSISTING.includes(name);
-  return async function (...args) {
-    const entities = entitiesOf(this);
-    const each = visitorOf(this.connection, args);
-    let hasCopy = false;
-    const keys = new Map<RoleManager, Key[]>();
-    const visitAll = (visit: Visit): void =>
-      each((entity, metadata) => {
-        hasCopy ||= Origin.isCopy(entity);
-        visit(entity, metadata);
-        if (Origin.of(entity) !== undefined)
-          checkLockedKey(entities, metadata, entity, { isLookedUp });
-        const key = isLookedUp ? keyOf(entities, metadata, entity) : undefined;
-        if (key === undefined) return;
-        const manager = entities.managerOf(metadata);
-        if (!keys.get(manager)?.push(key)) keys.set(manager, [key]);
-      });
-    const atOrigin = (): Frame | undefined =>
-      homeFrame(entities, this.queryRunner, visitAll, false);
-    let frame: Frame | undefined;
-    try {
-      frame = atOrigin();
-    } catch {
-      // Most calls need no answer from a directory, and save its promises. Other errors come again.
-      frame = await resolving(atOrigin);
-    }
-    // These look rows up by id before they write, and a builder would see no key in that.
-    for (const [manager, own] of keys) frame = await frameForKeys(frame, manager, own, true);
-    if (isLookedUp && entities.hasKeys) await checkEachIsPlaced(entities, this, args);
-    // What it reads, it reads in order to write.
-    frame = childFrame(frame, { intent: 'write' });
-    if (hasCopy && inserts) keepingIds.add(frame);
-    const result = await runInFrame(frame, () => operation.apply(this, args));
-    if (!inserts) return result;
+  return function (...args) {
+    return inOperation(async (resolving) => {
+      const entities = entitiesOf(this);
+      const runner = this.queryRunner;
+      const each = visitorOf(this.connection, args);
+      const given = { runner, each, byKey: false };
+      const waiting = resolveGiven(resolving, entities, given);
+      if (waiting) await waiting;
 
-    // One object of plain values may be inserted on every shard, since an insert overwrites nothing.
-    const mark: Visit = (entity, metadata) => {
-      const isInstance = typeof metadata.target === 'function' && entity instanceof metadata.target;
-      if (name === 'save' || isInstance) markWritten(entities, metadata, entity, this.queryRunner);
-    };
-    const markAll = (): void => runInFrame(frame, () => each(mark, true));
-    if (entities.hasKeys) await resolving(markAll);
-    else markAll();
-    return result;
+      let hasCopy = false;
+      const keys = new Map<RoleManager, Key[]>();
+      const inspect = (visit: Visit): void =>
+        each((entity, metadata) => {
+          hasCopy ||= Origin.isCopy(entity);
+          visit(entity, metadata);
+          if (Origin.of(entity) !== undefined)
+            checkLockedKey(entities, metadata, entity, { isLookedUp });
+          const key = isLookedUp ? keyOf(entities, metadata, entity) : undefined;
+          if (key === undefined) return;
+          const manager = entities.managerOf(metadata);
+          if (!keys.get(manager)?.push(key)) keys.set(manager, [key]);
+        });
+      let frame = homeFrame(entities, { ...given, each: inspect });
+      // These look rows up by id before they write, and a builder would see no key in that.
+      for (const [manager, own] of keys) frame = await frameForKeys(frame, manager, own, true);
+      if (isLookedUp && entities.hasKeys) checkEachIsPlaced(entities, this, args);
+      frame = deriveFrame(hasCopy && inserts ? SAVES_COPY.set(frame, true) : frame, {
+        isForWrite: true,
+      });
+      const result = await runInFrame(frame, () => operation.apply(this, args));
+      if (!inserts) return result;
+
+      // One object of plain values may be inserted on every shard, since an insert overwrites nothing.
+      const mark: Visit = (entity, metadata) => {
+        const isInstance =
+          typeof metadata.target === 'function' && entity instanceof metadata.target;
+        if (name === 'save' || isInstance) markWritten(entities, metadata, entity, runner);
+      };
+      runInFrame(frame, () => each(mark, true));
+      return result;
+    });
   };
 }
 

@@ -2,7 +2,7 @@
 
 import pg from 'pg';
 import type { DataSource, DataSourceOptions } from 'typeorm';
-import { ConnectionHandler } from '../connections/connection-handler';
+import type { ConnectionHandler } from '../connections/connection-handler';
 import {
   checkClass,
   connectionClassOf,
@@ -10,7 +10,7 @@ import {
   type ConnectionClass,
 } from '../context/connection-class';
 import { ConfigurationError } from '../errors';
-import { Router } from '../routing/router';
+import { createDriver } from '../pg/driver';
 import { RoutedDataSource } from './data-source';
 import { installPatches } from './patches';
 
@@ -52,8 +52,8 @@ export function createDataSource(
   handler: ConnectionHandler,
   options: RoutedDataSourceOptions = {},
 ): DataSource {
-  const topology = ConnectionHandler.topologyOf('createDataSource', handler);
   const { defaultClass, type = 'postgres', ...rest } = options;
+  const driver = createDriver('createDataSource', handler, { defaultClass, ownTables: true });
   if (type !== 'postgres') {
     throw new ConfigurationError('createDataSource supports only PostgreSQL. Leave type out.');
   }
@@ -74,6 +74,5 @@ export function createDataSource(
     }
   }
   installPatches();
-  const router = new Router(topology, { defaultClass, ownTables: true });
-  return new RoutedDataSource(router, { ...options, type });
+  return new RoutedDataSource(driver, { ...options, type });
 }

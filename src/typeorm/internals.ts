@@ -1,14 +1,4 @@
-import {
-  BaseEntity,
-  DataSource,
-  FindOperator,
-  FindOptionsUtils,
-  InsertQueryBuilder,
-  QueryBuilder,
-  RelationQueryBuilder,
-  Repository,
-  SelectQueryBuilder,
-} from 'typeorm';
+import { DataSource, FindOperator, QueryBuilder } from 'typeorm';
 import { PostgresDriver } from 'typeorm/driver/postgres/PostgresDriver';
 import { PostgresQueryRunner } from 'typeorm/driver/postgres/PostgresQueryRunner';
 import { ColumnMetadata } from 'typeorm/metadata/ColumnMetadata';
@@ -22,6 +12,7 @@ import { BroadcasterResult } from 'typeorm/subscriber/BroadcasterResult';
 import { ConfigurationError } from '../errors';
 
 export { ApplyValueTransformers } from 'typeorm/util/ApplyValueTransformers';
+export { SoftDeleteQueryBuilder } from 'typeorm/query-builder/SoftDeleteQueryBuilder';
 export { importClassesFromDirectories } from 'typeorm/util/DirectoryExportedClassesLoader';
 export {
   Broadcaster,
@@ -32,55 +23,49 @@ export {
   SubjectChangedColumnsComputer,
 };
 
-/** Every method that the adapter replaces or wraps, and that TypeORM does not promise to keep. */
-const SEAMS: readonly (readonly [{ name: string; prototype: object }, ...string[]])[] = [
-  [BaseEntity, 'reload'],
-  [Broadcaster, 'broadcastBeforeInsertEvent', 'broadcastBeforeUpdateEvent'],
-  [BroadcasterResult, 'wait'],
-  [ColumnMetadata, 'getEntityValue', 'getEntityValueMap'],
-  [DataSource, 'buildMetadatas', 'findMetadata', 'createEntityManager'],
-  [EntityMetadata, 'create'],
-  [FindOperator, 'transformValue'],
-  [{ name: 'FindOptionsUtils', prototype: FindOptionsUtils }, 'joinEagerRelations'],
-  [InsertQueryBuilder, 'getInsertedColumns'],
-  [PlainObjectToNewEntityTransformer, 'groupAndTransform'],
-  [PostgresDriver, 'connect', 'afterConnect', 'createQueryRunner', 'obtainMasterConnection'],
-  [PostgresQueryRunner, 'connect', 'query', 'stream', 'release', 'getTablePath'],
-  [QueryBuilder, 'getTableName', 'getWherePredicateCondition', 'createPropertyPath'],
-  [RawSqlResultsToEntityTransformer, 'transformColumns'],
-  [RelationLoader, 'enableLazyLoad', 'load'],
-  [RelationQueryBuilder, 'set', 'add', 'remove', 'loadMany'],
-  [Repository, 'query'],
-  [SelectQueryBuilder, 'applyFindOptions', 'buildWhere', 'loadRelationIdAndMap'],
-  [
-    SelectQueryBuilder,
-    'buildRelations',
-    'buildEagerRelations',
-    'buildOrder',
-    'concatRelationMetadata',
-  ],
-  [SubjectChangedColumnsComputer, 'compute'],
+type Method<This, Args extends unknown[], Result> = (this: This, ...args: Args) => Result;
+
+/** Makes the replacement for a method, from the original. */
+export type Wrapper<This, Args extends unknown[], Result> = (
+  original: Method<This, Args, Result>,
+) => Method<This, Args, Result>;
+
+/** A class's prototype or a static class, and some of its methods. */
+type Methods = readonly [owner: object, methods: string];
+
+/** The private methods that the adapter calls, overrides in a subclass, or replaces on one DataSource's own objects. */
+const SEAMS: readonly Methods[] = [
+  [BroadcasterResult.prototype, 'wait'],
+  [ColumnMetadata.prototype, 'getEntityValue getEntityValueMap'],
+  [DataSource.prototype, 'buildMetadatas findMetadata createEntityManager'],
+  [EntityMetadata.prototype, 'create'],
+  [FindOperator.prototype, 'transformValue'],
+  [PlainObjectToNewEntityTransformer.prototype, 'groupAndTransform'],
+  [PostgresDriver.prototype, 'connect afterConnect createQueryRunner obtainMasterConnection'],
+  [PostgresQueryRunner.prototype, 'connect query stream release getTablePath'],
+  [QueryBuilder.prototype, 'createPropertyPath'],
+  [RelationLoader.prototype, 'enableLazyLoad load'],
 ];
 
-/** A TypeORM without one of these would send queries past the router. */
-export function checkInternals(): void {
-  for (const [owner, ...methods] of SEAMS) {
-    const missing = methods.find(
-      (method) => typeof Reflect.get(owner.prototype, method) !== 'function',
-    );
+/** A TypeORM without one of these, or of the `patched` ones, would send queries past the router. */
+export function checkMethods(patched: readonly Methods[]): void {
+  for (const [owner, methods] of [...SEAMS, ...patched]) {
+    const missing = methods
+      .split(' ')
+      .find((method) => typeof Reflect.get(owner, method) !== 'function');
     if (missing === undefined) continue;
+    const { name } = typeof owner === 'function' ? owner : owner.constructor;
     throw new ConfigurationError(
-      `This version of TypeORM has no ${owner.name}.${missing}, which connects-to needs. Use TypeORM 1.x or the latest 0.3.`,
+      `This version of TypeORM has no ${name}.${missing}, which connects-to needs. Use TypeORM 1.x or the latest 0.3.`,
     );
   }
 }
 
-/** Replaces a method with one that is given the original. */
 export function wrapMethod<This, Args extends unknown[], Result>(
   owner: This,
   name: string,
-  wrap: (original: (this: This, ...args: Args) => Result) => (this: This, ...args: Args) => Result,
+  wrap: Wrapper<This, Args, Result>,
 ): void {
-  const original = Reflect.get(owner as object, name) as (this: This, ...args: Args) => Result;
+  const original = Reflect.get(owner as object, name) as Method<This, Args, Result>;
   Object.defineProperty(owner, name, { value: wrap(original), writable: true, configurable: true });
 }

@@ -1,12 +1,15 @@
+import type { QueryResult } from 'pg';
 import { QueryFailedError, QueryRunnerAlreadyReleasedError, type ReplicationMode } from 'typeorm';
 import type { ReadStream } from 'typeorm/platform/PlatformTools';
-import { resolving } from '../context/unresolved';
+import type { RoleManager } from '../connections/role-manager';
+import { currentFrame, type Frame } from '../context/frame';
 import { ConnectionNotDefinedError, ConnectsToError } from '../errors';
-import { RoutedClient, sendStream } from '../pg/pool-client';
-import type { Request } from '../postgres/request';
+import { Client } from '../pg/client';
+import { PoolClient, restack, sendStream } from '../pg/pool-client';
+import { checkKeepsNoLock } from '../pg/session-state';
+import { createRequest } from '../postgres/request';
 import { describeStatement } from '../sql/statement';
-import { runInScope } from '../transactions/ambient';
-import { Lease } from '../pg/client';
+import { runInNode } from '../transactions/ambient';
 import type { Route } from '../routing/route';
 import type { Hints } from '../routing/router';
 import type { Target } from '../tables/table-catalog';
@@ -17,28 +20,45 @@ import { routeSchemaMethods } from './schema/schema-methods';
 type Parameters = globalThis.Parameters<PostgresQueryRunner['query']>[1];
 type TableOrName = globalThis.Parameters<PostgresDriver['parseTableName']>[0];
 
-// TypeORM hands the client only a statement's text and its values, so hints travel with the values.
-const hintsByValues = new WeakMap<object, Hints>();
-const hintsOf = ({ values }: Request): Hints | undefined => values && hintsByValues.get(values);
+/** All that TypeORM's `query` needs of a connection. */
+interface Sender {
+  query(text: string, values?: unknown[]): Promise<QueryResult>;
+}
 
-/** TypeORM's own runner, on a lease in place of a connection. */
+/** TypeORM's own runner, on a routed client in place of a connection. */
 export class RoutedQueryRunner extends PostgresQueryRunner {
-  readonly lease: Lease;
+  readonly client: Client;
+  /** Whether a builder made it for one statement. */
+  isBuildersOwn = false;
   readonly #entities: Entities;
-  #client: Promise<RoutedClient> | undefined;
+  #poolClient: PoolClient | undefined;
+  #isRegistered = false;
+  /** What `connect` gives TypeORM's `query`, which hands a connection only a text and its values. */
+  #sender: Sender | undefined;
+  /** The route that came back with its latest rows. */
+  #answered: { readonly frame: Frame | undefined; readonly route: Route } | undefined;
 
   /** With a `route`, everything goes to that one database. */
   constructor(driver: PostgresDriver, mode: ReplicationMode, entities: Entities, route?: Route) {
     super(driver, mode);
-    this.lease = new Lease(entities.router, route);
+    this.client = new Client(entities.driver, route);
     this.#entities = entities;
     // Only select builders ask for this mode. They refuse to lock rows outside a transaction.
-    if (mode === 'slave' && this.lease.scope) this.isTransactionActive = true;
+    if (mode === 'slave' && this.client.node) this.isTransactionActive = true;
   }
 
-  override connect(): Promise<RoutedClient> {
+  override connect(): Promise<Sender> {
     if (!this.driver.master) return Promise.reject(notConnected());
-    return (this.#client ??= Promise.resolve(this.#openClient()));
+    if (!this.#isRegistered) this.#register();
+    return Promise.resolve(this.#sender ?? (this.#face as Sender));
+  }
+
+  /** The shard that this code's latest rows of a class came from. */
+  shardThatAnswered(manager: RoleManager): string | undefined {
+    const answered = this.#answered;
+    return answered?.route.manager === manager && answered.frame === currentFrame()
+      ? answered.route.shard
+      : undefined;
   }
 
   override release(): Promise<void> {
@@ -47,7 +67,7 @@ export class RoutedQueryRunner extends PostgresQueryRunner {
     const runners = this.driver.connectedQueryRunners;
     const at = runners.indexOf(this);
     if (at >= 0) runners.splice(at, 1);
-    return this.lease.release() ?? Promise.resolve();
+    return this.client.release() ?? Promise.resolve();
   }
 
   override query(query: string, parameters?: Parameters, structured?: boolean): Promise<never> {
@@ -63,10 +83,12 @@ export class RoutedQueryRunner extends PostgresQueryRunner {
   ): Promise<never> {
     const [query, meant] = this.#entities.unmark(marked);
     const hints = subject ? { subject } : meant;
-    if (hints && Array.isArray((parameters ??= []))) {
-      hintsByValues.set((parameters = [...(parameters as unknown[])]), hints);
+    this.#sender = { query: (text, values) => this.#send(text, values, hints) };
+    try {
+      return super.query(query, parameters, structured as true).catch(unwrap) as Promise<never>;
+    } finally {
+      this.#sender = undefined;
     }
-    return super.query(query, parameters, structured as true).catch(unwrap) as Promise<never>;
   }
 
   override async stream(
@@ -78,14 +100,14 @@ export class RoutedQueryRunner extends PostgresQueryRunner {
     if (this.isReleased) throw new QueryRunnerAlreadyReleasedError();
     const [query, hints] = this.#entities.unmark(marked);
     // Refused here, the caller gets a rejection, and not a stream that fails when it is read.
-    await resolving(() => this.lease.routeOf(describeStatement(query), hints));
+    await this.client.routeOf(describeStatement(query), hints);
     const QueryStream = this.driver.loadStreamDependency() as new (
       ...args: unknown[]
     ) => ReadStream;
     await this.connect();
     this.connection.logger.logQuery(query, parameters, this);
     const stream = new QueryStream(query, parameters);
-    sendStream(stream as never, (request) => this.lease.query(request, hints));
+    sendStream(stream as never, (request) => this.client.query(request, hints));
 
     // A stream that is destroyed early emits neither `end` nor `error`.
     let finished = false;
@@ -100,17 +122,17 @@ export class RoutedQueryRunner extends PostgresQueryRunner {
 
   /**
    * A transaction inside this runner's. TypeORM names savepoints by a shared counter, and mixes up
-   * those that overlap, so each gets a scope of its own here.
+   * those that overlap, so each gets a savepoint of its own here.
    */
   async nested<T>(work: () => Promise<T>): Promise<T> {
-    const scope = this.lease.scope?.nest({});
-    if (!scope) throw new QueryRunnerAlreadyReleasedError();
+    const node = this.client.node?.nest({});
+    if (!node) throw new QueryRunnerAlreadyReleasedError();
     const announce = (
       event: `${'Before' | 'After'}Transaction${'Start' | 'Commit' | 'Rollback'}`,
     ): Promise<void> => this.broadcaster.broadcast(event);
     try {
       await announce('BeforeTransactionStart');
-      const result = await runInScope(scope, false, async () => {
+      const result = await runInNode(node, { isAmbient: false }, async () => {
         await announce('AfterTransactionStart');
         try {
           const value = await work();
@@ -125,7 +147,7 @@ export class RoutedQueryRunner extends PostgresQueryRunner {
       await announce('AfterTransactionCommit');
       return result;
     } finally {
-      if (scope.state === 'rolled back') await announce('AfterTransactionRollback').catch(() => {});
+      if (node.state === 'rolled back') await announce('AfterTransactionRollback').catch(() => {});
     }
   }
 
@@ -135,17 +157,35 @@ export class RoutedQueryRunner extends PostgresQueryRunner {
     return this.driver.buildTableName(tableName, schema);
   }
 
-  #openClient(): RoutedClient {
-    const client = new RoutedClient(this.lease, hintsOf);
+  get #face(): PoolClient {
+    return (this.#poolClient ??= new PoolClient(this.client));
+  }
+
+  #send(
+    text: string,
+    values: unknown[] | undefined,
+    hints: Hints | undefined,
+  ): Promise<QueryResult> {
+    const request = createRequest(text, { values });
+    if (this.isBuildersOwn) checkKeepsNoLock(request.statement);
+    return this.client.query(request, hints).then(({ result, route }) => {
+      if (route && request.statement.tables.length > 0)
+        this.#answered = { frame: currentFrame(), route };
+      return result;
+    }, restack);
+  }
+
+  #register(): void {
+    this.#isRegistered = true;
     if (!this.isReleased) this.driver.connectedQueryRunners.push(this);
     if (this.driver.options.logNotifications) {
+      const client = this.#face;
       const log = (message: string): void => void this.connection.logger.log('info', message);
       client.on('notice', ({ message }: { message: string }) => log(message));
       client.on('notification', ({ channel, payload }: Record<string, string>) =>
         log(`NOTIFY on ${channel}: ${payload}`),
       );
     }
-    return client;
   }
 }
 

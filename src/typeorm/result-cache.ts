@@ -2,10 +2,9 @@ import type { DataSource, QueryRunner } from 'typeorm';
 import type { QueryResultCache } from 'typeorm/cache/QueryResultCache';
 import type { QueryResultCacheOptions } from 'typeorm/cache/QueryResultCacheOptions';
 import { choiceFor, currentFrame, runInFrame } from '../context/frame';
-import { shardOfChoice } from '../context/locks';
-import { resolving } from '../context/unresolved';
+import { findShardOfKey } from '../context/key-lookup';
 import { describeStatement } from '../sql/statement';
-import { Lease } from '../pg/client';
+import { Client } from '../pg/client';
 import { routeTo, type Route } from '../routing/route';
 import type { Entities } from './entities';
 import type { PostgresDriver } from './internals';
@@ -79,14 +78,14 @@ export class RoutedResultCache implements QueryResultCache {
     queryRunner: QueryRunner | undefined,
     use: (options: QueryResultCacheOptions, runner: QueryRunner) => Promise<T>,
   ): Promise<T | undefined> {
-    const lease =
+    const client =
       queryRunner instanceof RoutedQueryRunner
-        ? queryRunner.lease
-        : new Lease(this.#entities.router);
-    if (lease.scope) return undefined;
+        ? queryRunner.client
+        : new Client(this.#entities.driver);
+    if (client.node) return undefined;
     const [query, hints] = this.#entities.unmark(options.query ?? '');
     const sql = query.slice(0, Math.max(0, query.lastIndexOf(' -- PARAMETERS: '))) || query;
-    const route = await resolving(() => lease.routeOf(describeStatement(sql), hints));
+    const route = await client.routeOf(describeStatement(sql), hints);
     const prefix = prefixOf(route);
     const identifier = options.identifier && prefix + options.identifier;
     return await this.#on(route, (runner) =>
@@ -97,7 +96,7 @@ export class RoutedResultCache implements QueryResultCache {
   /** The cache is written under any role, so it works outside the caller's blocks. */
   #on<T>(route: Route, use: (runner: QueryRunner) => Promise<T>): Promise<T> {
     return runInFrame(undefined, async () => {
-      const writer = { ...route, databases: route.home, readOnly: undefined };
+      const writer = { ...route, databases: route.writer, readOnly: undefined };
       const driver = this.#dataSource.driver as PostgresDriver;
       const runner = new RoutedQueryRunner(driver, 'master', this.#entities, writer);
       this.#dataSource.createEntityManager(runner);
@@ -116,17 +115,24 @@ export class RoutedResultCache implements QueryResultCache {
     const byWriter = new Map<string, [Route, ...Route[]]>();
     for (const manager of new Set(managers)) {
       const choice = choiceFor(currentFrame(), manager.connectionClass);
-      const chosen = await resolving(() =>
-        manager.sharded ? shardOfChoice(choice, manager) : undefined,
-      );
+      const { key } = choice;
+      let chosen: string | undefined;
+      if (manager.sharded)
+        chosen = key === undefined ? choice.shard : await findShardOfKey(manager, key);
       const shards =
         chosen === undefined
           ? await manager.allShards()
-          : new Map([[chosen, await resolving(() => manager.shard(chosen))]]);
+          : new Map([[chosen, await manager.findShard(chosen)]]);
       for (const [shard, roles] of shards) {
         for (const role of roles.keys()) {
-          const route = routeTo(router.topology, manager, shard, roles, { ...choice, role });
-          byWriter.set(route.home.location, [route, ...(byWriter.get(route.home.location) ?? [])]);
+          const route = routeTo(
+            { topology: router.topology, manager, shard, roles },
+            { ...choice, role },
+          );
+          byWriter.set(route.writer.location, [
+            route,
+            ...(byWriter.get(route.writer.location) ?? []),
+          ]);
         }
       }
     }

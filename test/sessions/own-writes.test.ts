@@ -132,10 +132,14 @@ it('holds on a client with session state, and in a read-only transaction', async
 
 it('holds for a write that commits after its connection was lost', async () => {
   const app = connect();
-  const slow = { text: 'INSERT INTO users SELECT 1 FROM pg_sleep(0.5)', query_timeout: 100 };
+  const sleeps = "SELECT FROM pg_stat_activity WHERE wait_event = 'PgSleep'";
   await app.where();
   await withSession(async () => {
-    await expect(app.pool.query(slow)).rejects.toMatchObject({ outcomeUnknown: true });
+    const client = await app.pool.connect();
+    const slow = client.query('INSERT INTO users SELECT 1 FROM pg_sleep(1)');
+    await until(async () => (await servers.primary.query(sleeps)).length);
+    client.release(true);
+    await expect(slow).rejects.toMatchObject({ outcomeUnknown: true });
     await rows(app);
     const after = await writeToken();
     await pauseBoth();

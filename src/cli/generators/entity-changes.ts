@@ -33,7 +33,7 @@ export async function changesOf(app: App, target: Target): Promise<Changes> {
   const dataSource = await dataSourceOf(app);
   const entities = Entities.of(dataSource) as Entities;
   const writer = (await writersOf(dataSource, entities)).find(
-    ({ route }) => route.home.first.config.name === name,
+    ({ route }) => route.writer.first.config.name === name,
   );
   if (!writer || writer.metadatas.size === 0) {
     throw new ConfigurationError(

@@ -65,7 +65,7 @@ export class FenceReader {
   }
 
   async #read(pool: Pool, questions: readonly Question[]): Promise<boolean[]> {
-    const connection = await pool.acquire(true);
+    const connection = await pool.checkout({ holding: true });
     const ask = askAsApp(connection, TIMEOUT);
     try {
       const closed = (await hasTable(ask, 'fences'))
@@ -78,7 +78,7 @@ export class FenceReader {
         closed.some((row) => row.key === key && row.shard === shard),
       );
     } finally {
-      pool.release(connection);
+      pool.checkin(connection);
     }
   }
 }

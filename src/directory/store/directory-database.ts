@@ -72,7 +72,7 @@ export class DirectoryDatabase {
     writes = false,
   ): Promise<T> {
     const { pool } = this.#current();
-    const connection = await pool.acquire(true);
+    const connection = await pool.checkout({ holding: true });
     const ask = askAsApp(connection, options, writes ? BEGIN : []);
     try {
       const result = await work(ask);
@@ -80,7 +80,7 @@ export class DirectoryDatabase {
       return result;
     } finally {
       if (connection.inTransaction) await ask('ROLLBACK').catch(() => {});
-      pool.release(connection);
+      pool.checkin(connection);
     }
   }
 

@@ -1,5 +1,6 @@
-import { awaitInFrame, childFrame, currentFrame, type Frame } from '../../context/frame';
+import { awaitInFrame, currentFrame, Slot, type Frame } from '../../context/frame';
 import { UnsupportedQueryError } from '../../errors';
+import { FANS_OUT } from '../../sharding/keys/filters';
 import type { Row, Sender } from '../../sharding/across/shard-sql';
 import { renumber, unknownSql } from './sql';
 
@@ -30,7 +31,7 @@ const MOST_PARAMETERS = 32_000;
 
 const LAYOUT = Symbol('layout');
 
-const taps = new WeakMap<Frame, Tap>();
+const TAP = new Slot<Tap>('tap');
 
 /** Lets a call over shards answer the statements that Prisma makes for it. */
 export function installTap(factory: AdapterFactory): void {
@@ -39,11 +40,9 @@ export function installTap(factory: AdapterFactory): void {
     const adapter = await connect();
     const send = adapter.queryRaw.bind(adapter);
     adapter.queryRaw = (query): Promise<ResultSet> => {
-      for (let frame = currentFrame(); frame?.fansOut; frame = frame.parent) {
-        const tap = taps.get(frame);
-        if (tap) return tap(query, send);
-      }
-      return send(query);
+      const frame = currentFrame();
+      const tap = FANS_OUT.get(frame) && TAP.get(frame);
+      return tap ? tap(query, send) : send(query);
     };
     return adapter;
   };
@@ -84,9 +83,7 @@ export async function answering(
 }
 
 function tapped(parent: Frame | undefined, call: () => unknown, tap: Tap): Promise<unknown> {
-  const frame = childFrame(parent, { implicit: true });
-  taps.set(frame, tap);
-  return awaitInFrame(frame, call);
+  return awaitInFrame(TAP.set(parent, tap), call);
 }
 
 function capturedOf({ sql, args, argTypes }: Query, send: QueryRaw): Captured {

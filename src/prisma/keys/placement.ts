@@ -1,7 +1,9 @@
 import type { RoleManager } from '../../connections/role-manager';
-import { childFrame, choiceFor, keysIn, type Frame } from '../../context/frame';
-import { checkChoice, checkLock, chosenIn } from '../../context/locks';
-import { resolving } from '../../context/unresolved';
+import { addLocks, keysIn, type Choices } from '../../context/choices';
+import { choiceFor, choicesOf, deriveFrame, Slot, type Frame } from '../../context/frame';
+import { shardOfChoice } from '../../context/key-lookup';
+import { checkChoice, checkLock } from '../../context/locks';
+import { resolveKeys, resolvingFrame, type ResolvingFrame } from '../../routing/resolve';
 import {
   CrossDatabaseError,
   listNames,
@@ -21,7 +23,18 @@ export interface Call {
   readonly isFluent: boolean;
 }
 
-const users = new WeakMap<Frame, Frame>();
+/** The blocks of the locked code that awaits a call which was made elsewhere. */
+const AWAITED_IN = new Slot<Choices>('awaited in');
+
+/** A call's own frame, with the answers of the operation that it is part of. */
+export function within({ placements }: ResolvingFrame, frame: Frame | undefined): Frame {
+  return deriveFrame(frame, { placements });
+}
+
+/** The shard that a frame chooses. Its keys must have been resolved. */
+export function chosenIn(frame: Frame | undefined, manager: RoleManager): string | undefined {
+  return shardOfChoice(manager, choiceFor(frame, manager.connectionClass), frame?.placements);
+}
 
 export function shardIn(frame: Frame | undefined, manager: RoleManager): string | undefined {
   if (!manager.sharded) return undefined;
@@ -32,30 +45,32 @@ export function shardIn(frame: Frame | undefined, manager: RoleManager): string 
  * Routes as `made` does, and also holds keys against the locks of `user`. That cannot be done at
  * once, as a call's keys are known only when its query extensions have run.
  */
-export function lockedBy(user: Frame, made: Frame | undefined): Frame {
-  const frame = childFrame(made, { implicit: true });
-  users.set(frame, user);
-  return frame;
+export function lockedBy(user: Frame, made: Frame | undefined, connectionClass: object): Frame {
+  const choices = addLocks(choicesOf(made), user.choices, connectionClass);
+  return AWAITED_IN.set(deriveFrame(made, { choices }), user.choices);
 }
 
-/** The frame in which a call runs. A batch runs in its first caller's, so locks are checked here. */
+/** The frame in which a call runs, inside an operation. A batch runs in its first caller's, so locks are checked here. */
 export async function place(call: Call, manager: RoleManager): Promise<Frame | undefined> {
   const { frame, keys, writes } = call;
   const { connectionClass, sharded } = manager;
   if (!connectionClass || !sharded) return frame;
-  const chosen = await resolving(() => {
-    const shard = chosenIn(frame, manager);
-    checkChoice(frame, manager, choiceFor(frame, connectionClass));
-    return shard;
-  });
+  const waiting = frame && resolveKeys(resolvingFrame(frame), manager);
+  if (waiting) await waiting;
+  const chosen = chosenIn(frame, manager);
+  checkChoice(frame, manager, choiceFor(frame, connectionClass));
   if (!keys) return frame;
 
   const { routing, related } = keys;
-  for (let at = frame; at; at = at.parent) {
-    if (at.locked === false && (at.classes?.includes(connectionClass) ?? true)) break;
-    const user = users.get(at);
-    if (user) await frameForKeys(user, manager, related.concat(routing ?? []), writes);
-  }
+  // A query extension may have lifted the locks.
+  const user = choiceFor(frame, connectionClass).locks.length > 0 && AWAITED_IN.get(frame);
+  if (user)
+    await frameForKeys(
+      deriveFrame(frame, { choices: user }),
+      manager,
+      related.concat(routing ?? []),
+      writes,
+    );
   if (chosen !== undefined && related.length > 0)
     await frameForKeys(frame, manager, related, writes);
   if (chosen === undefined && call.isFluent && !writes) {
@@ -81,14 +96,14 @@ export async function placeTogether(
   let forNoRows: string | undefined;
   for (const call of calls) {
     const { frame, model, keys } = call;
-    if (!model?.key && !keys && !frame?.unchecked) continue;
-    if (keys?.routing && (await resolving(() => chosenIn(frame, manager))) === undefined)
+    if (!model?.key && !keys && !frame?.choices.isKeyed) continue;
+    if (keys?.routing && chosenIn(frame, manager) === undefined)
       checkOneShard(name, (await shardsOfKeys(manager, keys.routing)) ?? []);
     const placed = await place(call, manager);
-    if (manager.locator) held.push(...(keysIn(choiceFor(placed, connectionClass)) ?? []));
+    if (manager.directory) held.push(...(keysIn(choiceFor(placed, connectionClass)) ?? []));
     // A model with no key, like raw SQL, has no shard of its own.
     if (!model?.key && !keys?.routing) continue;
-    const shard = await resolving(() => shardIn(placed, manager));
+    const shard = shardIn(placed, manager);
     if (shard === undefined) {
       throw new NoShardSelectedError(
         `$transaction was given a call on ${model?.name} that names no key, and no shard of ${name} is chosen. Filter it by ${model?.key}, or choose the shard with connectedTo.`,
@@ -100,11 +115,10 @@ export async function placeTogether(
   checkOneShard(name, [...shards]);
   const [shard = forNoRows] = shards;
   if (shard === undefined || !connectionClass) return first;
-  const chosen = await resolving(() => {
-    for (const { frame } of calls) checkLock(frame, manager, shard);
-    return chosenIn(first, manager);
-  });
-  return chosen === shard && held.length === 0 ? first : frameOn(first, manager, shard, held);
+  for (const { frame } of calls) checkLock(frame, manager, shard);
+  return chosenIn(first, manager) === shard && held.length === 0
+    ? first
+    : frameOn(first, manager, shard, held);
 }
 
 function checkOneShard(name: string, shards: string[]): void {

@@ -2,16 +2,26 @@ import { setMaxListeners } from 'node:events';
 import pLimit from 'p-limit';
 import { checkCount, checkOptions } from '../../arguments';
 import { checkRole } from '../../context/connection-class';
-import { awaitInFrame, childFrame, choiceFor, currentFrame, type Frame } from '../../context/frame';
+import {
+  awaitInFrame,
+  blockFrame,
+  deriveFrame,
+  choiceFor,
+  currentFrame,
+  type Frame,
+} from '../../context/frame';
 import {
   ConfigurationError,
   ConnectsToError,
+  isUnknownShard,
   listNames,
   quoteName,
   ShardSwapProhibitedError,
   TenantMovedError,
 } from '../../errors';
-import { Copies } from '../../connections/copies';
+import { SNAPSHOT, type MoveSnapshot } from '../../connections/moves';
+import { TransactionStack } from '../../transactions/stack';
+import { FANS_OUT } from '../keys/filters';
 import { DEFAULT_SHARD, type RoleManager } from '../../connections/role-manager';
 
 export interface FanOutOptions {
@@ -58,18 +68,23 @@ export class FanOut {
   readonly #options: FanOutOptions;
   readonly #frame: Frame | undefined;
   readonly #isQuery: boolean;
-  #copies: Copies | undefined;
+  #snapshot: MoveSnapshot | undefined;
   #began = performance.now();
 
-  static async over(manager: RoleManager, options: FanOutOptions, isQuery = true): Promise<FanOut> {
-    const fan = new FanOut(manager, options, isQuery);
-    if (isQuery && manager.locator) fan.#copies = await Copies.of(manager, manager.locator);
+  /** The work is a `query` of an ORM's, or a user's `function`, whose keys must fit its shard. */
+  static async over(
+    manager: RoleManager,
+    options: FanOutOptions,
+    work: 'query' | 'function' = 'query',
+  ): Promise<FanOut> {
+    const fan = new FanOut(manager, options, work === 'query');
+    if (work === 'query' && manager.directory)
+      fan.#snapshot = await manager.directory.snapshot((shard) => writerLocationOf(manager, shard));
     if (manager.onDemand) fan.shards = await manager.allShardNames();
     return fan;
   }
 
-  /** `isQuery` is false where the work is a user's function, whose keys must fit its shard. */
-  private constructor(manager: RoleManager, options: FanOutOptions, isQuery = true) {
+  private constructor(manager: RoleManager, options: FanOutOptions, isQuery: boolean) {
     this.#manager = manager;
     this.#options = options;
     this.#frame = currentFrame();
@@ -80,7 +95,7 @@ export class FanOut {
 
   checkUnlocked(): void {
     const { sharded, connectionClass, name } = this.#manager;
-    if (!sharded || !choiceFor(currentFrame(), connectionClass).locked) return;
+    if (!sharded || !choiceFor(currentFrame(), connectionClass).locks.length) return;
     throw new ShardSwapProhibitedError(
       `The shard of ${name} is locked, so its other shards cannot be asked. If this code may cross shards, run it in prohibitShardSwapping(fn, { enabled: false }).`,
     );
@@ -88,13 +103,13 @@ export class FanOut {
 
   /** The shards that have the rows of keys which a cache places on these. */
   homesOf(shards: readonly string[] | undefined): readonly string[] | undefined {
-    return (shards && this.#copies?.widen(shards)) ?? shards;
+    return (shards && this.#snapshot?.widen(shards)) ?? shards;
   }
 
   /** A filter that rules out every shard still goes to one, which gives the empty answer its form. */
   narrow(shards: readonly string[] | undefined): this {
     if (shards) this.shards = shards.length > 0 ? shards : this.shards.slice(0, 1);
-    if (this.shards.length === 0) this.#manager.shard(DEFAULT_SHARD);
+    if (this.shards.length === 0) this.#manager.shard(DEFAULT_SHARD, undefined);
     return this;
   }
 
@@ -105,22 +120,20 @@ export class FanOut {
 
   frameOn(shard = this.shards[0], signal?: AbortSignal): Frame {
     const { connectionClass } = this.#manager;
-    return childFrame(this.#frame, {
-      classes: connectionClass && [connectionClass],
-      shard,
-      role: this.#options.role,
-      implicit: this.#isQuery,
-      fansOut: this.#isQuery,
-      copies: this.#copies,
-      signal,
-    });
+    const classes = connectionClass && [connectionClass];
+    const block = { classes, shard, role: this.#options.role, implicit: this.#isQuery };
+    const frame = FANS_OUT.set(
+      deriveFrame(blockFrame(this.#frame, block), { signal }),
+      this.#isQuery,
+    );
+    return this.#snapshot ? SNAPSHOT.set(frame, this.#snapshot) : frame;
   }
 
   /** Answers come in the order of the shards. */
   async each<T>(work: (shard: string) => T, shards = this.shards): Promise<Answer<Awaited<T>>[]> {
     for (let round = 1; ; round++) {
       const answers = await this.#round(work, shards, this.#options.onPartial);
-      if (!(await this.#copies?.wereOutdated())) return answers;
+      if (!(await this.#snapshot?.wasOutdated())) return answers;
       if (round === MOST_ROUNDS) {
         throw new TenantMovedError(
           `Tenants of ${this.#manager.name} began to move during each of ${round} tries of a query across shards. Run it again when they have moved.`,
@@ -133,7 +146,7 @@ export class FanOut {
   /** Work that the answer cannot do without. */
   async on<T>(shard: string, work: () => T): Promise<Awaited<T>> {
     const [answer] = await this.#round(work, [shard], undefined);
-    await this.#copies?.wereOutdated();
+    await this.#snapshot?.wasOutdated();
     return (answer as Answer<Awaited<T>>).value;
   }
 
@@ -182,7 +195,7 @@ export class FanOut {
             if (onPartial) return;
             isOver = true;
             // A cancel would end the caller's transaction, or cut a user's function off halfway.
-            if (!this.#isQuery || this.#frame?.enclosure) return;
+            if (!this.#isQuery || TransactionStack.of(this.#frame)?.transactions.length) return;
             stop();
             resolve(undefined);
           }
@@ -229,5 +242,15 @@ export class FanOut {
       Reflect.set(error, 'message', `${prefix}: ${error.message}`);
     }
     return error;
+  }
+}
+
+/** Nothing for a shard that has been removed, which is not asked either. */
+async function writerLocationOf(manager: RoleManager, shard: string): Promise<string | undefined> {
+  try {
+    return (await manager.findShard(shard)).get('writing')?.location;
+  } catch (error) {
+    if (isUnknownShard(error)) return undefined;
+    throw error;
   }
 }

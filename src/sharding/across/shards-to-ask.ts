@@ -1,7 +1,6 @@
 import { FanOut, type FanOutOptions } from './fan-out';
 import type { Shard } from '../../connections/replica-set';
 import type { RoleManager } from '../../connections/role-manager';
-import { resolving } from '../../context/unresolved';
 import { isUnknownShard } from '../../errors';
 import { isKey, shardsOfKeys } from '../keys/filters';
 
@@ -58,7 +57,7 @@ function allowHomelessKey(error: unknown): undefined {
 
 // A shard that cannot be found fails when it is asked, where a partial answer may do without it.
 function locationOf(manager: RoleManager, shard: string): Promise<string | undefined> {
-  return resolving(() => homeIn(manager.shard(shard))).catch(() => undefined);
+  return manager.findShard(shard).then(homeIn, () => undefined);
 }
 
 function homeIn(roles: Shard): string | undefined {

@@ -1,9 +1,10 @@
 import { isDate } from 'node:util/types';
 import type { RoleManager } from '../../connections/role-manager';
-import { childFrame, choiceFor, locksOn, type Frame } from '../../context/frame';
+import { blockFrame, choiceFor, currentFrame, Slot, type Frame } from '../../context/frame';
 import { canonicalKey, type Key } from '../../context/key';
-import { checkLock, shardOfChoice, shardOfKey } from '../../context/locks';
-import { resolving } from '../../context/unresolved';
+import { shardOfChoice, shardOfKey } from '../../context/key-lookup';
+import { checkLock } from '../../context/locks';
+import { resolveKeys, resolvingFrame, type ResolvingFrame } from '../../routing/resolve';
 import {
   CrossDatabaseError,
   listNames,
@@ -14,6 +15,9 @@ import {
 
 /** The keys that a filter's rows can have. Nothing if it allows any. */
 export type Keys = readonly Key[] | undefined;
+
+/** Set in one shard's part of a query over several, whose filter may name the others' keys. */
+export const FANS_OUT = new Slot<boolean>('fans out');
 
 export function isKey(value: unknown): value is Key {
   return ['string', 'number', 'bigint'].includes(typeof value) || isDate(value);
@@ -41,15 +45,9 @@ export async function shardsOfKeys(
   keys: Keys,
 ): Promise<string[] | undefined> {
   if (!keys || !manager.connectionClass) return undefined;
-  const distinct = new Map(keys.map((key) => [canonicalKey(key), key]));
-  const found = new Set(
-    await Promise.all(
-      [...distinct.values()].map((key) => resolving(() => shardOfKey(manager, key, true))),
-    ),
-  );
-  // A filter that fits no row gets the same answer from any shard.
-  if (found.size > 0) return [...found];
-  return (manager.shards.size > 0 ? manager.shardNames : await manager.allShardNames()).slice(0, 1);
+  const frame = resolvingFrame(currentFrame());
+  await resolveKeys(frame, manager, { keys });
+  return await shardsOfResolved(frame, manager, keys);
 }
 
 /** The frame in which an operation on these keys runs: on their shard, which must be the chosen one. */
@@ -60,8 +58,9 @@ export async function frameForKeys(
   writes: boolean,
 ): Promise<Frame | undefined> {
   const { connectionClass, name } = manager;
-  if (!keys || !connectionClass || (frame?.fansOut && !writes)) return frame;
-  for (const { key: locked } of locksOn(frame, connectionClass)) {
+  if (!keys || !connectionClass || (FANS_OUT.get(frame) && !writes)) return frame;
+  const choice = choiceFor(frame, connectionClass);
+  for (const { key: locked } of choice.locks) {
     const stranger =
       locked === undefined
         ? undefined
@@ -72,18 +71,20 @@ export async function frameForKeys(
     );
   }
 
-  const choice = choiceFor(frame, connectionClass);
   const own = choice.key === undefined ? undefined : canonicalKey(choice.key);
-  const others = keys.filter((key) => canonicalKey(key) !== own);
-  const chosen = await resolving(() => shardOfChoice(choice, manager, true));
+  const others = own === undefined ? keys : keys.filter((key) => canonicalKey(key) !== own);
+  const resolved = resolvingFrame(frame);
+  const waiting = resolveKeys(resolved, manager, { keys: others });
+  if (waiting) await waiting;
+  const chosen = shardOfChoice(manager, choice, resolved.placements);
   if (chosen !== undefined && others.length === 0) return frame;
-  const shards = (await shardsOfKeys(manager, others)) ?? [];
+  const shards = await shardsOfResolved(resolved, manager, others);
   const [shard] = shards.filter((one) => one !== chosen);
   if (shard === undefined) {
-    if (!manager.locator || chosen === undefined) return frame;
+    if (!manager.directory || chosen === undefined) return frame;
     const named = [...new Set([...(choice.keys ?? []), ...others.map(canonicalKey)])];
     const same = { shard: choice.shard, key: choice.key, keys: named };
-    return childFrame(frame, { ...same, classes: [connectionClass], implicit: true });
+    return blockFrame(frame, { ...same, classes: [connectionClass], implicit: true });
   }
   if (chosen !== undefined) {
     throw new WrongShardError(
@@ -95,21 +96,33 @@ export async function frameForKeys(
     if (writes) throw new CrossDatabaseError(`${spans} Write each shard's rows by themselves.`);
     throw new NoShardSelectedError(`${spans} Read them with a find, or through acrossShards.`);
   }
-  checkLock(frame, manager, shard);
+  checkLock(resolved, manager, shard);
   return frameOn(frame, manager, shard, keys);
 }
 
 /** A frame of the library's own, on the shard that these keys live on. With one key, it follows a move. */
 export function frameOn(
   frame: Frame | undefined,
-  { connectionClass, locator }: RoleManager,
+  { connectionClass, directory }: RoleManager,
   shard: string,
   keys: readonly Key[],
 ): Frame {
-  const named = locator ? [...new Set(keys.map(canonicalKey))] : [];
+  const named = directory ? [...new Set(keys.map(canonicalKey))] : [];
   const where =
     named.length === 1 ? { key: keys[0] } : { shard, keys: named[0] ? named : undefined };
-  return childFrame(frame, { ...where, classes: [connectionClass as object], implicit: true });
+  return blockFrame(frame, { ...where, classes: [connectionClass as object], implicit: true });
+}
+
+async function shardsOfResolved(
+  { placements }: ResolvingFrame,
+  manager: RoleManager,
+  keys: readonly Key[],
+): Promise<string[]> {
+  const found = new Set<string>();
+  for (const key of keys) found.add(shardOfKey(manager, key, placements));
+  // A filter that fits no row gets the same answer from any shard.
+  if (found.size > 0) return [...found];
+  return (manager.shards.size > 0 ? manager.shardNames : await manager.allShardNames()).slice(0, 1);
 }
 
 /** An update may only repeat the key that its filter already holds it to. */

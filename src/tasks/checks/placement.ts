@@ -3,8 +3,7 @@ import type { Move } from '../../connections/moves';
 import type { RoleManager } from '../../connections/role-manager';
 import { declarationOf } from '../../context/connection-class';
 import { canonicalKey, type Key, type ShardBy } from '../../context/key';
-import { shardOfKey } from '../../context/locks';
-import { resolving } from '../../context/unresolved';
+import { findShardOfKey } from '../../context/key-lookup';
 import { isUnknownShard, listNames, quoteName } from '../../errors';
 import { reachesOf } from '../reach';
 import type { Check, Verdict } from './check';
@@ -54,11 +53,10 @@ export const placementCheck: Check = {
         }
         const isHere = (shard: string): boolean =>
           (manager.shards.get(shard)?.get('writing')?.first.config.name ?? shard) === config.name;
-        const shardBy = (key: Key): Promise<string> =>
-          resolving(() => shardOfKey(manager, key, true));
+        const shardBy = (key: Key): Promise<string> => findShardOfKey(manager, key);
         let moves: Promise<Move[]> | undefined;
         const isMoved = async (key: string): Promise<boolean> =>
-          ((await (moves ??= manager.locator?.moves(RECENT_SECONDS))) ?? []).some(
+          ((await (moves ??= manager.directory?.moves(RECENT_SECONDS))) ?? []).some(
             (move) => move.key === key && [move.source, move.target].some(isHere),
           );
         for (const column of found) {

@@ -1,6 +1,5 @@
 import type { Client } from 'pg';
 import type { DatabaseConfig } from '../../config/database-config';
-import { resolving } from '../../context/unresolved';
 import { ConfigurationError, isUnknownShard, listNames, quoteName } from '../../errors';
 import type { Ask } from '../../postgres/admin';
 import { LOCKS } from '../../postgres/own-tables';
@@ -40,7 +39,7 @@ const SETTINGS = `
   SELECT set_config(name, '0', false) FROM pg_settings WHERE name IN ('idle_session_timeout', 'transaction_timeout')`;
 
 export async function addressOf({ manager }: DirectoryTask, shard: string): Promise<ShardAddress> {
-  const roles = await resolving(() => manager.shard(shard)).catch(async (error: unknown) => {
+  const roles = await manager.findShard(shard).catch(async (error: unknown) => {
     if (!isUnknownShard(error)) throw error;
     throw new ConfigurationError(
       `${manager.name} has no shard ${quoteName(shard)}. Its shards: ${listNames(await manager.allShardNames())}. The command knows those that a class declares only through --app.`,

@@ -2,7 +2,6 @@ import { escapeIdentifier, escapeLiteral } from 'pg';
 import { placeOf } from '../../pool/budget';
 import { declarationOf } from '../../context/connection-class';
 import { ConfigurationError, listNames, quoteName } from '../../errors';
-import { Router } from '../../routing/router';
 import { folded, tablesOfEntities } from '../checks/key-columns';
 import type { DirectoryTask } from '../directory-task';
 import { searchedSchemas } from '../home-schema';
@@ -93,13 +92,13 @@ export async function catalogueOf(
     side.config.migrationsTable,
   ]);
   const entities = await tablesOfEntities(task.options.entities ?? []);
-  const known = new Router(task.topology, {}).tables;
+  const known = task.topology.tables;
   const isOwn = (target: object | undefined): boolean =>
-    target !== undefined && task.topology.managerOf(target)?.locator === link;
+    target !== undefined && task.topology.managerOf(target)?.directory === link;
   const given = [options.column ?? []].flat();
   const skipped = [options.skip ?? []].flat();
-  const shardKeys = task.topology.managers.flatMap(({ locator, connectionClass }) =>
-    locator === link ? (declarationOf(connectionClass as object)?.options?.shardKey ?? []) : [],
+  const shardKeys = task.topology.managers.flatMap(({ directory, connectionClass }) =>
+    directory === link ? (declarationOf(connectionClass as object)?.options?.shardKey ?? []) : [],
   );
   const common = [
     ...shardKeys,

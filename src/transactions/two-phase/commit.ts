@@ -12,7 +12,7 @@ import {
   siteOf,
   type Outcome,
 } from './prepared-transactions';
-import type { ConnectionBranch } from '../branch';
+import type { ConnectionBranch } from '../connection-branch';
 
 interface Member {
   readonly branch: ConnectionBranch;

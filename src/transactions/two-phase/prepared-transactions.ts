@@ -5,7 +5,7 @@ import { DatabaseUnavailableError } from '../../errors';
 import type { Connection } from '../../postgres/connection';
 import type { Ask } from '../../postgres/admin';
 import { pgBouncerSql } from '../../postgres/pgbouncer';
-import { Request } from '../../postgres/request';
+import { ownRequest, resultOf } from '../../postgres/request';
 
 export type Outcome = 'commit' | 'rollback';
 
@@ -85,7 +85,7 @@ export async function finish(
   const sql = `${outcome.toUpperCase()} PREPARED '${name}'`;
   for (let polls = 0; ; polls++) {
     try {
-      if (connection.inTransaction) await connection.run(new Request(sql), ['COMMIT']);
+      if (connection.inTransaction) resultOf(await connection.send(ownRequest(sql), ['COMMIT']));
       else await connection.command(sql);
       return true;
     } catch (error) {

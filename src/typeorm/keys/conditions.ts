@@ -1,7 +1,6 @@
 import {
   InstanceChecker,
-  QueryBuilder,
-  SelectQueryBuilder,
+  type QueryBuilder,
   type EntityMetadata,
   type FindOperator,
   type ObjectLiteral,
@@ -11,7 +10,7 @@ import type { WhereClause, WhereClauseCondition } from 'typeorm/query-builder/Wh
 import { allOf, anyOf, keysOfValues, shardsOfKeys, type Keys } from '../../sharding/keys/filters';
 import { Entities } from '../entities';
 import { copyOperator } from './find-operators';
-import { ApplyValueTransformers, wrapMethod } from '../internals';
+import { ApplyValueTransformers, type Wrapper } from '../internals';
 import { keyOfParameter } from './key-column';
 
 type Builder = QueryBuilder<ObjectLiteral>;
@@ -22,41 +21,38 @@ type Clause = WhereClause & { [FOUND]?: { readonly keys: Keys } };
 
 const compounds = new WeakMap<object, { path: string; operator: FindOperator<unknown> }>();
 
-/** TypeORM turns find options, `And` and `Or` into SQL at once. This keeps what they said. */
-export function rememberConditions(): void {
-  wrapMethod<Builder, [], void>(SelectQueryBuilder.prototype, 'applyFindOptions', (apply) => {
-    return function () {
-      const { mainAlias, wheres } = this.expressionMap;
-      const column =
-        mainAlias?.hasMetadata && Entities.of(this.connection)?.keyColumnOf(mainAlias.metadata);
-      const before = wheres.length;
-      apply.call(this);
-      if (!column) return;
-      const { findOptions, conditions } = this as {
-        findOptions?: { where?: unknown };
-        conditions?: string;
-      };
-      const added: Clause[] = this.expressionMap.wheres.slice(before);
-      const clause = added.find(({ condition }) => condition === conditions);
-      if (clause) clause[FOUND] = { keys: keysInWhere(column, findOptions?.where) };
+/** TypeORM turns find options into SQL at once. This keeps the keys that they name. */
+export const rememberFindOptions: Wrapper<Builder, [], void> = (apply) =>
+  function () {
+    const { mainAlias, wheres } = this.expressionMap;
+    const column =
+      mainAlias?.hasMetadata && Entities.of(this.connection)?.keyColumnOf(mainAlias.metadata);
+    const before = wheres.length;
+    apply.call(this);
+    if (!column) return;
+    const { findOptions, conditions } = this as {
+      findOptions?: { where?: unknown };
+      conditions?: string;
     };
-  });
+    const added: Clause[] = this.expressionMap.wheres.slice(before);
+    const clause = added.find(({ condition }) => condition === conditions);
+    if (clause) clause[FOUND] = { keys: keysInWhere(column, findOptions?.where) };
+  };
 
-  wrapMethod<Builder, [path: string, value: unknown], WhereClauseCondition>(
-    QueryBuilder.prototype,
-    'getWherePredicateCondition',
-    (build) => {
-      return function (path, value) {
-        const condition = build.call(this, path, value);
-        const isCompound =
-          InstanceChecker.isFindOperator(value) && (value.type === 'and' || value.type === 'or');
-        if (isCompound && Entities.of(this.connection)?.hasKeys)
-          compounds.set(condition as object, { path, operator: copyOperator(value) });
-        return condition;
-      };
-    },
-  );
-}
+/** The same for `And` and `Or`. */
+export const rememberCompoundOperator: Wrapper<
+  Builder,
+  [path: string, value: unknown],
+  WhereClauseCondition
+> = (build) =>
+  function (path, value) {
+    const condition = build.call(this, path, value);
+    const isCompound =
+      InstanceChecker.isFindOperator(value) && (value.type === 'and' || value.type === 'or');
+    if (isCompound && Entities.of(this.connection)?.hasKeys)
+      compounds.set(condition as object, { path, operator: copyOperator(value) });
+    return condition;
+  };
 
 /** The shards that find options' `where` can match. Nothing if it rules none out. */
 export async function shardsInWhere(

@@ -1,5 +1,5 @@
 import type { EntityMetadata } from 'typeorm';
-import { currentFrame, locksOn } from '../../context/frame';
+import { choiceFor, currentFrame } from '../../context/frame';
 import { canonicalKey, type Key } from '../../context/key';
 import { quoteName, WrongShardError } from '../../errors';
 import type { Entities } from '../entities';
@@ -17,11 +17,10 @@ export function checkLockedKey(
   { stored, isLookedUp }: { stored?: Key | undefined; isLookedUp?: boolean } = {},
 ): void {
   const frame = currentFrame();
-  // Every frame under a key is unchecked.
-  if (!frame?.unchecked) return;
+  if (!frame?.choices.isKeyed) return;
   const { connectionClass, sharded } = entities.managerOf(metadata);
   if (!sharded) return;
-  for (const lock of locksOn(frame, connectionClass)) {
+  for (const lock of choiceFor(frame, connectionClass).locks) {
     if (lock.key === undefined) continue;
     const locked = canonicalKey(lock.key);
     const key = stored ?? keyOf(entities, metadata, entity) ?? Origin.keyOf(entity);

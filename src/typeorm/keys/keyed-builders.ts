@@ -1,80 +1,76 @@
-import {
-  DeleteQueryBuilder,
-  InsertQueryBuilder,
-  RelationQueryBuilder,
-  SelectQueryBuilder,
-  UpdateQueryBuilder,
-  type EntityMetadata,
-  type ObjectLiteral,
-  type QueryBuilder,
-  type QueryRunner,
-} from 'typeorm';
+import type { EntityMetadata, ObjectLiteral, QueryBuilder, QueryRunner } from 'typeorm';
 import type { ColumnMetadata } from 'typeorm/metadata/ColumnMetadata';
-import { SoftDeleteQueryBuilder } from 'typeorm/query-builder/SoftDeleteQueryBuilder';
 import { currentFrame, runInFrame } from '../../context/frame';
-import { resolving } from '../../context/unresolved';
 import { listNames, NoShardSelectedError, quoteName, WrongShardError } from '../../errors';
+import { inOperation } from '../../routing/resolve';
 import { frameForKeys, shardsOfKeys, type Keys } from '../../sharding/keys/filters';
 import { Entities } from '../entities';
-import { wrapMethod } from '../internals';
+import type { Wrapper } from '../internals';
+import { needsLookUps, resolveSubjects } from '../operation';
+import { shardInUse } from '../origin/shard-guard';
+import { keysInBuilder } from './conditions';
 import { labelOf } from './key-column';
 import { checkLockedKey } from './key-lock';
-import { keysInBuilder, rememberConditions } from './conditions';
-import { checkingAfterListeners, followListeners } from './listeners';
-import { shardInUse } from '../origin/shard-guard';
-import { compareStoredKeys } from './stored-keys';
+import { checkingAfterListeners } from './listeners';
 import { checkUpdate, keepKeyOnConflict, keysOfNewRows } from './written-keys';
 
 type Builder = QueryBuilder<ObjectLiteral>;
+type Execution = Wrapper<Builder, unknown[], Promise<unknown>>;
 
-const READS = [
-  'execute',
-  'getRawMany',
-  'getRawAndEntities',
-  'getCount',
-  'getExists',
-  'getManyAndCount',
-  'stream',
-];
-
-/** Every operation of a repository ends in one of these, so here each finds the shard of its keys. */
-export function routeBuildersByKey(): void {
-  rememberConditions();
-  followListeners();
-  compareStoredKeys();
-
-  for (const name of READS) byKey(SelectQueryBuilder, name, keysInBuilder);
-  for (const Class of [DeleteQueryBuilder, SoftDeleteQueryBuilder])
-    byKey(Class, 'execute', keysInBuilder);
-  byKey(UpdateQueryBuilder, 'execute', keysOfUpdate, keysOfUpdate);
-  byKey(InsertQueryBuilder, 'execute', keysOfInsert, checkInsertAgain);
-  for (const name of ['set', 'add', 'remove', 'loadMany']) holdToLockedKey(name);
+interface KindOfBuilder {
+  readonly writes: boolean;
+  readonly keysOf: (column: ColumnMetadata, builder: Builder) => Keys;
+  /** Checks again what a listener may have changed. */
+  readonly afterListeners?: (
+    column: ColumnMetadata,
+    builder: Builder,
+    entities: Entities,
+  ) => unknown;
 }
 
-function byKey(
-  Class: { prototype: Builder },
-  name: string,
-  keysOf: (column: ColumnMetadata, builder: Builder) => Keys,
-  afterListeners?: (column: ColumnMetadata, builder: Builder, entities: Entities) => unknown,
-): void {
-  const writes = Class !== SelectQueryBuilder;
-  wrapMethod<Builder, unknown[], Promise<unknown>>(Class.prototype, name, (run) => {
-    return function (...args) {
+export const routeSelect = byKey({ writes: false, keysOf: keysInBuilder });
+export const routeDelete = byKey({ writes: true, keysOf: keysInBuilder });
+export const routeUpdate = byKey({
+  writes: true,
+  keysOf: keysOfUpdate,
+  afterListeners: keysOfUpdate,
+});
+export const routeInsert = byKey({
+  writes: true,
+  keysOf: keysOfInsert,
+  afterListeners: checkInsertAgain,
+});
+
+/** Every operation of a repository ends in a builder, so here each finds the shard of its keys. */
+function byKey({ writes, keysOf, afterListeners }: KindOfBuilder): Execution {
+  return (run) =>
+    function (...args) {
       const entities = Entities.of(this.connection);
-      const alias = this.expressionMap.mainAlias;
-      const column = alias?.hasMetadata && entities?.keyColumnOf(alias.metadata);
-      if (!entities || !alias || !column) return run.apply(this, args);
-      const manager = entities.managerOf(alias.metadata);
-      return (async (): Promise<unknown> => {
-        let frame = await frameForKeys(currentFrame(), manager, keysOf(column, this), writes);
-        if (afterListeners && hasListeners(this)) {
-          const check = (): unknown => afterListeners(column, this, entities);
-          frame = checkingAfterListeners(frame, alias.metadata, check);
-        }
+      if (!entities) return run.apply(this, args);
+      const { mainAlias, aliases } = this.expressionMap;
+      const metadata = mainAlias?.hasMetadata ? mainAlias.metadata : undefined;
+      const column = metadata && entities.keyColumnOf(metadata);
+      const runner = runnerOf(this);
+      if (!column && !needsLookUps(entities, runner)) return run.apply(this, args);
+
+      return inOperation(async (resolving) => {
+        const metadatas = aliases.flatMap((alias) => (alias.hasMetadata ? alias.metadata : []));
+        const waiting = resolveSubjects(resolving, entities, { metadatas, runner });
+        if (waiting) await waiting;
+        if (!column || !metadata) return await run.apply(this, args);
+        const manager = entities.managerOf(metadata);
+        let frame = await frameForKeys(resolving, manager, keysOf(column, this), writes);
+        if (afterListeners && hasListeners(this))
+          frame = checkingAfterListeners(frame, metadata, () =>
+            afterListeners(column, this, entities),
+          );
         return await runInFrame(frame, () => run.apply(this, args));
-      })();
+      });
     };
-  });
+}
+
+function runnerOf(builder: Builder): QueryRunner | undefined {
+  return Reflect.get(builder, 'queryRunner') as QueryRunner | undefined;
 }
 
 function keysOfUpdate(column: ColumnMetadata, builder: Builder): Keys {
@@ -98,8 +94,7 @@ async function checkInsertAgain(
   const keys = keysOfNewRows(column, builder);
   const metadata = builder.expressionMap.mainAlias?.metadata as EntityMetadata;
   const manager = entities.managerOf(metadata);
-  const runner = Reflect.get(builder, 'queryRunner') as QueryRunner | undefined;
-  const used = await resolving(() => shardInUse(entities, metadata, runner));
+  const used = shardInUse(entities, metadata, runnerOf(builder));
   const shards = (await shardsOfKeys(manager, keys)) ?? [];
   if (shards.some((shard) => shard !== used)) {
     const cause = `A listener gave ${labelOf(column)} a key that lives on another shard (${listNames(shards.filter((shard) => shard !== used))})`;
@@ -122,21 +117,20 @@ function hasListeners({ expressionMap, connection }: Builder): boolean {
 }
 
 /** A relation builder reads only the ids of its entities, so its statements name no key. */
-function holdToLockedKey(name: string): void {
-  wrapMethod<Builder, unknown[], Promise<unknown>>(RelationQueryBuilder.prototype, name, (run) => {
-    return function (...args) {
-      const entities = Entities.of(this.connection);
-      if (!entities || !currentFrame()?.unchecked) return run.apply(this, args);
-      return (async (): Promise<unknown> => {
-        const { entityMetadata, inverseEntityMetadata } = this.expressionMap.relationMetadata;
-        const check = (metadata: EntityMetadata, given: unknown): void => {
-          for (const one of [given].flat())
-            if (typeof one === 'object' && one) checkLockedKey(entities, metadata, one);
-        };
-        check(entityMetadata, this.expressionMap.of);
-        check(inverseEntityMetadata, args[0]);
-        return await run.apply(this, args);
-      })();
-    };
-  });
-}
+export const holdToLockedKey: Execution = (run) =>
+  function (...args) {
+    const entities = Entities.of(this.connection);
+    if (!entities || !currentFrame()?.choices.isKeyed) return run.apply(this, args);
+    return inOperation(async (frame) => {
+      const { entityMetadata, inverseEntityMetadata } = this.expressionMap.relationMetadata;
+      const check = (metadata: EntityMetadata, given: unknown): void => {
+        for (const one of [given].flat())
+          if (typeof one === 'object' && one) checkLockedKey(entities, metadata, one);
+      };
+      check(entityMetadata, this.expressionMap.of);
+      check(inverseEntityMetadata, args[0]);
+      const metadatas = [entityMetadata, inverseEntityMetadata];
+      await resolveSubjects(frame, entities, { metadatas, runner: runnerOf(this) });
+      return await run.apply(this, args);
+    });
+  };

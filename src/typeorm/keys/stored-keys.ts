@@ -2,7 +2,7 @@ import type { ObjectLiteral } from 'typeorm';
 import type { Subject } from 'typeorm/persistence/Subject';
 import { canonicalKey, type Key } from '../../context/key';
 import { Entities } from '../entities';
-import { SubjectChangedColumnsComputer, wrapMethod } from '../internals';
+import type { Wrapper } from '../internals';
 import { checkLockedKey } from './key-lock';
 import { keyOf } from '../origin/shard-guard';
 
@@ -14,19 +14,12 @@ export function storedKeyOf(identifier: ObjectLiteral): Key | undefined {
 }
 
 /** `save` and `remove` look each row up before they write, and so learn the key that it really has. */
-export function compareStoredKeys(): void {
-  wrapMethod<SubjectChangedColumnsComputer, [Subject[]], void>(
-    SubjectChangedColumnsComputer.prototype,
-    'compute',
-    (compute) => {
-      return function (subjects) {
-        compute.call(this, subjects);
-        const entities = Entities.of(subjects[0]?.metadata.connection);
-        if (entities?.hasKeys) for (const subject of subjects) compare(entities, subject);
-      };
-    },
-  );
-}
+export const compareStoredKeys: Wrapper<object, [Subject[]], void> = (compute) =>
+  function (subjects) {
+    compute.call(this, subjects);
+    const entities = Entities.of(subjects[0]?.metadata.connection);
+    if (entities?.hasKeys) for (const subject of subjects) compare(entities, subject);
+  };
 
 function compare(entities: Entities, subject: Subject): void {
   const { metadata, entity, databaseEntity, identifier } = subject;

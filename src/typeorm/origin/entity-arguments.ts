@@ -7,18 +7,19 @@ import {
   type ObjectLiteral,
 } from 'typeorm';
 import type { RoleManager } from '../../connections/role-manager';
-import { resolving } from '../../context/unresolved';
+import { chosenShard } from '../../routing/context';
+import { contextOf } from '../operation';
 import { NoShardSelectedError } from '../../errors';
 import type { Entities } from '../entities';
 import { Origin } from './origin';
-import { keyOf, situationOf, walk, type Visit } from './shard-guard';
+import { keyOf, walk, type Visit } from './shard-guard';
 
 /** With no shard chosen, an entity that shows no shard must not follow its neighbours to theirs. */
-export async function checkEachIsPlaced(
+export function checkEachIsPlaced(
   entities: Entities,
   manager: EntityManager,
   args: unknown[],
-): Promise<void> {
+): void {
   const [first, second] = args;
   const list = namesTarget(first) ? second : first;
   if (!Array.isArray(list) || list.length < 2) return;
@@ -41,9 +42,7 @@ export async function checkEachIsPlaced(
   }
   for (const [owner, metadata] of unplaced) {
     if (!placed.has(owner)) continue;
-    const situation = situationOf(manager.queryRunner);
-    if ((await resolving(() => entities.router.chosenShard(owner, situation))) !== undefined)
-      continue;
+    if (chosenShard(owner, contextOf(manager.queryRunner)) !== undefined) continue;
     throw new NoShardSelectedError(
       `One ${metadata.name} of several has no ${entities.keyColumnOf(metadata)?.propertyPath}, and the others do not tell its shard. Give every row its key.`,
     );

@@ -1,15 +1,15 @@
 import type { ColumnMetadata } from 'typeorm/metadata/ColumnMetadata';
 import type { EntityMetadata, QueryRunner } from 'typeorm';
 import type { RoleManager } from '../../connections/role-manager';
-import { choiceFor, currentFrame, locksOn, type Frame } from '../../context/frame';
-import type { Key } from '../../context/key';
-import { checkLock, shardOfKey } from '../../context/locks';
+import { choiceFor, currentFrame } from '../../context/frame';
+import { canonicalKey, type Key } from '../../context/key';
+import { peekHome, shardOfKey } from '../../context/key-lookup';
 import { quoteName, WrongShardError } from '../../errors';
-import { frameOn } from '../../sharding/keys/filters';
-import type { Situation } from '../../routing/router';
+import { chosenShard } from '../../routing/context';
 import type { Entities } from '../entities';
 import { wrapMethod } from '../internals';
 import { keyOfProperty } from '../keys/key-column';
+import { contextOf } from '../operation';
 import { Origin } from './origin';
 import { RoutedQueryRunner } from '../query-runner';
 
@@ -65,8 +65,12 @@ function markOrigin(
   entity: object,
   runner: QueryRunner | undefined,
 ): void {
-  const shard = shardInUse(entities, metadata, runner);
-  if (shard !== undefined) Origin.set(entity, shard, keyInUse(entities, metadata));
+  const manager = entities.managerOf(metadata);
+  if (!manager.sharded) return;
+  const answered =
+    runner instanceof RoutedQueryRunner ? runner.shardThatAnswered(manager) : undefined;
+  const shard = answered ?? shardInUse(entities, metadata, runner);
+  if (shard !== undefined) Origin.set(entity, shard, keyInUse(manager));
 }
 
 /** As `markOrigin`, for a row that was just written, and may have found its shard by its own key. */
@@ -76,26 +80,16 @@ export function markWritten(
   entity: object,
   runner: QueryRunner | undefined,
 ): void {
-  const chosen = entities.router.chosenShard(entities.managerOf(metadata), situationOf(runner));
-  const own = chosen === undefined ? shardByKey(entities, metadata, entity) : undefined;
+  const manager = entities.managerOf(metadata);
+  const isChosen = chosenShard(manager, contextOf(runner)) !== undefined;
+  const own = isChosen ? undefined : shardByKey(entities, metadata, entity);
   if (own === undefined) markOrigin(entities, metadata, entity, runner);
-  else
-    Origin.set(
-      entity,
-      own,
-      entities.managerOf(metadata).locator && keyOf(entities, metadata, entity),
-    );
+  else Origin.set(entity, own, manager.directory && keyOf(entities, metadata, entity));
 }
 
-function keyInUse(entities: Entities, metadata: EntityMetadata): Key | undefined {
-  const frame = currentFrame();
-  // Every frame under a key is unchecked.
-  if (!frame?.unchecked) return undefined;
-  const { connectionClass } = entities.managerOf(metadata);
-  return (
-    choiceFor(frame, connectionClass).key ??
-    locksOn(frame, connectionClass).find(({ key }) => key !== undefined)?.key
-  );
+function keyInUse({ connectionClass }: RoleManager): Key | undefined {
+  const { key, locks } = choiceFor(currentFrame(), connectionClass);
+  return key ?? locks.find((lock) => lock.key !== undefined)?.key;
 }
 
 /** The shard that a sharded entity's queries would go to now. */
@@ -106,52 +100,32 @@ export function shardInUse(
 ): string | undefined {
   const manager = entities.managerOf(metadata);
   if (!manager.sharded) return undefined;
-  return entities.router.chosenShard(manager, situationOf(runner)) ?? manager.defaultShard;
+  return chosenShard(manager, contextOf(runner)) ?? manager.defaultShard;
 }
 
 export function checkOrigin(entities: Entities, metadata: EntityMetadata, entity: unknown): void {
   const origin = Origin.of(entity);
   if (origin === undefined || !guarding) return;
+  const manager = entities.managerOf(metadata);
+  if (isUnderOwnKey(manager, entity)) return;
   const shard = shardInUse(entities, metadata, undefined) ?? origin;
-  if (shard !== origin && shard !== movedOrigin(entities.managerOf(metadata), entity))
+  if (shard !== origin && shard !== movedOrigin(manager, entity))
     throw wrongShard(metadata, origin, shard);
 }
 
-/** What came from a key's shard belongs to whichever shard that key has now. */
-function movedOrigin(manager: RoleManager, entity: unknown): string | undefined {
-  const key = manager.locator && Origin.keyOf(entity);
-  return key === undefined ? undefined : shardOfKey(manager, key);
+/** A hand-made builder reads entities before any key is resolved. Under the key that loaded one, no answer is needed. */
+function isUnderOwnKey(manager: RoleManager, entity: unknown): boolean {
+  const frame = currentFrame();
+  const [chosen, own] = [choiceFor(frame, manager.connectionClass).key, Origin.keyOf(entity)];
+  if (chosen === undefined || own === undefined || canonicalKey(chosen) !== canonicalKey(own))
+    return false;
+  return !manager.sharded || !peekHome(manager, chosen, frame?.placements);
 }
 
-/**
- * The frame in which these entities are on their own shard: the current one if it has chosen that
- * shard, else a new one if it has chosen none.
- */
-export function homeFrame(
-  entities: Entities,
-  runner: QueryRunner | undefined,
-  each: (visit: Visit) => void,
-  byKey = true,
-): Frame | undefined {
-  const situation = situationOf(runner);
-  const homes = new Map<RoleManager, string>();
-  let { frame } = situation;
-  each((entity, metadata) => {
-    const loadedOn = Origin.of(entity);
-    const found = loadedOn ?? (byKey ? shardByKey(entities, metadata, entity) : undefined);
-    if (found === undefined) return;
-    const manager = entities.managerOf(metadata);
-    if (!manager.sharded || !manager.connectionClass) return;
-    const origin = movedOrigin(manager, entity) ?? found;
-    const shard = homes.get(manager) ?? entities.router.chosenShard(manager, situation);
-    if (shard === origin) return;
-    if (shard !== undefined) throw wrongShard(metadata, origin, shard);
-    checkLock(frame, manager, origin);
-    homes.set(manager, origin);
-    const key = loadedOn === undefined ? keyOf(entities, metadata, entity) : Origin.keyOf(entity);
-    frame = frameOn(frame, manager, origin, key === undefined ? [] : [key]);
-  });
-  return frame;
+/** What came from a key's shard belongs to whichever shard that key has now. */
+export function movedOrigin(manager: RoleManager, entity: unknown): string | undefined {
+  const key = manager.directory && Origin.keyOf(entity);
+  return key === undefined ? undefined : shardOfKey(manager, key, currentFrame()?.placements);
 }
 
 /** Visits entities and those that they hold, each once. With `cascading`, only those that a save writes. */
@@ -190,21 +164,22 @@ export function keyOf(
   return column && value !== undefined && value !== null ? keyOfProperty(column, value) : undefined;
 }
 
-function shardByKey(
+export function shardByKey(
   entities: Entities,
   metadata: EntityMetadata,
   entity: object,
 ): string | undefined {
   const key = keyOf(entities, metadata, entity);
-  return key === undefined ? undefined : shardOfKey(entities.managerOf(metadata), key);
+  return key === undefined
+    ? undefined
+    : shardOfKey(entities.managerOf(metadata), key, currentFrame()?.placements);
 }
 
-export function situationOf(runner: QueryRunner | undefined): Situation {
-  const isLive = runner instanceof RoutedQueryRunner && !runner.isReleased;
-  return isLive ? runner.lease.situation : { frame: currentFrame() };
-}
-
-function wrongShard(metadata: EntityMetadata, origin: string, shard: string): WrongShardError {
+export function wrongShard(
+  metadata: EntityMetadata,
+  origin: string,
+  shard: string,
+): WrongShardError {
   return new WrongShardError(
     `This ${metadata.name} came from shard ${quoteName(origin)}, and was used on shard ${quoteName(shard)}. Use it in a block that chooses its own shard, or save copyOf(entity) to copy it.`,
   );

@@ -1,11 +1,10 @@
 import type { DataSource, QueryRunner } from 'typeorm';
 import type { RelationMetadata } from 'typeorm/metadata/RelationMetadata';
-import { runInFrame } from '../../context/frame';
-import { Unresolved } from '../../context/unresolved';
 import type { Entities } from '../entities';
 import { wrapMethod } from '../internals';
 import { checkLockedKey } from '../keys/key-lock';
-import { homeFrame, shardInUse } from '../origin/shard-guard';
+import { runAtHome } from '../origin/home';
+import { shardInUse, type Visit } from '../origin/shard-guard';
 
 type Row = Record<string, unknown>;
 type Accessors = { get(this: Row): Promise<unknown>; set(this: Row, value: unknown): void };
@@ -55,28 +54,21 @@ export function routeLazyRelations(dataSource: DataSource, entities: Entities): 
             return value;
           })
           .finally(() => (load.pending = undefined));
-        // TypeORM itself reads the getter in places where nobody awaits it.
-        load.pending.catch(() => {});
         return load.pending;
       }
 
       Object.defineProperty(owner, name, {
         get(this: Row): Promise<unknown> {
           const runner = this === owner ? ownRunner : undefined;
-          try {
-            const frame = homeFrame(entities, runner, (visit) =>
-              visit(this, relation.entityMetadata),
-            );
+          const each = (visit: Visit): void => visit(this, relation.entityMetadata);
+          const given = { runner, each, byKey: true, reaches: [relation.inverseEntityMetadata] };
+          const loading = runAtHome(entities, given, () => {
             checkLockedKey(entities, relation.entityMetadata, this);
-            return runInFrame(frame, () => read(this, runner));
-          } catch (error) {
-            const outcome =
-              error instanceof Unresolved
-                ? error.answered.then(() => Reflect.get(this, name))
-                : Promise.reject(error as Error);
-            outcome.catch(() => {});
-            return outcome;
-          }
+            return read(this, runner);
+          });
+          // TypeORM itself reads the getter in places where nobody awaits it.
+          loading.catch(() => {});
+          return loading;
         },
         set(this: Row, value: unknown): void {
           loads?.delete(this);

@@ -1,15 +1,10 @@
-import {
-  FindOptionsUtils,
-  InstanceChecker,
-  SelectQueryBuilder,
-  type EntityMetadata,
-  type FindManyOptions,
-} from 'typeorm';
+import { InstanceChecker, type EntityMetadata, type FindManyOptions } from 'typeorm';
 import type { RelationMetadata } from 'typeorm/metadata/RelationMetadata';
 import { Entities } from '../entities';
-import { wrapMethod } from '../internals';
+import type { Wrapper } from '../internals';
 import { selectLink, sidesOf, whereLinked } from './remote-links';
 import {
+  describeRemote,
   isRemote,
   isToMany,
   loadOf,
@@ -30,104 +25,90 @@ interface Join {
 type Level = [metadata: EntityMetadata, alias: string, embedded?: string, ...rest: unknown[]];
 type Relations = [relations: Tree | undefined, select: Tree | undefined, ...Level];
 
-/**
- * Keeps relations into other databases out of the SQL of find options, and notes them in the
- * builder's plan. TypeORM calls these methods again for each level, so each wrapper sees only one.
- */
-export function withholdRemoteRelations(): void {
-  const prototype = SelectQueryBuilder.prototype as Builder;
+// These keep relations into other databases out of the SQL of find options, and note them in the
+// builder's plan. TypeORM calls each method again for each level, so a wrapper sees only one.
 
-  wrapMethod<Builder, Relations, void>(prototype, 'buildRelations', (build) => {
-    return function (relations, select, ...level) {
-      const local = withoutRemote(relations, level, (relation, value, key) => {
-        if (value !== true && !treeOf(value)) return;
-        Object.assign(loadOf(this, level[1], relation), {
-          cause: 'relations',
-          relations: treeOf(value),
-          select: treeOf(select?.[key]),
-        });
+export const withholdRelations: Wrapper<Builder, Relations, void> = (build) =>
+  function (relations, select, ...level) {
+    const local = withoutRemote(relations, level, (relation, value, key) => {
+      if (value !== true && !treeOf(value)) return;
+      Object.assign(loadOf(this, level[1], relation), {
+        cause: 'relations',
+        relations: treeOf(value),
+        select: treeOf(select?.[key]),
       });
-      build.call(this, local, select, ...level);
-    };
-  });
+    });
+    build.call(this, local, select, ...level);
+  };
 
-  wrapMethod<Builder, Relations, void>(prototype, 'buildEagerRelations', (build) => {
-    return function (relations, select, ...level) {
-      build.call(this, withoutRemote(relations, level), select, ...level);
-      const local = joinsOf(this).filter(({ parentAlias, relationMetadata }) =>
-        keepsEager(this, parentAlias, relationMetadata),
-      );
-      Object.assign(this, { joins: local });
-    };
-  });
+export const withholdEagerRelations: Wrapper<Builder, Relations, void> = (build) =>
+  function (relations, select, ...level) {
+    build.call(this, withoutRemote(relations, level), select, ...level);
+    const local = joinsOf(this).filter(({ parentAlias, relationMetadata }) =>
+      keepsEager(this, parentAlias, relationMetadata),
+    );
+    Object.assign(this, { joins: local });
+  };
 
-  type Eager = [Builder, alias: string, EntityMetadata, ...rest: unknown[]];
-  wrapMethod<object, Eager, void>(FindOptionsUtils, 'joinEagerRelations', (join) => {
-    return function (builder, alias, metadata, ...rest) {
-      const all = metadata.eagerRelations;
-      const local = all.filter((relation) => keepsEager(builder, alias, relation));
-      const view =
-        local.length === all.length
-          ? metadata
-          : (Object.create(metadata, { eagerRelations: { value: local } }) as EntityMetadata);
-      join.call(this, builder, alias, view, ...rest);
-    };
-  });
+type Eager = [Builder, alias: string, EntityMetadata, ...rest: unknown[]];
+export const withholdEagerJoins: Wrapper<object, Eager, void> = (join) =>
+  function (builder, alias, metadata, ...rest) {
+    const all = metadata.eagerRelations;
+    const local = all.filter((relation) => keepsEager(builder, alias, relation));
+    const view =
+      local.length === all.length
+        ? metadata
+        : (Object.create(metadata, { eagerRelations: { value: local } }) as EntityMetadata);
+    join.call(this, builder, alias, view, ...rest);
+  };
 
-  // How eager relations arrive under `relationLoadStrategy: 'query'`.
-  wrapMethod<Builder, RelationMetadata[], void>(prototype, 'concatRelationMetadata', (concat) => {
-    return function (...relations) {
-      concat.call(this, ...relations.filter((relation) => keepsEager(this, this.alias, relation)));
-    };
-  });
+/** How eager relations arrive under `relationLoadStrategy: 'query'`. */
+export const withholdEagerQueries: Wrapper<Builder, RelationMetadata[], void> = (concat) =>
+  function (...relations) {
+    concat.call(this, ...relations.filter((relation) => keepsEager(this, this.alias, relation)));
+  };
 
-  wrapMethod<Builder, [Tree, ...Level], void>(prototype, 'buildOrder', (build) => {
-    return function (order, ...level) {
-      if (!Entities.of(this.connection)) return build.call(this, order, ...level);
-      // One at a time, to see what comes before a remote one.
-      for (const [key, value] of Object.entries(order ?? {})) {
-        const relation = remoteAt(level, key);
-        if (!relation) build.call(this, { [key]: value }, ...level);
-        else if (treeOf(value) && Object.values(value as Tree).some((one) => one !== undefined)) {
-          const isFirstOrder = !isOrdered(this);
-          Object.assign(loadOf(this, level[1], relation), { order: value, isFirstOrder });
-        }
+export const withholdOrder: Wrapper<Builder, [Tree, ...Level], void> = (build) =>
+  function (order, ...level) {
+    if (!Entities.of(this.connection)) return build.call(this, order, ...level);
+    // One at a time, to see what comes before a remote one.
+    for (const [key, value] of Object.entries(order ?? {})) {
+      const relation = remoteAt(level, key);
+      if (!relation) build.call(this, { [key]: value }, ...level);
+      else if (treeOf(value) && Object.values(value as Tree).some((one) => one !== undefined)) {
+        const isFirstOrder = !isOrdered(this);
+        Object.assign(loadOf(this, level[1], relation), { order: value, isFirstOrder });
       }
-    };
-  });
+    }
+  };
 
-  type Options = FindManyOptions & { [LOOKUP]?: Lookup };
-  wrapMethod<Builder, [Options], Builder>(prototype, 'setFindOptions', (set) => {
-    return function (options) {
-      set.call(this, options);
-      if (!Entities.of(this.connection)) return this;
-      const lookup = options[LOOKUP];
-      if (lookup) {
-        planOf(this).lookup = lookup;
-        selectLink(this, this.alias, lookup.columns);
-        whereLinked(this, lookup.columns, lookup.links);
-      }
-      // Now, since `acrossShards` sends this builder's SQL itself.
-      for (const { alias, relation } of plans.get(this)?.loads ?? []) {
-        selectLink(this, alias, sidesOf(relation).near);
-      }
-      refuseWhatNeedsJoin(this, options);
-      return this;
-    };
-  });
-}
+type Options = FindManyOptions & { [LOOKUP]?: Lookup };
+export const planRemoteLoads: Wrapper<Builder, [Options], Builder> = (set) =>
+  function (options) {
+    set.call(this, options);
+    if (!Entities.of(this.connection)) return this;
+    const lookup = options[LOOKUP];
+    if (lookup) {
+      planOf(this).lookup = lookup;
+      selectLink(this, this.alias, lookup.columns);
+      whereLinked(this, lookup.columns, lookup.links);
+    }
+    // Now, since `acrossShards` sends this builder's SQL itself.
+    for (const { alias, relation } of plans.get(this)?.loads ?? []) {
+      selectLink(this, alias, sidesOf(relation).near);
+    }
+    refuseWhatNeedsJoin(this, options);
+    return this;
+  };
 
 function refuseWhatNeedsJoin(builder: Builder, options: FindManyOptions): void {
   const filter = joinsOf(builder).find(({ relationMetadata }) => isRemote(relationMetadata));
-  if (filter) {
-    planOf(builder).refusal =
-      `${describe(filter.relationMetadata)}, so a filter cannot use its columns. Find their ids first, and filter by those.`;
-  }
+  if (filter) planOf(builder).filter = filter.relationMetadata;
   for (const load of plans.get(builder)?.loads ?? []) {
     const cure = faultOfOrder(builder, options, load);
     if (cure === undefined) continue;
     planOf(builder).refusal =
-      `${describe(load.relation)}, so its columns cannot order these rows. ${cure}`;
+      `${describeRemote(load.relation)}, so its columns cannot order these rows. ${cure}`;
     // The router then refuses every other way of running this builder too.
     const path = `${load.alias}.${load.relation.propertyPath}`;
     builder.leftJoin(path, `refused_${builder.expressionMap.aliases.length}`);
@@ -207,8 +188,4 @@ function isOrdered({ expressionMap }: Builder): boolean {
 
 function treeOf(value: unknown): Tree | undefined {
   return typeof value === 'object' && value !== null ? (value as Tree) : undefined;
-}
-
-function describe({ entityMetadata, propertyPath }: RelationMetadata): string {
-  return `${entityMetadata.name}.${propertyPath} leads to another database`;
 }

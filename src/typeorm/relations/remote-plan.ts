@@ -41,6 +41,8 @@ export const LOOKUP = Symbol('lookup');
 export interface RemotePlan {
   readonly loads: RemoteLoad[];
   lookup?: Lookup;
+  /** A relation whose columns its filter uses, and which seemed remote while the filter was built. */
+  filter?: RelationMetadata;
   /** Why it cannot run. */
   refusal?: string;
 }
@@ -81,6 +83,10 @@ export function isRemote({ entityMetadata, inverseEntityMetadata }: RelationMeta
     if (error instanceof ConnectsToError) return !haveSameWriters(near, far);
     throw error;
   }
+}
+
+export function describeRemote({ entityMetadata, propertyPath }: RelationMetadata): string {
+  return `${entityMetadata.name}.${propertyPath} leads to another database`;
 }
 
 function haveSameWriters(near: RoleManager, far: RoleManager): boolean {

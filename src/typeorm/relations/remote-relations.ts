@@ -1,6 +1,4 @@
 import {
-  QueryBuilder,
-  SelectQueryBuilder,
   type DataSource,
   type EntityManager,
   type FindManyOptions,
@@ -8,16 +6,23 @@ import {
   type QueryRunner,
 } from 'typeorm';
 import type { RelationMetadata } from 'typeorm/metadata/RelationMetadata';
-import { runInFrame } from '../../context/frame';
-import { resolving } from '../../context/unresolved';
+import { inOperation, type ResolvingFrame } from '../../routing/resolve';
 import { CrossDatabaseError } from '../../errors';
 import { Entities } from '../entities';
-import { RawSqlResultsToEntityTransformer, wrapMethod } from '../internals';
+import { wrapMethod, type Wrapper } from '../internals';
 import { selectLink, sidesOf, textOf, type Link } from './remote-links';
-import { withholdRemoteRelations } from './remote-options';
-import { isRemote, isToMany, plans, type Builder, type RemotePlan } from './remote-plan';
+import { resolveSubjects } from '../operation';
+import {
+  describeRemote,
+  isRemote,
+  isToMany,
+  plans,
+  type Builder,
+  type RemotePlan,
+} from './remote-plan';
 import { findRelated, linksOf } from './remote-rows';
-import { homeFrame } from '../origin/shard-guard';
+import { runAtHome } from '../origin/home';
+import type { Visit } from '../origin/shard-guard';
 
 type Row = Record<string, unknown>;
 
@@ -30,13 +35,8 @@ interface Collector {
 
 const COLLECTORS = Symbol('collectors');
 
-let installed = false;
-
 /** Loads relations between two databases by separate queries: in finds, eagerly and lazily. */
 export function routeRemoteRelations(dataSource: DataSource): void {
-  if (!installed) patchBuilders();
-  installed = true;
-
   const loader = dataSource.relationLoader;
   type Load = [RelationMetadata, ObjectLiteral | ObjectLiteral[], QueryRunner?, Builder?, boolean?];
   wrapMethod<typeof loader, Load, Promise<unknown[]>>(loader, 'load', (load) => async (...args) => {
@@ -49,54 +49,55 @@ export function routeRemoteRelations(dataSource: DataSource): void {
   });
 }
 
-function patchBuilders(): void {
-  withholdRemoteRelations();
+/** Around this, the first query's connection is back in its pool before the next one asks. */
+export const loadRemoteRelations: Wrapper<Builder, [], Promise<unknown>> = (get) =>
+  function () {
+    const plan = plans.get(this);
+    if (!plan) return get.call(this);
+    return inOperation((frame) => run(this, plan, frame, (builder) => get.call(builder)));
+  };
 
-  // Around these, the first query's connection is back in its pool before the next one asks.
-  for (const name of ['getRawAndEntities', 'getManyAndCount']) {
-    const prototype = SelectQueryBuilder.prototype as Builder;
-    wrapMethod<Builder, [], Promise<unknown>>(prototype, name, (get) => {
-      return function () {
-        const plan = plans.get(this);
-        return plan ? run(this, plan, (builder) => get.call(builder)) : get.call(this);
-      };
-    });
-  }
+export const clonePlan: Wrapper<Builder, [], Builder> = (clone) =>
+  function () {
+    const copy = clone.call(this);
+    const plan = plans.get(this);
+    if (plan) plans.set(copy, { ...plan, loads: plan.loads.map((load) => ({ ...load })) });
+    return copy;
+  };
 
-  wrapMethod<Builder, [], Builder>(QueryBuilder.prototype as Builder, 'clone', (clone) => {
-    return function () {
-      const copy = clone.call(this);
-      const plan = plans.get(this);
-      if (plan) plans.set(copy, { ...plan, loads: plan.loads.map((load) => ({ ...load })) });
-      return copy;
-    };
-  });
+type Transformer = { expressionMap: { [COLLECTORS]?: Collector[] } };
+type Columns = [rows: Row[], alias: { name: string }, entity: ObjectLiteral, metadata: unknown];
 
-  // An entity lacks a column that it does not declare or select. Only its row has every link.
-  type Transformer = { expressionMap: { [COLLECTORS]?: Collector[] } };
-  type Columns = [rows: Row[], alias: { name: string }, entity: ObjectLiteral, metadata: unknown];
-  wrapMethod<Transformer, Columns, boolean>(
-    RawSqlResultsToEntityTransformer.prototype as unknown as Transformer,
-    'transformColumns',
-    (transform) => {
-      return function (rows, alias, entity, metadata) {
-        const collectors = this.expressionMap[COLLECTORS];
-        if (collectors) {
-          for (const { alias: name, read, found } of collectors) {
-            if (name === alias.name) found.set(entity, read(rows[0] as Row));
-          }
-        }
-        return transform.call(this, rows, alias, entity, metadata);
-      };
-    },
-  );
-}
+/** An entity lacks a column that it does not declare or select. Only its row has every link. */
+export const collectLinks: Wrapper<Transformer, Columns, boolean> = (transform) =>
+  function (rows, alias, entity, metadata) {
+    const collectors = this.expressionMap[COLLECTORS];
+    if (collectors) {
+      for (const { alias: name, read, found } of collectors) {
+        if (name === alias.name) found.set(entity, read(rows[0] as Row));
+      }
+    }
+    return transform.call(this, rows, alias, entity, metadata);
+  };
 
 async function run(
   original: Builder,
-  { loads, lookup, refusal }: RemotePlan,
+  { loads, lookup, filter, refusal }: RemotePlan,
+  frame: ResolvingFrame,
   get: (builder: Builder) => Promise<unknown>,
 ): Promise<unknown> {
+  const entities = Entities.of(original.connection) as Entities;
+  const runner = Reflect.get(original, 'queryRunner') as QueryRunner | undefined;
+  if (filter) {
+    // A hand-made builder takes its options before any key is resolved.
+    const metadatas = [filter.entityMetadata, filter.inverseEntityMetadata];
+    await resolveSubjects(frame, entities, { metadatas, runner });
+    if (isRemote(filter)) {
+      throw new CrossDatabaseError(
+        `${describeRemote(filter)}, so a filter cannot use its columns. Find their ids first, and filter by those.`,
+      );
+    }
+  }
   if (refusal !== undefined) throw new CrossDatabaseError(refusal);
   const collectors: Collector[] = [];
   const builder = standIn(original, collectors);
@@ -118,7 +119,6 @@ async function run(
   collectors.push(...wanted);
   const result = await get(builder);
 
-  const runner = Reflect.get(original, 'queryRunner') as QueryRunner | undefined;
   const manager = managerOf(original.connection, runner);
   const { withDeleted, relationLoadStrategy } = original.expressionMap;
   const { loadEagerRelations } = Reflect.get(original, 'findOptions') as FindManyOptions;
@@ -126,12 +126,10 @@ async function run(
   for (const { relation, found, relations, select, order } of wanted) {
     const options = { ...shared, relations, select, order } as FindManyOptions;
     // The parents may have found their shard by a key, and their junction table is there too.
-    const frame = await resolving(() =>
-      homeFrame(Entities.of(original.connection) as Entities, runner, (visit) => {
-        for (const entity of found.keys()) visit(entity, relation.entityMetadata);
-      }),
-    );
-    const related = await runInFrame(frame, () =>
+    const each = (visit: Visit): void => {
+      for (const entity of found.keys()) visit(entity, relation.entityMetadata);
+    };
+    const related = await runAtHome(entities, { runner, each, byKey: true }, () =>
       findRelated(manager, relation, [...found.values()], options, trail),
     );
     for (const [entity, link] of found) {

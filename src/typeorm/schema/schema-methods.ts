@@ -1,5 +1,5 @@
 import type { Table, View } from 'typeorm';
-import { childFrame, currentFrame, runInFrame, type Frame } from '../../context/frame';
+import { blockFrame, currentFrame, runInFrame, type Frame } from '../../context/frame';
 import { Entities } from '../entities';
 import { wrapMethod, type PostgresDriver, type PostgresQueryRunner } from '../internals';
 import { describeServer } from './view';
@@ -52,5 +52,5 @@ function frameFor({ connection }: PostgresQueryRunner, subjects: Subject[]): Fra
     .map((target) => router.managerOf(target).connectionClass);
   const [only, ...others] = new Set(owners);
   const frame = currentFrame();
-  return only && others.length === 0 ? childFrame(frame, { classes: [only] }) : frame;
+  return only && others.length === 0 ? blockFrame(frame, { classes: [only] }) : frame;
 }

@@ -2,8 +2,9 @@ import type { DataSource, EntityMetadata } from 'typeorm';
 import { choiceFor, currentFrame } from '../../context/frame';
 import { checkLock } from '../../context/locks';
 import { ReadOnlyError } from '../../errors';
-import { RoutedClient } from '../../pg/pool-client';
-import { Lease } from '../../pg/client';
+import { PoolClient } from '../../pg/pool-client';
+import { Client } from '../../pg/client';
+import { resolveKeys, resolvingFrame } from '../../routing/resolve';
 import { writerRoutes, type Route } from '../../routing/route';
 import type { Entities } from '../entities';
 import { PostgresDriver } from '../internals';
@@ -26,7 +27,7 @@ export async function writersOf(dataSource: DataSource, entities: Entities): Pro
   for (const manager of new Set(managers)) {
     const own = all.filter((metadata) => entities.managerOf(metadata) === manager);
     for (const route of await writerRoutes(router.topology, manager)) {
-      const { location } = route.home;
+      const { location } = route.writer;
       const writer = writers.get(location) ?? { route, metadatas: new Set() };
       for (const metadata of own) writer.metadatas.add(metadata);
       writers.set(location, writer);
@@ -36,8 +37,8 @@ export async function writersOf(dataSource: DataSource, entities: Entities): Pro
 }
 
 /** Schema work goes to every writer whatever the blocks chose, but never past their guards. */
-export function checkMayChange(task: string, writers: readonly Writer[]): void {
-  const frame = currentFrame();
+export async function checkMayChange(task: string, writers: readonly Writer[]): Promise<void> {
+  const frame = resolvingFrame(currentFrame());
   for (const { route } of writers) {
     const { topology, manager, shard } = route;
     topology.checkOpen();
@@ -47,6 +48,7 @@ export function checkMayChange(task: string, writers: readonly Writer[]): void {
         `${task} was refused: a block around it prevents writes. Call it outside.`,
       );
     }
+    await resolveKeys(frame, manager);
     if (manager.sharded) checkLock(frame, manager, shard);
   }
 }
@@ -63,8 +65,8 @@ export async function dataSourceOn(
   );
   entities.serve(view);
   Object.assign(driver, {
-    async obtainMasterConnection(): Promise<[RoutedClient, () => void]> {
-      const client = new RoutedClient(new Lease(entities.router, route));
+    async obtainMasterConnection(): Promise<[PoolClient, () => void]> {
+      const client = new PoolClient(new Client(entities.driver, route));
       // An extension exists once in a database, so it goes where every search path can find it.
       await client.query(
         `SELECT set_config('search_path', 'public', false) WHERE 'public' = ANY (current_schemas(false))`,

@@ -1,5 +1,5 @@
 import { escapeIdentifier, escapeLiteral } from 'pg';
-import { keyword, tokenize, type Token } from '../sql/lexer';
+import { keyword, tokenize, type Token } from '../../sql/lexer';
 
 /** One tenant's rows. */
 export interface HiddenRows {

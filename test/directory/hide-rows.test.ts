@@ -1,5 +1,5 @@
 import { beforeAll, expect, it } from '@jest/globals';
-import { hideRows } from '../../src/postgres/hide-rows';
+import { hideRows } from '../../src/directory/moves/hide-rows';
 import { useDatabases } from '../support/databases';
 
 const { query } = useDatabases(['one']);

@@ -1,46 +1,46 @@
-import { resolving } from '../context/unresolved';
-import { isUnknownShard, quoteName, TenantMovedError } from '../errors';
-import type { HiddenRows } from '../postgres/hide-rows';
-import { NOTICE_MS, type Move } from './moves';
-import type { DirectoryLink, RoleManager } from './role-manager';
+import { NOTICE_MS, type Move, type Moves, type MoveSnapshot } from '../../connections/moves';
+import { quoteName, TenantMovedError } from '../../errors';
+import { hideRows } from './hide-rows';
+
+type Locate = (shard: string) => Promise<string | undefined>;
 
 /**
- * For one query across shards: which copy of each moving tenant counts. That stays the same for the
- * whole call, so that no row is met twice or missed, whenever the switch comes.
+ * A moving tenant has rows on two shards. Which of them count stays the same for a whole query
+ * across shards, so that no row is met twice or missed, whenever the switch comes.
  */
-export class Copies {
-  readonly link: DirectoryLink;
-  readonly #manager: RoleManager;
+export class Snapshot implements MoveSnapshot {
+  readonly moves: Moves;
+  readonly #locate: Locate;
   readonly #began = performance.now();
   #askedAt = 0;
   /** Each move as it was first seen. */
   readonly #moves = new Map<string, Move>();
   readonly #homes = new Map<string, string>();
-  /** By the location of a shard's writer, which shards may share. */
+  /** The moves whose rows do not count there, by the location of a shard's writer, which shards may share. */
   readonly #strays = new Map<string, Move[]>();
   readonly #arrivals = new Set<string>();
   readonly #locations = new Map<string, string | undefined>();
 
-  static async of(manager: RoleManager, link: DirectoryLink): Promise<Copies> {
-    const copies = new Copies(manager, link);
-    await copies.#learn(({ home }) => home);
-    return copies;
+  static async of(moves: Moves, locate: Locate): Promise<Snapshot> {
+    const snapshot = new Snapshot(moves, locate);
+    await snapshot.#learn(({ home }) => home);
+    return snapshot;
   }
 
-  private constructor(manager: RoleManager, link: DirectoryLink) {
-    this.#manager = manager;
-    this.link = link;
+  private constructor(moves: Moves, locate: Locate) {
+    this.moves = moves;
+    this.#locate = locate;
   }
 
-  hiddenAt(location: string): readonly HiddenRows[] | undefined {
-    return this.#strays.get(location);
+  hideRows(sql: string, location: string): string {
+    const strays = this.#strays.get(location);
+    return strays ? hideRows(sql, strays) : sql;
   }
 
   needsWriter(shard: string): boolean {
     return this.#arrivals.has(shard);
   }
 
-  /** A cache that is behind may have chosen these shards, so the homes of their strays join them. */
   widen(shards: readonly string[]): string[] {
     const homes = [...this.#moves.values()]
       .filter(({ source, target }) => shards.includes(source) || shards.includes(target))
@@ -48,15 +48,14 @@ export class Copies {
     return [...new Set([...shards, ...homes])];
   }
 
-  /** After a round: whether it may have met the rows of a move that was unknown, and must be repeated. */
-  async wereOutdated(): Promise<boolean> {
+  async wasOutdated(): Promise<boolean> {
     if (performance.now() - this.#askedAt < NOTICE_MS) return false;
     return await this.#learn(({ source }) => source);
   }
 
   async #learn(homeOf: (move: Move) => string): Promise<boolean> {
     const now = performance.now();
-    const moves = await this.link.moves((now - this.#began + NOTICE_MS) / 1000);
+    const moves = await this.moves.moves((now - this.#began + NOTICE_MS) / 1000);
     const [isFirst, known] = [this.#askedAt === 0, this.#moves.size];
     this.#askedAt = now;
     for (const move of moves) {
@@ -77,14 +76,8 @@ export class Copies {
     return this.#moves.size > known;
   }
 
-  // A shard that has been removed is not asked either.
   async #locationOf(shard: string): Promise<string | undefined> {
-    if (!this.#locations.has(shard)) {
-      const roles = await resolving(() => this.#manager.shard(shard)).catch((error: unknown) => {
-        if (!isUnknownShard(error)) throw error;
-      });
-      this.#locations.set(shard, roles?.get('writing')?.location);
-    }
+    if (!this.#locations.has(shard)) this.#locations.set(shard, await this.#locate(shard));
     return this.#locations.get(shard);
   }
 }

@@ -2,30 +2,42 @@ import { channels, type Reason } from '../pool/events';
 import type { Pool } from '../pool/pool';
 import type { ReplicaSet } from '../connections/replica-set';
 import { DatabaseUnavailableError } from '../errors';
-import { fieldsOf } from '../execution/events';
-import type { Route } from './route';
+import type { Connection } from '../postgres/connection';
+import type { Failure } from './retry';
+import { fieldsOf, watchCheckout } from '../routing/events';
+import type { Route } from '../routing/route';
 
-/** A copy that lost one connection gets a second chance, after all the others. */
+/** A database that lost one connection gets a second chance, after all the others. */
 const CHANCES = 2;
 
-/** One statement's way through the copies of its database, best first. */
-export class Search {
+/** One statement's way through the databases of its role, best first. It lasts through its retries. */
+export class ReplicaSearch {
   readonly route: Route;
-  readonly databases: ReplicaSet;
+  databases: ReplicaSet;
   /** Why the latest was chosen. */
   reason: Reason = 'role';
+  /** The pool whose checkout has just failed. */
+  waitedFor: Pool | undefined;
+  readonly #holding: boolean;
   #failures: Map<Pool, number> | undefined;
   #last: { pool: Pool; error: Error; told?: boolean } | undefined;
   #hasWaited = false;
   /** Whether a replica was passed over for lacking the session's writes. */
   #wasBehind = false;
 
-  constructor(route: Route, databases: ReplicaSet) {
+  /** `holding` says that the caller's context keeps a connection while it waits for this one. */
+  constructor(route: Route, { holding }: { readonly holding: boolean }) {
     this.route = route;
-    this.databases = databases;
+    this.databases = route.databases;
+    this.#holding = holding;
   }
 
-  /** `sticky` is the borrower's last pool. It stays there, so that its reads never go back in time. */
+  /** For a transaction that may write, whatever the role of its statement. */
+  keepToWriter(): void {
+    this.databases = this.route.writer;
+  }
+
+  /** `sticky` is the pool that the client last used. Nothing if none is left. */
   next(sticky: Pool | undefined): Pool | undefined {
     const { pools, first } = this.databases;
     if (pools.length === 1 && !this.#failures && isUp(first) && !this.#isLagging(first))
@@ -39,28 +51,53 @@ export class Search {
     return pool;
   }
 
-  /** Whether a connection that was taken for a set of databases would serve this statement. */
-  allows(pool: Pool, takenFor: ReplicaSet): boolean {
-    return (
-      !this.#failures?.has(pool) &&
-      (takenFor === this.databases || this.databases.pools.includes(pool))
+  checkout(
+    pool: Pool,
+    { holding }: { readonly holding: boolean },
+  ): Connection | Promise<Connection> {
+    const publish = watchCheckout(this.route, pool.config, this.reason);
+    const taken = pool.checkout({ holding: holding || this.#holding });
+    if (!(taken instanceof Promise)) {
+      publish?.();
+      return taken;
+    }
+    return taken.then(
+      (connection) => {
+        publish?.();
+        return connection;
+      },
+      (error: Error) => {
+        publish?.(error);
+        this.waitedFor = pool;
+        throw error;
+      },
     );
   }
 
-  failed(pool: Pool, error: Error, mayWorkAgain: boolean): void {
+  /** Whether a connection that was taken earlier would serve this statement. */
+  allows({ pool, isReplica }: { readonly pool: Pool; readonly isReplica: boolean }): boolean {
+    return !this.#failures?.has(pool) && !(isReplica && this.databases === this.route.writer);
+  }
+
+  /** Passes over the database on which an attempt has failed. */
+  exclude({ pool, error, obstacle, wasConnected }: Failure): void {
+    this.waitedFor = undefined;
+    if (!pool) return;
+    if (obstacle === 'behind') return this.#excludeAsBehind([pool]);
     this.#failures ??= new Map();
-    this.#failures.set(pool, mayWorkAgain ? (this.#failures.get(pool) ?? 0) + 1 : CHANCES);
+    this.#failures.set(pool, wasConnected ? (this.#failures.get(pool) ?? 0) + 1 : CHANCES);
     this.#last = { pool, error };
   }
 
-  /** These lack the session's writes, or may. */
-  behind(pools: readonly Pool[]): void {
-    this.#wasBehind = true;
-    for (const pool of pools) (this.#failures ??= new Map()).set(pool, CHANCES);
+  /** For when the writer cannot say what its replicas must have replayed. */
+  excludeReplicas(): void {
+    this.#excludeAsBehind(
+      this.databases.pools.filter((pool) => !this.route.writer.pools.includes(pool)),
+    );
   }
 
   /** With nothing left, gives the servers that are down one moment to come back. Then it raises. */
-  async lastResort(): Promise<void> {
+  async waitForAny(): Promise<void> {
     const all = [...new Set([...this.databases.pools, ...this.#fallbacks])];
     const down = all.filter(
       (pool) => pool.server.down && (this.#failures?.get(pool) ?? 0) < CHANCES,
@@ -75,10 +112,15 @@ export class Search {
     await Promise.any(back).catch(() => {});
   }
 
+  #excludeAsBehind(pools: readonly Pool[]): void {
+    this.#wasBehind = true;
+    for (const pool of pools) (this.#failures ??= new Map()).set(pool, CHANCES);
+  }
+
   get #fallbacks(): readonly Pool[] {
-    const { home } = this.route;
-    return this.databases !== home && (this.databases.fallsBack || this.#wasBehind)
-      ? home.pools
+    const { writer } = this.route;
+    return this.databases !== writer && (this.databases.fallsBack || this.#wasBehind)
+      ? writer.pools
       : [];
   }
 
@@ -101,11 +143,11 @@ export class Search {
     if (isSticky) return sticky;
     return pools.length === 1
       ? pools[0]
-      : (pools === writers ? this.route.home : this.databases).balance(pools);
+      : (pools === writers ? this.route.writer : this.databases).balance(pools);
   }
 
   #isLagging({ server, config }: Pool): boolean {
-    return this.databases !== this.route.home && server.isLagging(config.maxLag);
+    return this.databases !== this.route.writer && server.isLagging(config.maxLag);
   }
 
   #unavailable(all: readonly Pool[]): DatabaseUnavailableError {

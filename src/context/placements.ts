@@ -1,0 +1,73 @@
+import type { Answer } from '../lookup-cache';
+import type { Key } from './key';
+
+/** A source of answers that may have to wait: the shard of a key, or the databases of a shard. */
+export interface Lookup<T> {
+  /** `name` is the canonical text of `key`. `held` is what the same operation was told before. */
+  lookUp(name: string, held: Answer<T> | undefined, key: Key): Answer<T> | Promise<Answer<T>>;
+  /** What it can say without waiting, of any age. */
+  peek(name: string, key: Key): Answer<T> | undefined;
+}
+
+/** A look-up that failed matters only if routing turns out to need it. */
+interface Failure {
+  readonly error: unknown;
+}
+
+/**
+ * The answers that one operation has looked up. Routing reads them without waiting, and finds the
+ * same each time, whatever a cache has dropped meanwhile.
+ */
+export class Placements {
+  #answers: Map<Lookup<unknown>, Map<string, Answer<unknown> | Failure>> | undefined = new Map();
+
+  get isOpen(): boolean {
+    return this.#answers !== undefined;
+  }
+
+  /** Gives a promise only if it must wait, and never fails. */
+  resolve<T>(lookup: Lookup<T>, name: string, key: Key = name): Promise<void> | undefined {
+    const answers = this.#answers?.get(lookup) ?? new Map<string, Answer<T> | Failure>();
+    this.#answers?.set(lookup, answers);
+    try {
+      const found = lookup.lookUp(name, this.held(lookup, name), key);
+      if (found instanceof Promise) {
+        return found.then(
+          (answer) => void answers.set(name, answer),
+          (error: unknown) => void answers.set(name, { error }),
+        );
+      }
+      answers.set(name, found);
+    } catch (error) {
+      answers.set(name, { error });
+    }
+    return undefined;
+  }
+
+  /** Nothing if the look-up failed, or was never made. */
+  held<T>(lookup: Lookup<T>, name: string): Answer<T> | undefined {
+    const entry = this.#answers?.get(lookup)?.get(name);
+    return entry && 'value' in entry ? (entry as Answer<T>) : undefined;
+  }
+
+  /** As `held`, but it raises the error of a look-up that failed. */
+  read<T>(lookup: Lookup<T>, name: string): Answer<T> | undefined {
+    const entry = this.#answers?.get(lookup)?.get(name);
+    if (entry && 'error' in entry) throw entry.error;
+    return entry as Answer<T> | undefined;
+  }
+
+  /** For keys that have moved. The old answers serve until new ones have come. */
+  revoke(lookup: Lookup<unknown>, names: readonly string[]): void {
+    for (const name of names) {
+      const held = this.held(lookup, name);
+      const revoked = held && { ...held, renewAt: 0, usableUntil: 0, revoked: true };
+      if (revoked) this.#answers?.get(lookup)?.set(name, revoked);
+    }
+  }
+
+  /** Work that a listener started may outlive the operation, and must then ask for itself. */
+  close(): void {
+    this.#answers = undefined;
+  }
+}

@@ -1,0 +1,248 @@
+import type { MoveGuard } from '../connections/moves';
+import { askAside } from '../postgres/admin';
+import type { Connection } from '../postgres/connection';
+import { isOutcomeUnknown } from '../postgres/errors';
+import { unsent, type Reply, type Request } from '../postgres/request';
+import type { Route } from '../routing/route';
+import { commentOf } from '../routing/sql-comment';
+import { tellSessions } from '../sessions/commits';
+import { hasOwnWrites, learnPositions, sessionToServe } from '../sessions/replay';
+import type { Session } from '../sessions/session';
+import { isPlainRead, type Statement } from '../sql/statement';
+import { lacksOwnWrites, lockOnReplica, moved, notForReplicas } from './errors';
+import type { Outcome, Plan } from './plan';
+import type { ReplicaSearch } from './replica-search';
+import type { Failure, Obstacle } from './retry';
+import type { Checkout } from './source';
+
+/** What the attempts before this one have found out. */
+export interface Progress {
+  readonly search: ReplicaSearch;
+  /** Whether `auto` tries it on the replicas, and the writer remains. */
+  readonly isSplit: boolean;
+  /** Whether a replica has refused it as a write that the lexer could not see. */
+  readonly hidesWrite: boolean;
+}
+
+/** One try at a statement: the checks that go ahead of it, one checkout, and at most one send. */
+export class Attempt {
+  readonly #request: Request;
+  readonly #plan: Plan;
+  readonly #progress: Progress;
+  readonly #route: Route;
+  #statement: Statement;
+  #text: string;
+  #checkout: Checkout | undefined;
+  #reply: Reply | undefined;
+  #obstacle: Obstacle | undefined;
+  #mayFollow = false;
+  /** Whether it was handed to its connection, which begins a transaction even if the statement is refused. */
+  #wasHandedOver = false;
+
+  constructor(request: Request, plan: Plan, progress: Progress) {
+    this.#request = request;
+    this.#plan = plan;
+    this.#progress = progress;
+    this.#route = progress.search.route;
+    this.#statement = request.statement;
+    this.#text = request.text;
+  }
+
+  /** It never rejects. A check that has nothing to wait for makes no promise, since each costs a hook. */
+  async run(): Promise<Outcome> {
+    const route = this.#route;
+    const { search } = this.#progress;
+    const { source } = this.#plan;
+    let checkout: Checkout | undefined;
+    try {
+      const { calls } = this.#statement;
+      const known =
+        calls.length > 0 ? route.databases.first.functions.known(this.#statement) : this.#statement;
+      this.#statement = known ?? this.#statement;
+      const guard = route.keys && this.#guardOf(route.keys);
+      const fenced = guard && this.#checkFences(guard);
+      if (fenced instanceof Promise ? await fenced : fenced) return this.#outcome();
+
+      // Asked before the checkout where that can be, so that a slow writer holds no replica's connection.
+      const session = sessionToServe(route);
+      const isLocated =
+        session && !source.transaction && route.databases !== route.writer
+          ? await learnPositions(session, route)
+          : undefined;
+      if (isLocated === false) search.excludeReplicas();
+
+      const taken = source.checkout(this.#statement, search);
+      checkout = this.#checkout = taken instanceof Promise ? await taken : taken;
+      const { connection } = checkout;
+      if (checkout.isReplica && this.#statement.advisoryLock === 'session')
+        throw lockOnReplica(route, checkout.pool);
+      if (connection && !connection.isAborted) {
+        if (
+          session &&
+          checkout.isReplica &&
+          (await this.#isBehind(session, checkout, connection, isLocated))
+        )
+          return this.#stop('behind', lacksOwnWrites(checkout.pool));
+        if (!known && this.#needsCatalog(checkout))
+          this.#statement = await route.databases.first.functions.lookUp(
+            this.#statement,
+            askAside(connection),
+          );
+      }
+      if (this.#progress.isSplit && !isPlainRead(this.#statement))
+        return this.#stop('volatile', notForReplicas());
+      const leaving = guard && !this.#isCheckedAfter && guard.haveLeft('before sending');
+      if (leaving && (await leaving)) return this.#stop('gone', moved(route));
+
+      const reply = (this.#reply = await checkout.send(this.#address(checkout)));
+      this.#record(checkout, reply);
+      checkout.checkin(reply);
+      checkout = undefined;
+      if (!guard || reply.error) return this.#outcome();
+
+      // A read that waited long may have begun only after its rows were cleaned up.
+      const left = this.#isCheckedAfter && guard.haveLeft('after reading');
+      if (left && (await left)) {
+        this.#mayFollow &&= !source.transaction;
+        return this.#stop('gone', moved(route));
+      }
+      source.transaction?.usedKeys(route);
+      return this.#outcome();
+    } catch (error) {
+      return this.#stop(undefined, error as Error);
+    } finally {
+      checkout?.checkin(undefined);
+    }
+  }
+
+  failure(error: Error): Failure {
+    const checkout = this.#checkout;
+    const wasSent = this.#reply?.wasSent ?? false;
+    return {
+      error,
+      obstacle: this.#obstacle,
+      route: this.#route,
+      statement: this.#statement,
+      pool: checkout?.pool ?? this.#progress.search.waitedFor,
+      wasConnected: checkout !== undefined,
+      wasSent,
+      wasReadOnly: checkout?.isReadOnly ?? false,
+      wasPrepared: this.#reply?.wasPrepared ?? false,
+      wasSplit: this.#progress.isSplit,
+      isPinned: checkout?.isPinned ?? false,
+      hasBegun:
+        checkout?.hasBegun === true || (this.#wasHandedOver && checkout?.autocommits === false),
+      mayFollow: this.#mayFollow,
+    };
+  }
+
+  /** Only a plain read can be sent first and checked afterwards, since only its answer can be dropped. */
+  get #isCheckedAfter(): boolean {
+    const { mayWrite, locks } = this.#statement;
+    return !mayWrite && !locks && !this.#request.stream;
+  }
+
+  #guardOf(keys: readonly string[]): MoveGuard | undefined {
+    const { manager, shard, writer, placements } = this.#route;
+    return manager.directory?.guard({ keys, shard, writer, placements });
+  }
+
+  /** Whether the attempt ends here. A transaction that has begun meets the fence itself, since the mover may be waiting for it. */
+  #checkFences(guard: MoveGuard): boolean | Promise<boolean> {
+    const route = this.#route;
+    const { transaction } = this.#plan.source;
+    if (transaction?.hasKeysElsewhere(route)) throw moved(route);
+    this.#mayFollow = transaction?.isNewTo(route) ?? true;
+    const state = guard.fenceState();
+    if (state === 'home') return false;
+    return Promise.resolve(state).then((found) => {
+      const { write, locks } = this.#statement;
+      const waits = found === 'fenced' && this.#mayFollow && (write !== undefined || locks);
+      if (found === 'gone' || waits) this.#stop(found, moved(route));
+      return found === 'gone' || waits;
+    });
+  }
+
+  async #isBehind(
+    session: Session,
+    checkout: Checkout,
+    connection: Connection,
+    isLocated: boolean | undefined,
+  ): Promise<boolean> {
+    if (checkout.hasSnapshot || this.#statement.readsCursor) return false;
+    const route = this.#route;
+    if (isLocated ?? (await learnPositions(session, route)))
+      return !(await hasOwnWrites(session, route, {
+        pool: checkout.pool,
+        connection,
+        waits: checkout.isPinned,
+      }));
+    this.#progress.search.excludeReplicas();
+    return true;
+  }
+
+  /** A built-in's name is in doubt only where a user's function of that name could write unnoticed. */
+  #needsCatalog({ isReadOnly }: Checkout): boolean {
+    const { opaque, mayWrite, withoutCalls } = this.#statement;
+    return opaque ? !withoutCalls.opaque : !mayWrite && !isReadOnly && !this.#route.readOnly;
+  }
+
+  #address({ isReadOnly }: Checkout): Request {
+    const route = this.#route;
+    const request = this.#request;
+    const { render } = this.#plan;
+    const { databases, snapshot, writer } = route;
+    let { text } = request;
+    if (render) {
+      text = render(route, text);
+      if (snapshot) text = snapshot.hideRows(text, writer.location);
+      // pg takes one text for each name.
+      if (databases.first.config.sqlComments && !request.options?.name) text += commentOf(route);
+    }
+    if (this.#progress.hidesWrite) this.#statement = { ...this.#statement, mayWrite: true };
+    this.#text = text;
+    this.#wasHandedOver = true;
+    const settings = isReadOnly ? databases.readOnlySettings : databases.settings;
+    return { ...request, text, settings, statement: this.#statement };
+  }
+
+  /** Tells the session of a commit that has happened or may have, and the catalogues of a change. */
+  #record({ autocommits, isReadOnly, connection }: Checkout, { error, wasSent }: Reply): void {
+    const route = this.#route;
+    const { mayWrite, write, opaque, marksSession, marksTransaction, changesFunctions } =
+      this.#statement;
+    if (changesFunctions) {
+      for (const roles of route.manager.shards.get(route.shard)?.values() ?? [
+        route.writer,
+        route.databases,
+      ])
+        roles.first.functions.clear();
+    }
+    if (!autocommits || isReadOnly || !mayWrite || !wasSent) return;
+    const isUncertain = isOutcomeUnknown(error);
+    // A procedure can commit, and fail afterwards.
+    if (error && !isUncertain && !(opaque && write !== undefined)) return;
+    const changedSettings = marksSession || marksTransaction || connection?.dirty === true;
+    tellSessions([route], { changedSettings, isUncertain });
+  }
+
+  #stop(obstacle: Obstacle | undefined, error: Error): Outcome {
+    this.#obstacle = obstacle;
+    this.#reply = this.#reply ? { ...this.#reply, result: undefined, error } : unsent(error);
+    return this.#outcome();
+  }
+
+  #outcome(): Outcome {
+    const { result, error, wasSent } = this.#reply as Reply;
+    const checkout = this.#checkout;
+    const database = wasSent ? checkout?.pool.config : undefined;
+    return {
+      result,
+      error,
+      route: this.#route,
+      text: this.#text,
+      database,
+      reason: checkout?.reason ?? 'role',
+    };
+  }
+}

@@ -1,0 +1,47 @@
+import {
+  DatabaseUnavailableError,
+  listNames,
+  quoteName,
+  TenantMovedError,
+  UnsupportedQueryError,
+} from '../errors';
+import type { Pool } from '../pool/pool';
+import type { Route } from '../routing/route';
+
+export function moved({ keys = [] }: Route): TenantMovedError {
+  return new TenantMovedError(
+    `The tenant ${listNames(keys.map(quoteName))} moved to another shard meanwhile. The statement had no effect. Retry it, or its whole transaction.`,
+  );
+}
+
+export function stillFenced({ keys = [], writer }: Route): TenantMovedError {
+  return new TenantMovedError(
+    `The tenant ${listNames(keys.map(quoteName))} is being moved, and has taken no writes for the checkout_timeout of ${writer.first.config.checkoutTimeout} s. Nothing was written. Retry later. If its move was cut off, run tenants:move again.`,
+  );
+}
+
+/** A caller gets this only where state pins the statement, since any other is retried elsewhere. */
+export function lacksOwnWrites({ config }: Pool): DatabaseUnavailableError {
+  return new DatabaseUnavailableError(
+    `This client or transaction has session state on ${config.name}, which may lack the session's writes, and the writer lacks that state. Make a new one, or read with allowStale: true.`,
+  );
+}
+
+export function notForReplicas(): UnsupportedQueryError {
+  return new UnsupportedQueryError(
+    'This statement calls a function that may write. Run it under the role writing.',
+  );
+}
+
+export function lockOnReplica({ role }: Route, { config }: Pool): UnsupportedQueryError {
+  return new UnsupportedQueryError(
+    `Under the role ${role}, a session advisory lock would be taken on the replica ${config.name}, where it excludes nobody on the writer. Take it under the role writing, on a client that has set nothing on a replica.`,
+  );
+}
+
+/** For a statement that needs another connection than the one that has its client's or transaction's state. */
+export function stateIsElsewhere({ config }: Pool, { role, writer }: Route): UnsupportedQueryError {
+  return new UnsupportedQueryError(
+    `This client or transaction has set something on its connection to ${config.name}, and this statement needs another connection, to ${writer.first.config.name} for the role ${role}, which would lack that. Nothing was sent. Set it under the role that the later statements use, or give them a client of their own.`,
+  );
+}

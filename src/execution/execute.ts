@@ -1,0 +1,73 @@
+import { setTimeout as delay } from 'node:timers/promises';
+import { ReadOnlyError } from '../errors';
+import type { Request } from '../postgres/request';
+import { onReplicas, type Route } from '../routing/route';
+import { isPlainRead, type Statement } from '../sql/statement';
+import { Attempt } from './attempt';
+import { stillFenced } from './errors';
+import type { Outcome, Plan } from './plan';
+import { ReplicaSearch } from './replica-search';
+import { retryAfter } from './retry';
+
+const LONGEST_PAUSE_MS = 20;
+
+/** The one loop that can repeat a statement. It never rejects: an error is part of the outcome. */
+export async function execute(request: Request, plan: Plan): Promise<Outcome> {
+  let { route } = plan;
+  let search = firstSearch(route, request.statement, plan);
+  let hidesWrite = false;
+  let moveDeadline: number | undefined;
+
+  for (let pause = 1; ; pause = Math.min(pause * 2, LONGEST_PAUSE_MS)) {
+    const attempt: Attempt = new Attempt(request, plan, {
+      search,
+      isSplit: search.route !== route,
+      hidesWrite,
+    });
+    const outcome = await attempt.run();
+    if (!outcome.error) return outcome;
+    const failure = attempt.failure(outcome.error);
+
+    switch (retryAfter(failure, request)) {
+      case undefined:
+        return outcome;
+      case 'elsewhere':
+        search.exclude(failure);
+        break;
+      case 'unprepared':
+        request = { ...request, mayPrepare: false };
+        break;
+      case 'writer':
+        search = new ReplicaSearch(route, plan);
+        hidesWrite = failure.error instanceof ReadOnlyError;
+        break;
+      case 'reroute':
+        moveDeadline ??= performance.now() + route.writer.first.config.checkoutTimeout * 1000;
+        try {
+          await plan.source.transaction?.withdrawFrom(route);
+          if (performance.now() > moveDeadline) throw stillFenced(route);
+          if (failure.obstacle !== 'gone')
+            await delay(pause, undefined, { signal: request.signal });
+          const next = (await plan.reroute?.(route)) ?? route;
+          // Its block chose the shard, or its keys now live apart.
+          if (failure.obstacle === 'gone' && next.shard === route.shard) return outcome;
+          route = next;
+        } catch (error) {
+          return { ...outcome, error: error as Error };
+        }
+        search = firstSearch(route, request.statement, plan);
+    }
+  }
+}
+
+/** Outside a transaction, `auto` tries the replicas first for whatever may be a plain read. */
+function firstSearch(route: Route, statement: Statement, plan: Plan): ReplicaSearch {
+  const { reads } = route;
+  if (!reads || plan.source.transaction) return new ReplicaSearch(route, plan);
+  // The replica is asked about a function that the catalogue has not yet described.
+  const known = reads.first.functions.known(statement) ?? {
+    ...statement,
+    ...statement.withoutCalls,
+  };
+  return new ReplicaSearch((isPlainRead(known) && onReplicas(route)) || route, plan);
+}

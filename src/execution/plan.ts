@@ -1,0 +1,47 @@
+import type { QueryResult } from 'pg';
+import type { DatabaseConfig } from '../config/database-config';
+import type { Reason } from '../pool/events';
+import type { Request } from '../postgres/request';
+import type { Route } from '../routing/route';
+import type { ConnectionSource } from './source';
+
+/** Fits an adapter's SQL to the database that was chosen for it. */
+export type Render = (route: Route, sql: string) => string;
+
+/** Where a request goes, and through what. */
+export interface Plan {
+  readonly route: Route;
+  readonly source: ConnectionSource;
+  /** Whether the caller's context keeps a connection while it waits for this one. */
+  readonly holding: boolean;
+  /** Missing for SQL that goes as it is, with no comment either. */
+  readonly render?: Render | undefined;
+  /** Finds the route anew, when its keys have moved. */
+  readonly reroute?: ((from: Route) => Promise<Route>) | undefined;
+}
+
+/** How a statement ended, and where. */
+export interface Outcome {
+  /** Missing after an error, and for a stream. */
+  readonly result: QueryResult | undefined;
+  readonly error: Error | undefined;
+  /** The route of its last attempt. */
+  readonly route: Route;
+  /** The text as it was sent. */
+  readonly text: string;
+  /** The database that took it, if one did. */
+  readonly database: DatabaseConfig | undefined;
+  readonly reason: Reason;
+}
+
+/** For a statement that never reached its first attempt. */
+export function refused({ text }: Request, route: Route, error: unknown): Outcome {
+  return {
+    result: undefined,
+    error: error as Error,
+    route,
+    text,
+    database: undefined,
+    reason: 'role',
+  };
+}

@@ -1,0 +1,90 @@
+import { DatabaseError } from 'pg';
+import { DatabaseUnavailableError, ReadOnlyError, TenantMovedError } from '../errors';
+import type { Pool } from '../pool/pool';
+import type { Request } from '../postgres/request';
+import { hasSqlState, SQLSTATE } from '../postgres/sqlstate';
+import type { Route } from '../routing/route';
+import type { Statement } from '../sql/statement';
+
+/** What kept an attempt from sending, or made it drop its answer, though nothing broke. */
+export type Obstacle =
+  /** The replica lacks the session's writes. */
+  | 'behind'
+  /** The statement calls a function that turned out not only to read. */
+  | 'volatile'
+  /** Its tenant is moving, and takes no writes. */
+  | 'fenced'
+  /** Its tenant has left the shard. */
+  | 'gone';
+
+/** All that is known of an attempt that gave no result. */
+export interface Failure {
+  /** What the caller gets if there is no retry. */
+  readonly error: Error;
+  readonly obstacle: Obstacle | undefined;
+  readonly route: Route;
+  /** The statement, with what the catalogue said of its functions. */
+  readonly statement: Statement;
+  /** Missing if no database was left to try. */
+  readonly pool: Pool | undefined;
+  /** Whether the pool gave it a connection, and so may work again. */
+  readonly wasConnected: boolean;
+  readonly wasSent: boolean;
+  /** Whether the server was told to refuse its writes. */
+  readonly wasReadOnly: boolean;
+  readonly wasPrepared: boolean;
+  /** Whether `auto` tried it on the replicas, and the writer remains. */
+  readonly wasSplit: boolean;
+  readonly isPinned: boolean;
+  readonly hasBegun: boolean;
+  /** Whether nothing ties it to its keys' old shard. */
+  readonly mayFollow: boolean;
+}
+
+/** Where the next attempt goes. */
+export type Retry =
+  /** To another database of the role, or to its fallback. */
+  | 'elsewhere'
+  /** From the replicas of `auto` to the writer. */
+  | 'writer'
+  /** To the same databases, as text and not as a prepared statement. */
+  | 'unprepared'
+  /** To wherever its keys live by then. */
+  | 'reroute';
+
+/** The classes of error that a prepared statement gives when it no longer fits the schema, or is gone. */
+const OUTDATED = /^(0A|22|23|26|42)/;
+
+/** The one place that says whether an attempt may be repeated. Nothing that may have had an effect is. */
+export function retryAfter(failure: Failure, { stream, options }: Request): Retry | undefined {
+  const { error, obstacle, route, statement, pool, wasSent } = failure;
+  if (stream && (stream.isClosed || wasSent)) return undefined;
+  if (error instanceof TenantMovedError) {
+    // A procedure may have committed a part of its work.
+    const isProcedure = statement.opaque && statement.write !== undefined;
+    return failure.mayFollow && !(wasSent && isProcedure) ? 'reroute' : undefined;
+  }
+  if (obstacle === 'volatile') return 'writer';
+  if (obstacle === 'behind') return failure.isPinned ? undefined : 'elsewhere';
+  // Only plain reads are prepared.
+  if (failure.wasPrepared && error instanceof DatabaseError && OUTDATED.test(error.code ?? ''))
+    return 'unprepared';
+  // A view may write, and a replica cannot read an unlogged table.
+  const needsWriter =
+    error instanceof ReadOnlyError || hasSqlState(error, SQLSTATE.featureNotSupported);
+  if (failure.wasSplit && needsWriter) return 'writer';
+  if (!pool || failure.isPinned || failure.hasBegun) return undefined;
+
+  const isLost = error instanceof DatabaseUnavailableError;
+  if (!wasSent) return isLost ? 'elsewhere' : undefined;
+  // The caller's own deadline has passed.
+  if (options?.query_timeout) return undefined;
+  if (!failure.wasReadOnly) {
+    // A writer that was demoted has written nothing, and another of its hosts may have taken over.
+    const isDemoted = error instanceof ReadOnlyError && pool.config.hasSeveralHosts;
+    return isDemoted && !statement.opaque ? 'elsewhere' : undefined;
+  }
+  // This is what a replica says when replay cancels a query.
+  const isConflict = hasSqlState(error, SQLSTATE.serializationFailure, SQLSTATE.deadlockDetected);
+  return isLost || (isConflict && route.databases !== route.writer) ? 'elsewhere' : undefined;
+}

@@ -1,0 +1,49 @@
+import type { Reason } from '../pool/events';
+import type { Pool } from '../pool/pool';
+import type { Connection } from '../postgres/connection';
+import type { Reply, Request } from '../postgres/request';
+import type { Route } from '../routing/route';
+import type { Statement } from '../sql/statement';
+import type { ReplicaSearch } from './replica-search';
+
+/** A connection, held for one attempt. */
+export interface Checkout {
+  readonly pool: Pool;
+  /** For the questions that go ahead of the statement. A test's sandbox lends none. */
+  readonly connection: Connection | undefined;
+  readonly reason: Reason;
+  readonly isReplica: boolean;
+  /** Whether the server must be told to refuse this statement's writes. */
+  readonly isReadOnly: boolean;
+  /** Whether the statement commits by itself. */
+  readonly autocommits: boolean;
+  /** Whether it has state that the statement relies on, so that no other connection will do. */
+  readonly isPinned: boolean;
+  /** Whether a transaction has begun on it, which would not follow the statement elsewhere. */
+  readonly hasBegun: boolean;
+  /** Whether the statement reads a snapshot that was taken earlier, which no wait makes fresher. */
+  readonly hasSnapshot: boolean;
+  /** It never rejects. */
+  send(request: Request): Promise<Reply>;
+  /** Ends the attempt. There is no reply if nothing was handed to `send`. */
+  checkin(reply: Reply | undefined): void;
+}
+
+/** What a transaction has done with keys that may move. */
+export interface KeyHistory {
+  /** Whether it has used one of the route's keys on another shard. */
+  hasKeysElsewhere(route: Route): boolean;
+  /** Whether it has yet to touch the route's database and keys, and so can follow them elsewhere. */
+  isNewTo(route: Route): boolean;
+  usedKeys(route: Route): void;
+  /** Takes back its first statement on a database, which failed, as if it had never been sent. */
+  withdrawFrom(route: Route): Promise<void>;
+}
+
+/** Where `execute` gets its connections: a client's pools, a transaction, or a test's sandbox. */
+export interface ConnectionSource {
+  /** An idle connection costs no promise. */
+  checkout(statement: Statement, search: ReplicaSearch): Checkout | Promise<Checkout>;
+  /** Present if it is a transaction. */
+  readonly transaction?: KeyHistory;
+}

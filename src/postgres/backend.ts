@@ -1,0 +1,205 @@
+import type { Client, DatabaseError } from 'pg';
+import type { DatabaseConfig } from '../config/database-config';
+import { DatabaseUnavailableError } from '../errors';
+import { cancelQuery } from './cancel';
+import { abandonedStream, connectionLost, explainRefusal, isOutcomeUnknown } from './errors';
+import { Exchange } from './exchange';
+import { forgetNames } from './parsed-names';
+import { PreparedStatements } from './prepared-statements';
+import { unsent, type Reply, type Request } from './request';
+
+/** Hears what the server sends unasked, and of a connection that is lost. */
+export type Listener = (event: 'notice' | 'notification' | 'error', payload: unknown) => void;
+
+/** What goes with a request in its round trip. */
+export interface RoundTrip {
+  readonly prelude: readonly string[];
+  /** Whether it may commit a write, so that a lost answer leaves the outcome unknown. */
+  readonly mayCommit: boolean;
+  /** Whether it may use a statement that was prepared for another borrower. */
+  readonly mayPrepare: boolean;
+}
+
+interface Job {
+  readonly request: Request;
+  readonly exchange: Exchange;
+  readonly mayCommit: boolean;
+  readonly wasPrepared: boolean;
+  readonly resolve: (reply: Reply) => void;
+  deadline?: NodeJS.Timeout;
+  onAbort?: () => void;
+}
+
+const GOODBYE_MS = 1000;
+
+/** The socket to one server process. It makes one round trip at a time, and knows no transactions. */
+export class Backend {
+  readonly openedAt = performance.now();
+  /** Why it can no longer be used. */
+  lost: Error | undefined;
+  listener: Listener | undefined;
+  /** Round trips started so far, which shows whether a borrower still uses it. */
+  uses = 0;
+  /** When the server last finished a request. */
+  answeredAt = performance.now();
+  /** Resolves when the socket has closed, and so the server has the slot back. */
+  readonly closed: Promise<void>;
+  protected readonly config: DatabaseConfig;
+  readonly #client: Client;
+  readonly #names: PreparedStatements;
+  #job: Job | undefined;
+  #stopCancelling: (() => void) | undefined;
+
+  protected constructor(client: Client, config: DatabaseConfig) {
+    this.#client = client;
+    this.config = config;
+    this.#names = new PreparedStatements(client.connection, config);
+    this.closed = new Promise((resolve) => client.once('end', resolve));
+    // pg reports an error before the transaction status, so a request ends only here.
+    client.connection.on('readyForQuery', () => {
+      if (!this.lost) this.answeredAt = performance.now();
+      else if (this.#stopCancelling) this.#hangUp();
+      this.#finish();
+    });
+    client.on('error', (error) => this.destroy(error));
+    client.on('notice', (notice) => this.listener?.('notice', notice));
+    client.on('notification', (message) => this.listener?.('notification', message));
+  }
+
+  get inTransaction(): boolean {
+    return this.#client.getTransactionStatus() !== 'I';
+  }
+
+  /** Whether an error has aborted its transaction, so that the server refuses every query. */
+  get isAborted(): boolean {
+    return this.#client.getTransactionStatus() === 'E';
+  }
+
+  /** Whether a query or a stream is under way. */
+  get busy(): boolean {
+    return this.#job !== undefined;
+  }
+
+  /** Whether the server is working on a query, as opposed to waiting for a stream's reader. */
+  get working(): boolean {
+    return this.#job !== undefined && !this.#job.request.stream;
+  }
+
+  keepProcessAlive(keep: boolean): void {
+    const socket = this.#client.connection.stream as unknown as Record<'ref' | 'unref', () => void>;
+    if (keep) socket.ref();
+    else socket.unref();
+  }
+
+  /** Says goodbye to the server, and does not wait long for one that is frozen. */
+  close(): Promise<void> {
+    if (this.lost) return this.closed;
+    this.lost = new Error('the connection was closed');
+    this.keepProcessAlive(true);
+    const deadline = setTimeout(() => this.#hangUp(), GOODBYE_MS);
+    this.#client.end(() => clearTimeout(deadline));
+    return this.closed;
+  }
+
+  destroy(cause: Error): void {
+    if (this.lost) return;
+    this.lost = cause;
+    this.#hangUp();
+    if (!this.#job)
+      this.listener?.('error', connectionLost(this.config, { outcomeUnknown: false, cause }));
+    // pg first tells the running query, on a later tick.
+    else void this.closed.then(() => this.#finish());
+  }
+
+  /** For when the server has dropped its prepared statements. */
+  protected forgetNames(): void {
+    forgetNames(this.#client.connection);
+  }
+
+  /** It never rejects. */
+  protected roundTrip(
+    request: Request,
+    { prelude, mayCommit, mayPrepare }: RoundTrip,
+  ): Promise<Reply> {
+    return new Promise((resolve) => {
+      const refusal = this.#refusalOf(request);
+      if (refusal) return resolve(unsent(refusal));
+      const { name, isParsed } = this.#names.nameFor(request, { mayPrepare });
+      const explain = (error: Error): Error => this.#explain(job, error);
+      const exchange = new Exchange(request, { prelude, name, explain });
+      const job: Job = { request, exchange, mayCommit, wasPrepared: isParsed, resolve };
+      this.#job = job;
+      this.uses++;
+      this.#watch(job);
+      this.#client.query(exchange);
+    });
+  }
+
+  #refusalOf({ stream, signal }: Request): Error | undefined {
+    if (this.lost) return connectionLost(this.config, { outcomeUnknown: false, cause: this.lost });
+    if (stream?.isClosed) return abandonedStream();
+    return signal?.aborted ? (signal.reason as Error) : undefined;
+  }
+
+  #watch(job: Job): void {
+    const { stream, options, signal } = job.request;
+    stream?.runsUntil(() => this.destroy(abandonedStream()));
+    if (options?.query_timeout)
+      job.deadline = setTimeout(() => this.#timeOut(), options.query_timeout);
+    if (!signal) return;
+    const giveUp = (): void => this.destroy(new Error('its server ignored a cancel'));
+    job.onAbort = (): void => void (this.#stopCancelling = cancelQuery(this.#client, giveUp));
+    signal.addEventListener('abort', job.onAbort);
+  }
+
+  /** The caller hears at once. The socket stays until the query has stopped, since a pooler cancels only for a client that it still has. */
+  #timeOut(): void {
+    if (this.lost) return;
+    this.lost = new Error('query_timeout passed');
+    this.#finish();
+    this.#stopCancelling = cancelQuery(this.#client, () => this.#hangUp());
+    void this.closed.then(this.#stopCancelling);
+  }
+
+  #hangUp(): void {
+    this.#client.connection.stream.destroy();
+  }
+
+  #explain({ exchange, mayCommit }: Job, error: Error): Error {
+    const { severity } = error as Partial<DatabaseError>;
+    const isFatal = this.lost !== undefined || severity === 'FATAL' || severity === 'PANIC';
+    if (!exchange.refused && !isFatal) return explainRefusal(this.config, error);
+    this.destroy(error);
+    return exchange.refused
+      ? error
+      : connectionLost(this.config, { outcomeUnknown: mayCommit, cause: this.lost });
+  }
+
+  #finish(): void {
+    const job = this.#job;
+    if (!job) return;
+    const { request, exchange, mayCommit, wasPrepared, onAbort } = job;
+    const { stream, signal } = request;
+    let { error } = exchange;
+    this.#job = undefined;
+    stream?.runsUntil(undefined);
+    clearTimeout(job.deadline);
+    // A server that speaks another language does not call its last error FATAL.
+    if (this.lost && !exchange.refused && !(error instanceof DatabaseUnavailableError))
+      error = connectionLost(this.config, { outcomeUnknown: mayCommit, cause: error ?? this.lost });
+    if (onAbort) signal?.removeEventListener('abort', onAbort);
+    if (signal?.aborted) {
+      this.#stopCancelling?.();
+      this.#stopCancelling = undefined;
+      // A cancel names only the session, and one still on its way would hit the next statement.
+      void this.close();
+      if (error && !isOutcomeUnknown(error)) error = signal.reason as Error;
+    }
+    if (error) this.#names.failed(request);
+    if (error && stream) {
+      stream.detach();
+      if (this.lost) this.#client.connection.emit('readyForQuery');
+    }
+    job.resolve({ result: error ? undefined : exchange.result, error, wasSent: true, wasPrepared });
+  }
+}

@@ -1,0 +1,96 @@
+import type { Connection as Wire } from 'pg';
+
+/** pg's protocol for anything that it can send: a query, a cursor, a stream, a copy. */
+export interface Submittable {
+  readonly name?: string;
+  readonly text?: string;
+  readonly _result?: unknown;
+  submit(wire: Wire): Error | null | void;
+  handleError(error: Error, wire?: Wire): void;
+  handleReadyForQuery(wire: Wire): void;
+  handleCommandComplete(message: unknown, wire: Wire): void;
+  handleRowDescription(message: unknown): void;
+  handleDataRow(message: unknown): void;
+  handlePortalSuspended(wire: Wire): void;
+  handleEmptyQuery(wire: Wire): void;
+  handleCopyInResponse(wire: Wire): void;
+  handleCopyData(message: unknown, wire: Wire): void;
+}
+
+/** The parts of pg-cursor that decide whether it hears an error, and whether it can close. */
+interface Cursor {
+  readonly text?: string;
+  state?: string;
+  connection?: unknown;
+  close?: (...args: unknown[]) => unknown;
+}
+
+/**
+ * A caller's cursor, query stream or copy. It hears of its end only from `end`, when its statement
+ * has committed and the session knows of that. pg would tell it as soon as the server had answered.
+ */
+export class Stream {
+  readonly submittable: Submittable;
+  /** Whether its reader has closed it, or its client has ended. It is then never sent. */
+  isClosed = false;
+  readonly #cursor: Cursor;
+  #isClosedByReader = false;
+  #hasFailed = false;
+  #interrupt: (() => void) | undefined;
+  #answeredOn: Wire | undefined;
+
+  constructor(submittable: Submittable & { readonly cursor?: Cursor }) {
+    this.submittable = submittable;
+    const cursor: Cursor = (this.#cursor = submittable.cursor ?? submittable);
+    // A cursor that is closed before it is sent does not remember that.
+    const close = cursor.close?.bind(cursor);
+    if (!close) return;
+    cursor.close = (...args): unknown => {
+      this.isClosed = this.#isClosedByReader = true;
+      return close(...args);
+    };
+  }
+
+  get text(): string | undefined {
+    return this.#cursor.text;
+  }
+
+  /** Ends a stream that nobody will read, which would hold its connection for ever. */
+  abandon(): void {
+    if (this.isClosed || !('read' in this.submittable || 'write' in this.submittable)) return;
+    this.isClosed = true;
+    this.#interrupt?.();
+  }
+
+  /** The connection says how to cut it off, and with nothing, that it no longer runs it. */
+  runsUntil(interrupt: (() => void) | undefined): void {
+    this.#interrupt = interrupt;
+  }
+
+  answered(wire: Wire): void {
+    this.#answeredOn = wire;
+  }
+
+  fail(error: Error, wire?: Wire): void {
+    if (this.#hasFailed) return;
+    this.#hasFailed = true;
+    const cursor = this.#cursor;
+    // A cursor that has all its rows ignores errors, so a failed commit would leave its reader waiting.
+    if (cursor.state === 'done' && !this.#isClosedByReader) cursor.state = 'initialized';
+    this.submittable.handleError(error, wire);
+  }
+
+  /** To close, a cursor that failed waits for a ReadyForQuery that has passed, or will never come. */
+  detach(): void {
+    if (this.#cursor.connection) this.#cursor.connection = null;
+  }
+
+  end(error: Error | undefined): void {
+    const wire = this.#answeredOn;
+    if (wire && (!error || this.#isClosedByReader))
+      return this.submittable.handleReadyForQuery(wire);
+    if (!error || this.#isClosedByReader) return;
+    this.detach();
+    this.fail(error);
+  }
+}

@@ -1,0 +1,128 @@
+import type { QueryResult } from 'pg';
+import type { DatabaseConfig } from '../config/database-config';
+import { ReadOnlyError, type ConnectsToError } from '../errors';
+import type { ClientConnections, Held } from '../execution/client-connections';
+import type { Pool } from '../pool/pool';
+import type { Connection } from '../postgres/connection';
+import { unsent, type Reply, type Request } from '../postgres/request';
+import { READ_ONLY } from '../postgres/settings';
+import { hasSqlState, SQLSTATE } from '../postgres/sqlstate';
+import type { Route } from '../routing/route';
+import { beginStatement, type TransactionModes } from '../sql/transaction-control';
+import { aborted, type Branch } from './branch';
+import { prepare } from './two-phase/prepared-transactions';
+
+/** A branch on a connection of its own. It begins with its first statement, in one round trip. */
+export class ConnectionBranch implements Branch {
+  readonly route: Route;
+  readonly pool: Pool;
+  readonly connection: Connection;
+  readonly isReplica: boolean;
+  readonly isWritable: boolean;
+  isPinned: boolean;
+  onlyRead = true;
+  readonly #connections: ClientConnections;
+  readonly #held: Held;
+  #begin: string | undefined;
+  /** The savepoints that the server has, outermost first. */
+  readonly #savepoints: string[] = [];
+  /** The error that aborted it. */
+  #cause: unknown;
+  /** Whether it may have set something that outlasts it. */
+  #pinsSession = false;
+
+  constructor(connections: ClientConnections, held: Held, route: Route, modes: TransactionModes) {
+    this.route = route;
+    this.pool = held.pool;
+    this.connection = held.connection;
+    this.isReplica = held.isReplica;
+    this.isPinned = held.isPinned;
+    this.isWritable = !modes.readOnly;
+    this.#connections = connections;
+    this.#held = held;
+    this.#begin = beginStatement(modes);
+  }
+
+  get config(): DatabaseConfig {
+    return this.pool.config;
+  }
+
+  async send(request: Request, savepoints: readonly string[]): Promise<Reply> {
+    const { connection } = this;
+    // If BEGIN itself failed, what follows would commit by itself.
+    if (!this.#begin && !connection.inTransaction && !connection.lost)
+      return unsent(this.#aborted());
+    const missing = savepoints.slice(this.#savepoints.length);
+    const opening = missing.map((name) => `SAVEPOINT ${name}`);
+    if (this.#begin) opening.unshift(this.#begin);
+    this.#begin = undefined;
+    this.#savepoints.push(...missing);
+    this.#pinsSession ||= request.statement.pins && request.statement.marksSession;
+
+    const reply = await connection.send(request, opening);
+    const { error } = reply;
+    if (!error) return reply;
+    // The writer was demoted. New connections may find the one that has taken its place.
+    if (error instanceof ReadOnlyError && this.isWritable && !request.settings.includes(READ_ONLY))
+      void this.pool.clear();
+    if (!hasSqlState(error, SQLSTATE.inFailedSqlTransaction)) this.#cause = error;
+    return reply;
+  }
+
+  /** Asks the server, which also knows of writes hidden in functions and views. */
+  async inspect(): Promise<{ wrote: boolean; hasSnapshot: boolean }> {
+    const { rows } = await this.#command(
+      `SELECT txid_current_if_assigned() IS NOT NULL AS wrote,
+              current_setting('transaction_isolation') NOT LIKE 'read %' AS "hasSnapshot"`,
+    );
+    return rows[0] as { wrote: boolean; hasSnapshot: boolean };
+  }
+
+  async release(savepoint: string): Promise<void> {
+    const at = this.#savepoints.indexOf(savepoint);
+    if (at < 0) return;
+    await this.#command(`RELEASE ${savepoint}`);
+    this.#savepoints.length = at;
+  }
+
+  /** If this fails, the server's transaction stays aborted, and can never commit. */
+  async rollbackTo(savepoint: string): Promise<void> {
+    const at = this.#savepoints.indexOf(savepoint);
+    if (at < 0) return;
+    this.#savepoints.length = at;
+    await this.#command(`ROLLBACK TO ${savepoint}; RELEASE ${savepoint}`).catch(() => {});
+  }
+
+  async commit(): Promise<void> {
+    // The server answers the COMMIT of an aborted transaction with success, and this tag.
+    if ((await this.#command('COMMIT')).command !== 'COMMIT') throw this.#aborted();
+  }
+
+  async prepare(name: string): Promise<void> {
+    if (!(await prepare(this.connection, this.config, name))) throw this.#aborted();
+  }
+
+  /** If this fails, the pool closes the connection, which rolls back as well. */
+  async rollback(): Promise<void> {
+    if (this.connection.inTransaction) await this.#command('ROLLBACK').catch(() => {});
+  }
+
+  end(): void {
+    if (this.connection.dirty) this.#connections.stateRoute = this.route;
+    this.#connections.give(this.#held, { keep: false, pins: this.#pinsSession });
+  }
+
+  async #command(text: string): Promise<QueryResult> {
+    const { connection } = this;
+    if (!connection.inTransaction && !connection.lost) throw this.#aborted();
+    try {
+      return await connection.command(text);
+    } catch (error) {
+      throw hasSqlState(error, SQLSTATE.inFailedSqlTransaction) ? this.#aborted() : error;
+    }
+  }
+
+  #aborted(): ConnectsToError {
+    return aborted(this.config, this.#cause);
+  }
+}

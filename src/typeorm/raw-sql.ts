@@ -1,0 +1,63 @@
+import {
+  QueryRunnerProviderAlreadyReleasedError,
+  type ObjectLiteral,
+  type QueryBuilder,
+  type QueryRunner,
+  type Repository,
+} from 'typeorm';
+import { checkStandsAlone } from '../pg/session-state';
+import { createRequest } from '../postgres/request';
+import { Entities } from './entities';
+import type { Wrapper } from './internals';
+import { RoutedQueryRunner } from './query-runner';
+
+type Builder = QueryBuilder<ObjectLiteral>;
+
+/** Raw SQL on a repository belongs to the repository's class. */
+export const routeRawSql: Wrapper<
+  Repository<ObjectLiteral>,
+  [sql: string, parameters?: unknown[]],
+  Promise<unknown>
+> = (query) =>
+  function (sql, parameters) {
+    const entities = Entities.of(this.manager?.connection);
+    return entities ? queryFor(entities, this, sql, parameters) : query.call(this, sql, parameters);
+  };
+
+/** Where entities share a table's name, the SQL says which one is meant. */
+export const markSharedTable: Wrapper<Builder, [tablePath: string], string> = (getTableName) =>
+  function (tablePath) {
+    const name = getTableName.call(this, tablePath);
+    const entities = Entities.of(this.connection);
+    if (!entities?.hasSharedNames) return name;
+    const marks = this.expressionMap.aliases
+      .filter((alias) => alias.hasMetadata && alias.metadata.tablePath === tablePath)
+      .map((alias) => entities.markOf(alias.metadata));
+    return marks.join('') + name;
+  };
+
+/** A builder that was given no runner releases its own right after its statement. */
+export const noteOwnRunner: Wrapper<Builder, [], QueryRunner> = (obtain) =>
+  function () {
+    const runner = obtain.call(this);
+    if (runner instanceof RoutedQueryRunner && runner !== Reflect.get(this, 'queryRunner'))
+      runner.isBuildersOwn = true;
+    return runner;
+  };
+
+async function queryFor(
+  entities: Entities,
+  { manager, metadata }: Repository<ObjectLiteral>,
+  sql: string,
+  parameters: unknown[] | undefined,
+): Promise<unknown> {
+  if (manager.queryRunner?.isReleased) throw new QueryRunnerProviderAlreadyReleasedError();
+  if (!manager.queryRunner) checkStandsAlone(createRequest(sql).statement);
+  const runner = (manager.queryRunner ??
+    manager.connection.createQueryRunner()) as RoutedQueryRunner;
+  try {
+    return await runner.queryFor(entities.targetOf(metadata), sql, parameters);
+  } finally {
+    if (runner !== manager.queryRunner) await runner.release();
+  }
+}
