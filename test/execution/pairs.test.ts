@@ -221,7 +221,7 @@ class Caller {
       case 'none':
         return await hold(setAndSend);
       case 'transaction()':
-        return await this.#transact('the commit', transaction, () => hold(setAndSend));
+        return await this.#transact<void>('the commit', transaction, () => hold(setAndSend));
       case 'rolled back':
         return await this.#rollBack('the rollback', () => hold(setAndSend));
       case "the ORM's own":
@@ -231,7 +231,7 @@ class Caller {
           await this.#transact('the commit', within(client), (inner) => this.#send(inner));
         });
       case 'savepoint':
-        return await this.#transact('the commit', transaction, () =>
+        return await this.#transact<void>('the commit', transaction, () =>
           hold(async (handle) => {
             await this.#set(handle, { lasts: true });
             await this.#transact('the release', within(handle), (inner) => this.#send(inner));

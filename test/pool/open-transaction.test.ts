@@ -3,7 +3,7 @@ import { createPool } from 'connects-to/pg';
 import { Query, type Connection } from 'pg';
 import { useShop } from '../support/shop';
 
-const { newHandler, ApplicationRecord, rows } = useShop();
+const shop = useShop();
 
 /** A submittable writes to the wire by itself, so no reading of its `text` can find this BEGIN. */
 class LeavesTransactionOpen extends Query {
@@ -12,7 +12,7 @@ class LeavesTransactionOpen extends Query {
 }
 
 it('does not reuse a connection that comes back inside a transaction', async () => {
-  const pool = createPool(newHandler({ maxConnections: 1 }), ApplicationRecord);
+  const pool = createPool(shop.newHandler({ maxConnections: 1 }), shop.ApplicationRecord);
   const client = await pool.connect();
   await new Promise((resolve, reject) => {
     client.query(new LeavesTransactionOpen('SELECT 1')).on('end', resolve).on('error', reject);
@@ -21,5 +21,5 @@ it('does not reuse a connection that comes back inside a transaction', async () 
 
   await pool.query('INSERT INTO users (id) VALUES (2)');
 
-  expect(await rows()).toEqual(['primary.users#2']);
+  expect(await shop.rows()).toEqual(['primary.users#2']);
 });

@@ -4,7 +4,8 @@ import { createPool } from 'connects-to/pg';
 import { gate } from '../support/gate';
 import { useShop } from '../support/shop';
 
-const { handler, ShardRecord, rows } = useShop();
+const shop = useShop();
+const { handler, ShardRecord } = shop;
 const pool = createPool(handler, ShardRecord);
 const add = (id: number) => pool.query('INSERT INTO orders (id) VALUES ($1)', [id]);
 const outcomeOf = (work: Promise<unknown>) =>
@@ -49,5 +50,5 @@ it('runs nothing in a savepoint whose SAVEPOINT was cancelled with its first sta
     next: expect.any(ConnectsToError),
     transaction: expect.any(ConnectsToError),
   });
-  expect(await rows()).toEqual([]);
+  expect(await shop.rows()).toEqual([]);
 });
