@@ -11,16 +11,24 @@ export type CapturedContext = Pick<
   'shard' | 'key' | 'lock' | 'after' | 'classes'
 >;
 
-/** Runs `fn` in a fresh session, which knows of no write but its own and those in `after`. */
+/**
+ * Runs `fn` in a fresh session, which knows of no write but its own and those in `after`. What it
+ * writes also counts for the sessions around it.
+ */
 export async function withSession<T>(
   fn: () => T,
   options: { readonly after?: string | undefined } = {},
 ): Promise<Awaited<T>> {
   checkFunction('withSession', fn);
   checkOptions('withSession', options, ['after']);
-  const session = new Session();
+  const outer = currentFrame();
+  const session = outer?.session.nest() ?? new Session();
   if (options.after !== undefined) session.follow(options.after);
-  return await awaitInFrame(childFrame(currentFrame(), { session }), fn);
+  try {
+    return await awaitInFrame(childFrame(outer, { session }), fn);
+  } finally {
+    session.end();
+  }
 }
 
 /** Stands for this session's writes, to pass as `after`. It is `undefined` if none still matters. */

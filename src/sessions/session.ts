@@ -28,6 +28,9 @@ interface Pending {
   asking?: Promise<void> | undefined;
 }
 
+/** So many of the nearest and of the outermost sessions hear of a write even after their blocks. */
+const KEPT_AT_EACH_END = 8;
+
 let sessionsMade = 0;
 
 /**
@@ -38,7 +41,7 @@ export class Session {
   readonly id = ++sessionsMade;
   /** How long after a write it avoids replicas whose position cannot be compared. */
   delaySeconds = DEFAULT_DELAY_SECONDS;
-  /** Counts its own writes, and not those that a token told it of. */
+  /** Counts the writes made in this session or in one inside it, and not those of a token. */
   writes = 0;
   /** Changes whenever it learns of a write. */
   revision = 0;
@@ -49,6 +52,24 @@ export class Session {
   #asked: Set<object> | undefined;
   #pending: Map<object, Pending> | undefined;
   #positions: Map<bigint, Position> | undefined;
+  /** The next session around this one that hears of its writes. */
+  #outer: Session | undefined;
+  #depth = 0;
+  #hasEnded = false;
+
+  /** A fresh session, whose writes also count for this one and for those around it. */
+  nest(): Session {
+    const inner = new Session();
+    inner.#outer = this;
+    inner.#depth = this.#depth + 1;
+    inner.#unlinkEnded();
+    return inner;
+  }
+
+  /** Notes that the session's block has returned. Work that the block started may still use it. */
+  end(): void {
+    this.#hasEnded = true;
+  }
 
   /** Whether it knows of any write. One that does not costs nothing. */
   get hasWrites(): boolean {
@@ -73,7 +94,13 @@ export class Session {
     return this.#positions?.get(system);
   }
 
-  wrote(writer: object, { via, locate, seconds, mayBeUnflushed, isUncertain }: Write): void {
+  /** Records a commit in this session and in those around it. */
+  wrote(writer: object, write: Write): void {
+    this.#record(writer, write);
+    for (let outer = this.#outer; outer; outer = outer.#outer) outer.#record(writer, write);
+  }
+
+  #record(writer: object, { via, locate, seconds, mayBeUnflushed, isUncertain }: Write): void {
     const until = this.#extend(seconds);
     const before = this.#pending?.get(writer);
     this.writes++;
@@ -163,6 +190,37 @@ export class Session {
     } finally {
       pending.asking = undefined;
     }
+  }
+
+  /**
+   * A worker that starts each round inside the last one nests without end, so ended sessions leave
+   * the middle of the chain. Those at either end stay, since `withSession(next)` in a middleware
+   * returns before its work is done.
+   */
+  #unlinkEnded(): void {
+    let inner = this.#outer;
+    for (let distance = 2; inner && inner.#depth > KEPT_AT_EACH_END; distance++) {
+      const outer: Session | undefined = inner.#outer;
+      const isInMiddle = outer && distance > KEPT_AT_EACH_END && outer.#depth >= KEPT_AT_EACH_END;
+      if (isInMiddle && outer.#hasEnded) {
+        inner.#outer = outer.#outer;
+        outer.#dropPending();
+      } else inner = outer;
+    }
+  }
+
+  /**
+   * A pending write's `locate` may hold the inner session that made it, and that one's the next. One
+   * old round, kept by a socket's async context, would so keep every later round in memory.
+   */
+  #dropPending(): void {
+    if (!this.#pending?.size) return;
+    let { always } = this.#askUntil;
+    for (const { uncertainUntil } of this.#pending.values())
+      always = Math.max(always, uncertainUntil);
+    this.#askUntil = { once: this.#until, always };
+    this.#asked = undefined;
+    this.#pending = undefined;
   }
 
   // Both parts only grow, which is safe across a failover and between clones of one cluster.

@@ -1,4 +1,4 @@
-import { expect, it } from '@jest/globals';
+import { describe, expect, it } from '@jest/globals';
 import {
   captureContext,
   ConfigurationError,
@@ -12,6 +12,7 @@ import {
 } from 'connects-to';
 import { createPrismaClient } from 'connects-to/prisma';
 import { PrismaClient } from '../prisma/generated/global';
+import { gate } from '../support/gate';
 import { usePausedReplica } from '../support/paused-replica';
 
 const db = usePausedReplica();
@@ -33,6 +34,81 @@ it('reads its own writes in the outermost block, and not in a fresh session', as
     ]);
   });
   expect(await rows()).toBe(0);
+});
+
+describe('a write in a nested session', () => {
+  const nested = (depth: number, fn: () => Promise<unknown>): Promise<unknown> =>
+    depth === 0 ? fn() : withSession(() => nested(depth - 1, fn));
+
+  it('counts for the block around it and for its token, and not for a session beside it', async () => {
+    const after = await connectedTo({}, async () => {
+      await withSession(write);
+      expect([await rows(), await withSession(rows)]).toEqual([1, 0]);
+      return writeToken();
+    });
+
+    expect([await rows({ after }), await rows()]).toEqual([1, 0]);
+  });
+
+  it('counts at every depth', async () => {
+    const seen: unknown[] = [];
+    const descend = (depth: number): Promise<unknown> =>
+      withSession(async () => {
+        await (depth === 1 ? write() : descend(depth - 1));
+        seen.push(await rows());
+      });
+    await descend(40);
+
+    expect(seen).toEqual(Array(40).fill(1));
+  });
+
+  it('counts while the inner session still runs', async () => {
+    const [written, read] = [gate(), gate()];
+    await withSession(async () => {
+      const inner = nested(2, () => write().then(() => (written.open(), read.opened)));
+      await written.opened;
+      expect(await rows()).toBe(1);
+      read.open();
+      await inner;
+    });
+  });
+
+  it('counts when the inner session throws', async () => {
+    await withSession(async () => {
+      const inner = nested(2, () => write().then(() => Promise.reject(new Error('no'))));
+      await expect(inner).rejects.toThrow('no');
+      expect(await rows()).toBe(1);
+    });
+  });
+
+  it('counts for work that outlives its block, as after withSession(next)', async () => {
+    const work = () => nested(30, write).then(() => rows());
+    const seen = await new Promise((resolve) => {
+      void nested(3, async () => void setImmediate(() => resolve(work())));
+    });
+
+    expect(seen).toBe(1);
+  });
+
+  it("counts for the block that started a worker, and an early round's work still reads its own", async () => {
+    const done = gate();
+    let early: Promise<unknown> | undefined;
+    const round = (count: number): void =>
+      void withSession(async () => {
+        if (count === 50) {
+          await write();
+          early = done.opened.then(() => rows());
+        }
+        if (count === 100) await db.pool.query('INSERT INTO users VALUES (2)').then(done.open);
+        else setImmediate(round, count + 1);
+      });
+
+    await withSession(async () => {
+      round(1);
+      await done.opened;
+      expect([await rows(), await early]).toEqual([2, 2]);
+    });
+  });
 });
 
 it('carries its writes in a token', async () => {
