@@ -8,13 +8,7 @@ import { beforeHeaders } from './held-response';
 import { extendRequest, rawOf, type AnyRequest, type Middleware } from './request-frame';
 import { fail } from './respond';
 import { TokenCarrier, type CookieOptions } from './token-carrier';
-
-/** Keeps each client's write token on the server's side, such as in a session or in Redis. */
-export interface TokenStore<Request = AnyRequest> {
-  get(request: Request): string | null | undefined | PromiseLike<string | null | undefined>;
-  /** The token may be dropped after `seconds`. The response waits for this. */
-  set(request: Request, token: string, seconds: number): unknown;
-}
+import { StoredTokens, type TokenStore } from './token-store';
 
 /** How a request's role is chosen, and how a client keeps its write token. */
 export interface DatabaseSelectorOptions<Request = AnyRequest> {
@@ -56,25 +50,9 @@ export function databaseSelector<Request extends AnyRequest = AnyRequest>(
       'databaseSelector: store needs get(request) and set(request, token, seconds).',
     );
   }
-  const carrier = store
-    ? undefined
+  const keeper = store
+    ? new StoredTokens(store)
     : new TokenCarrier(options.secret, options.cookie, options.header);
-
-  function sendToken(request: Request, response: ServerResponse, session: Session): void {
-    let sent = 0;
-    const send = async (): Promise<(() => void) | undefined> => {
-      sent = session.writes;
-      const token = await session.token();
-      if (token === undefined) return undefined;
-      await store?.set(request, token, Math.ceil(session.tokenSeconds));
-      return () => carrier?.write(request, response, token, session.tokenSeconds);
-    };
-    const sendIfNew = (): ReturnType<typeof send> | undefined =>
-      session.writes > sent ? send().catch(warn) : undefined;
-    beforeHeaders(response, sendIfNew);
-    // A store can still learn of a write that came after the headers.
-    if (store) response.once('close', () => void sendIfNew());
-  }
 
   return (request, response, next) => {
     let frame: Frame;
@@ -88,15 +66,31 @@ export function databaseSelector<Request extends AnyRequest = AnyRequest>(
     }
     const { session } = frame;
     if (delay !== undefined) session.delaySeconds = delay;
-    sendToken(request, rawOf(response), session);
-    if (!store) {
-      for (const token of carrier?.read(rawOf<IncomingMessage>(request)) ?? [])
-        follow(session, token);
+    const raw = rawOf<ServerResponse>(response);
+
+    if (keeper instanceof TokenCarrier) {
+      const brought = keeper.read(rawOf<IncomingMessage>(request));
+      for (const token of brought.tokens) session.follow(token);
+      const send = afterNewWrites(session, async () => {
+        const token = await session.token({ beside: brought.overflow });
+        if (token === undefined) return undefined;
+        return () => keeper.write(request, raw, { token, session, brought });
+      });
+      beforeHeaders(raw, send);
       return runInFrame(frame, next);
     }
+
+    const save = afterNewWrites(session, async () => {
+      const token = await session.token();
+      if (token !== undefined) await keeper.save(request, token);
+      return undefined;
+    });
+    beforeHeaders(raw, save);
+    // A store can still learn of a write that came after the headers.
+    raw.once('close', () => void save());
     void runInFrame(frame, async () => {
       try {
-        follow(session, await store.get(request));
+        for (const token of await keeper.load(request)) session.follow(token);
       } catch (error) {
         // The client may have written, and nobody can tell.
         warn(error);
@@ -107,12 +101,17 @@ export function databaseSelector<Request extends AnyRequest = AnyRequest>(
   };
 }
 
-function follow(session: Session, token: unknown): void {
-  try {
-    if (token) session.follow(token);
-  } catch {
-    // A token that cannot be read is no reason to fail a request.
-  }
+/** Gives a function that calls `send` if the session has written since the last call. */
+function afterNewWrites<T>(
+  session: Session,
+  send: () => Promise<T>,
+): () => Promise<T | undefined> | undefined {
+  let sent = 0;
+  return () => {
+    if (session.writes === sent) return undefined;
+    sent = session.writes;
+    return send().catch(warn);
+  };
 }
 
 // The write has been committed, so its response must go out all the same.

@@ -2,11 +2,8 @@
 
 export { answerTo } from './answer';
 export { restoreContext } from './request-frame';
-export {
-  databaseSelector,
-  type DatabaseSelectorOptions,
-  type TokenStore,
-} from './database-selector';
+export { databaseSelector, type DatabaseSelectorOptions } from './database-selector';
 export { fromCookie, fromHeader, fromPath, fromSubdomain } from './resolvers';
 export type { ShardSelectorOptions } from './shard-choice';
 export { shardSelector } from './shard-selector';
+export type { TokenStore } from './token-store';

@@ -1,7 +1,13 @@
+import { randomBytes } from 'node:crypto';
 import { validateHeaderName, type IncomingMessage, type ServerResponse } from 'node:http';
 import { parse, serialize } from 'cookie';
 import { sign, unsign } from 'cookie-signature';
 import { ConfigurationError } from '../errors';
+import type { Session } from '../sessions/session';
+import { decodeToken, tokensIn } from '../sessions/token';
+import { clientFingerprint } from './client-fingerprint';
+import { CookieAllowance } from './cookie-allowance';
+import { rawOf } from './request-frame';
 
 export interface CookieOptions {
   /** By default `connects_to`. */
@@ -19,8 +25,33 @@ export interface CookieOptions {
 const VERSION = 'v1.';
 const LONGEST = 4096;
 
-/** Takes a write token to a client and back, signed, in a cookie and a header. */
+const SIBLING_ID = /^\.[0-9a-f]{10}$/;
+const OVERFLOW_SUFFIXES = { once: '.once', always: '.always' } as const;
+/** A client that sends so many siblings, emptied ones included, is given no further name. */
+const MOST_SIBLINGS = 32;
+/** A proxy has a few kilobytes for a response's headers. The other siblings expire, or go next time. */
+const MOST_REMOVALS = 12;
+
+/** What a request brought. Only tokens that we signed are listed. */
+export interface Brought {
+  readonly tokens: readonly string[];
+  /** The tokens among them that came in overflow cookies. */
+  readonly overflow: readonly string[];
+  /** The names of the siblings whose tokens are listed. */
+  readonly siblings: readonly string[];
+  readonly hasRoom: boolean;
+}
+
+/**
+ * Takes a write token to a client and back, signed, in a header and in cookies.
+ *
+ * Of parallel responses, a browser keeps the main cookie of the last to arrive. So each response also
+ * sets a sibling with a name of its own, and removes the siblings that its token includes. Where there
+ * is no room for a sibling, it sets an overflow cookie. That one makes the reader ask the writers, so
+ * any response's will do.
+ */
 export class TokenCarrier {
+  readonly #allowance = new CookieAllowance();
   readonly #secrets: readonly [string, ...string[]];
   readonly #cookie: (CookieOptions & { name: string }) | undefined;
   readonly #header: string | undefined;
@@ -49,28 +80,75 @@ export class TokenCarrier {
     }
   }
 
-  /** The tokens that a request brings and that we signed. */
-  read({ headers }: IncomingMessage): string[] {
-    const inCookie = this.#cookie && headers.cookie && parse(headers.cookie)[this.#cookie.name];
-    const tokens: string[] = [];
-    for (const signed of [inCookie, this.#header && headers[this.#header]]) {
-      if (typeof signed !== 'string' || signed.length > LONGEST || !signed.startsWith(VERSION))
-        continue;
-      const text = this.#secrets.map((secret) => unsign(signed, secret)).find(Boolean);
-      if (text) tokens.push(text.slice(VERSION.length));
+  read({ headers }: IncomingMessage): Brought {
+    const inHeader = [(this.#header && headers[this.#header]) ?? []].flat().join().split(',');
+    const tokens = inHeader.flatMap((signed) => this.#verify(signed.trim()));
+    const overflow: string[] = [];
+    const siblings: string[] = [];
+    let names = 0;
+    const main = this.#cookie?.name;
+    for (const [name, signed] of Object.entries(parse((main && headers.cookie) ?? ''))) {
+      if (!main || !name.startsWith(main)) continue;
+      const suffix = name.slice(main.length);
+      const isSibling = SIBLING_ID.test(suffix);
+      const isOverflow = suffix === OVERFLOW_SUFFIXES.once || suffix === OVERFLOW_SUFFIXES.always;
+      if (!isSibling && !isOverflow && suffix !== '') continue;
+      const found = this.#verify(signed);
+      tokens.push(...found);
+      if (isOverflow) overflow.push(...found);
+      if (isSibling) names++;
+      if (isSibling && found.length > 0) siblings.push(name);
     }
-    return tokens;
+    return { tokens, overflow, siblings, hasRoom: names < MOST_SIBLINGS };
   }
 
-  write(request: object, response: ServerResponse, token: string, seconds: number): void {
-    const signed = sign(VERSION + token, this.#secrets[0]);
+  /** `token` is that of a session which has followed all that the request `brought`. */
+  write(
+    request: object,
+    response: ServerResponse,
+    { token, session, brought }: { token: string; session: Session; brought: Brought },
+  ): void {
+    const signed = this.#sign(token);
     if (this.#header) response.setHeader(this.#header, signed);
     if (!this.#cookie) return;
     // Express and Fastify know of a proxy that ended TLS.
     const { protocol, socket } = request as IncomingMessage & { protocol?: string };
     const secure = protocol ? protocol === 'https' : 'encrypted' in socket;
-    const options = { secure, ...this.#cookie, httpOnly: true, maxAge: Math.ceil(seconds) };
+    const options = { secure, ...this.#cookie, httpOnly: true };
+    const cookie = (name: string, value: string, seconds: number): string =>
+      serialize(name, value, { ...options, maxAge: Math.max(0, Math.ceil(seconds)) });
+
+    const { name } = this.#cookie;
+    const seconds = session.tokenSeconds;
+    // Some clients keep only the first cookie, or only the last, so the removals go in between.
+    const cookies = [cookie(name, signed, seconds)];
+    // An overflow cookie is left to expire: its removal could arrive after a newer one was set.
+    for (const old of brought.siblings.slice(0, MOST_REMOVALS)) cookies.push(cookie(old, '', 0));
+
+    const sibling = `${name}.${randomBytes(5).toString('hex')}`;
+    const client = clientFingerprint(rawOf<IncomingMessage>(request));
+    const bytes = sibling.length + signed.length;
+    if (brought.hasRoom && this.#allowance.spend(client, { bytes, seconds })) {
+      cookies.push(cookie(sibling, signed, seconds));
+    } else {
+      const ask = decodeToken(token).ask === 'always' ? 'always' : 'once';
+      const asking = session.askingToken(ask);
+      const lasts = (decodeToken(asking).until - Date.now()) / 1000;
+      cookies.push(cookie(name + OVERFLOW_SUFFIXES[ask], this.#sign(asking), lasts));
+    }
+
     const others = [response.getHeader('set-cookie') ?? []].flat().map(String);
-    response.setHeader('set-cookie', [...others, serialize(this.#cookie.name, signed, options)]);
+    response.setHeader('set-cookie', [...others, ...cookies]);
+  }
+
+  #sign(token: string): string {
+    return sign(VERSION + token, this.#secrets[0]);
+  }
+
+  /** The token in a signed text, as a list of one or none. */
+  #verify(signed: string | undefined): string[] {
+    if (!signed?.startsWith(VERSION) || signed.length > LONGEST) return [];
+    const text = this.#secrets.map((secret) => unsign(signed, secret)).find(Boolean);
+    return text ? tokensIn(text.slice(VERSION.length)) : [];
   }
 }

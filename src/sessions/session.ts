@@ -1,4 +1,11 @@
-import { decodeToken, encodeToken, MOST_POSITIONS, type Position, type Writes } from './token';
+import {
+  decodeToken,
+  encodeToken,
+  laterPosition,
+  MOST_POSITIONS,
+  type Position,
+  type Writes,
+} from './token';
 
 const DEFAULT_DELAY_SECONDS = 2;
 
@@ -47,6 +54,8 @@ export class Session {
   revision = 0;
   #until = 0;
   #delayUntil = 0;
+  /** The longest time for which one of its own writes matters. */
+  #lifetimeSeconds = 0;
   /** Until when every writer must be asked, for writes that a token could not list. */
   #askUntil = { once: 0, always: 0 };
   #asked: Set<object> | undefined;
@@ -103,6 +112,7 @@ export class Session {
   #record(writer: object, { via, locate, seconds, mayBeUnflushed, isUncertain }: Write): void {
     const until = this.#extend(seconds);
     const before = this.#pending?.get(writer);
+    this.#lifetimeSeconds = Math.max(this.#lifetimeSeconds, seconds);
     this.writes++;
     this.revision++;
     (this.#pending ??= new Map()).set(writer, {
@@ -156,8 +166,11 @@ export class Session {
     return (pending.asking ??= this.#ask(writer, pending, locate));
   }
 
-  /** It never fails: for a writer that cannot be asked now, it tells the reader to ask. */
-  async token(): Promise<string | undefined> {
+  /**
+   * Never fails: for a writer that cannot be asked now, the token tells the reader to ask. `beside`
+   * lists tokens that the reader keeps anyway. Their `ask` is not repeated, and so ends with them.
+   */
+  async token({ beside = [] }: { beside?: readonly string[] } = {}): Promise<string | undefined> {
     if (this.tokenSeconds === 0) return undefined;
     const pending = [...(this.#pending ?? [])];
     if (pending.length <= MOST_POSITIONS) {
@@ -167,11 +180,13 @@ export class Session {
     const positions = [...(this.#positions ?? [])];
     const left = [...(this.#pending?.values() ?? [])];
     const now = Date.now();
+    const kept = beside.map(decodeToken);
+    const owes = (kind: 'once' | 'always'): boolean =>
+      now < this.#askUntil[kind] &&
+      !kept.some((other) => other.ask === kind && other.until >= this.#askUntil[kind]);
     let ask: Writes['ask'] = 'never';
-    if (left.length > 0 || positions.length > MOST_POSITIONS || now < this.#askUntil.once)
-      ask = 'once';
-    if (now < this.#askUntil.always || left.some(({ uncertainUntil }) => now < uncertainUntil))
-      ask = 'always';
+    if (left.length > 0 || positions.length > MOST_POSITIONS || owes('once')) ask = 'once';
+    if (owes('always') || left.some(({ uncertainUntil }) => now < uncertainUntil)) ask = 'always';
     const latest = new Map(positions.slice(-MOST_POSITIONS));
     return encodeToken({
       until: this.#until,
@@ -179,6 +194,14 @@ export class Session {
       ask,
       positions: latest,
     });
+  }
+
+  /** A token with no position, which stands for any write that its client has made until now. */
+  askingToken(ask: 'once' | 'always'): string {
+    const now = Date.now();
+    const delayUntil = Math.max(this.#delayUntil, now + this.delaySeconds * 1000);
+    const until = Math.max(this.#until, delayUntil, now + this.#lifetimeSeconds * 1000);
+    return encodeToken({ until, delayUntil, ask, positions: new Map() });
   }
 
   async #ask(writer: object, pending: Pending, locate = pending.locate): Promise<void> {
@@ -223,14 +246,10 @@ export class Session {
     this.#pending = undefined;
   }
 
-  // Both parts only grow, which is safe across a failover and between clones of one cluster.
-  #reach(system: bigint, { timeline, lsn }: Position): void {
-    const before = this.positionIn(system) ?? { timeline, lsn };
+  #reach(system: bigint, position: Position): void {
+    const later = laterPosition(position, this.positionIn(system));
     this.#positions?.delete(system);
-    (this.#positions ??= new Map()).set(system, {
-      timeline: Math.max(timeline, before.timeline),
-      lsn: lsn > before.lsn ? lsn : before.lsn,
-    });
+    (this.#positions ??= new Map()).set(system, later);
   }
 
   #extend(seconds: number): number {

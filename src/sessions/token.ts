@@ -63,3 +63,37 @@ export function decodeToken(token: unknown): Writes {
     positions: new Map(positions),
   };
 }
+
+/** The well-formed tokens in a list with commas between them. */
+export function tokensIn(list: unknown): string[] {
+  if (typeof list !== 'string') return [];
+  return list
+    .split(',')
+    .map((token) => token.trim())
+    .filter((token) => FORMAT.test(token));
+}
+
+/** Both parts only grow, which is safe across a failover and between clones of one cluster. */
+export function laterPosition(a: Position, b: Position = a): Position {
+  return { timeline: Math.max(a.timeline, b.timeline), lsn: a.lsn > b.lsn ? a.lsn : b.lsn };
+}
+
+/** What one token must say to stand for all of these. */
+export function mergeWrites(...all: Writes[]): Writes {
+  const positions = new Map<bigint, Position>();
+  for (const [system, position] of all.flatMap((one) => [...one.positions]))
+    positions.set(system, laterPosition(position, positions.get(system)));
+  const asks = all.map(({ ask }) => ASKS.indexOf(ask));
+  return {
+    until: Math.max(0, ...all.map(({ until }) => until)),
+    delayUntil: Math.max(0, ...all.map(({ delayUntil }) => delayUntil)),
+    ask: ASKS[Math.max(positions.size > MOST_POSITIONS ? 1 : 0, ...asks)] ?? 'always',
+    positions: new Map([...positions].slice(0, MOST_POSITIONS)),
+  };
+}
+
+/** Whether a reader who has `known` would learn nothing from `writes`. */
+export function includesWrites(known: readonly Writes[], writes: Writes): boolean {
+  const merged = mergeWrites(...known);
+  return encodeToken(mergeWrites(merged, writes)) === encodeToken(merged);
+}

@@ -31,11 +31,13 @@ const [FRESH, STALE] = [
   { rows: 1, replica: false },
   { rows: 0, replica: true },
 ];
+const OUR_COOKIES = [/^connects_to=/, /^connects_to\./].map((name) => expect.stringMatching(name));
 
 const ROUTES: Record<string, (response: ServerResponse) => unknown> = {
   '/': () => read(),
   '/role': () => currentRole(),
   '/write': () => write().then(() => 'ok'),
+  '/write-nested': () => withSession(() => withSession(write)).then(() => 'ok'),
   '/write-anyway': () => connectedTo({ role: 'writing' }, write).then(() => read()),
   '/write-then-throw': () => write().then(() => Promise.reject(new Error('no'))),
   '/roll-back': () => transaction(() => write().then(() => Promise.reject(new Error('no')))),
@@ -71,7 +73,7 @@ describe.each(SERVERS)('on %s', (_name, serve) => {
     expect((await fetch(`${url}/write`)).status).toBe(500);
   });
 
-  it.each(['/write', '/write-then-throw', '/hidden'])(
+  it.each(['/write', '/write-nested', '/write-then-throw', '/hidden'])(
     'sends only the client that posted %s to the writer',
     async (path) => {
       const url = await serve([selector()], route);
@@ -97,13 +99,14 @@ describe.each(SERVERS)('on %s', (_name, serve) => {
     expect(await response.json()).toEqual(FRESH);
     expect(response.headers.getSetCookie()).toEqual([
       expect.stringMatching(/^connects_to=v1\..*; Path=\/; HttpOnly; SameSite=Lax$/),
+      expect.stringMatching(/^connects_to\.\w{10}=v1\..*; Path=\/; HttpOnly; SameSite=Lax$/),
     ]);
   });
 
   it("leaves the app's cookies alone", async () => {
     const { headers } = await post(`${await serve([selector()], route)}/own-cookie`);
 
-    expect(headers.getSetCookie()).toEqual(['own=1', expect.stringMatching(/^connects_to=/)]);
+    expect(headers.getSetCookie()).toEqual(['own=1', ...OUR_COOKIES]);
   });
 });
 
@@ -117,6 +120,15 @@ it('goes back to the replica afterwards', async () => {
   expect(await until(async () => ((await get(url, { cookie })) as typeof FRESH).replica)).toBe(
     true,
   );
+});
+
+it('keeps the writes of requests from the block in which the server was started', async () => {
+  await withSession(async () => {
+    const url = await serve([selector()], route);
+    await Promise.all([post(`${url}/write`), post(`${url}/write-nested`)]);
+
+    expect([await writeToken(), await get(url)]).toEqual([undefined, STALE]);
+  });
 });
 
 it('works across processes and a change of secret, and ignores what it did not sign', async () => {
@@ -199,10 +211,7 @@ describe('a response that waits for its token', () => {
   ])("keeps writeHead's cookies from %s", async (_form, reply) => {
     const { status, headers } = await answer(reply);
 
-    expect([status, headers.getSetCookie()]).toEqual([
-      201,
-      ['a=1', 'b=2', expect.stringMatching(/^connects_to=/)],
-    ]);
+    expect([status, headers.getSetCookie()]).toEqual([201, ['a=1', 'b=2', ...OUR_COOKIES]]);
   });
 
   it.each(['text', 'application/octet-stream'])('is piped whole, as %s', async (type) => {
