@@ -1,5 +1,6 @@
 import type { Client } from 'pg';
 import type { DatabaseConfig } from '../../config/database-config';
+import { checkPg } from '../internals';
 import { HostSearch } from './host-search';
 import { logIn } from './login';
 import { startupOptions } from './startup-options';
@@ -7,12 +8,14 @@ import { startupOptions } from './startup-options';
 /**
  * Connects as libpq would, within `connect_timeout`. `settings` win over the configured ones, and
  * all survive `DISCARD ALL`; PgBouncer is sent none. Rejects with pg's or the socket's own error,
- * or with a `ConfigurationError` for bad certificate files, and then leaves no socket open.
+ * or with a `ConfigurationError` for bad certificate files or an unknown pg, and then leaves no
+ * socket open.
  */
 export async function openClient(
   config: DatabaseConfig,
   settings: Record<string, string> = {},
 ): Promise<Client> {
+  checkPg();
   const startup = startupOptions(config, settings);
   const hasChoice = config.hasSeveralHosts || config.parameters.target !== 'any';
   const search = hasChoice ? new HostSearch(config, startup) : undefined;
