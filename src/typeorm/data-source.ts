@@ -23,6 +23,7 @@ import { routeRemoteRelations } from './relations/remote-relations';
 import { RoutedResultCache, withMembersOf } from './result-cache';
 import { guardEntity } from './origin/shard-guard';
 import { checkMayChange, dataSourceOn, writersOf, type Writer } from './schema/writers';
+import { checkTypeOrm } from './self-check';
 
 type MigrationOptions = Parameters<DataSource['runMigrations']>[0];
 
@@ -95,6 +96,7 @@ export class RoutedDataSource extends DataSource {
   }
 
   protected override async buildMetadatas(): Promise<void> {
+    await checkTypeOrm();
     await super.buildMetadatas();
     await this.#entities.learn(this);
     for (const metadata of this.entityMetadatas) guardEntity(this.#entities, metadata);
