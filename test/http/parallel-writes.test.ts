@@ -84,7 +84,7 @@ describe('a browser', () => {
 
   it("is back on replicas that have its writes, though they lack another client's", async () => {
     const [app, jar] = [await startApp(), cookieJar()];
-    jar.receive(...(await Promise.all([...'ababab'].map((name) => post(`${app}/${name}`)))));
+    jar.receive(...(await Promise.all('ababab'.split('').map((name) => post(`${app}/${name}`)))));
     await Promise.all([catchUpAndPause('a'), catchUpAndPause('b')]);
     await Promise.all([post(`${app}/a`), post(`${app}/b`)]);
 

@@ -12,7 +12,7 @@ const writer = {};
 function write(session: Session): void {
   session.wrote(writer, {
     via: writer,
-    locate: async () => void session.id,
+    locate: async () => ({ system: 1n, timeline: 1, lsn: BigInt(session.id) }),
     seconds: 60,
     mayBeUnflushed: false,
     isUncertain: false,
