@@ -5,14 +5,8 @@ import { ConnectsTo } from '../context/connection-class';
 import { ConfigurationError, listNames } from '../errors';
 import { findDirectories } from '../tasks/run-time-shards';
 import { byDirectory } from '../directory/by-directory';
+import type { Target } from '../directory/http/server/responder';
 import type { Call } from './call';
-
-export interface Target {
-  readonly handler: ConnectionHandler;
-  readonly connectionClass: object;
-  /** The class is not the app's, and so cannot say which shards there should be. */
-  readonly isStandIn?: boolean;
-}
 
 const PAGE = 10_000;
 

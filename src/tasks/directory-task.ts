@@ -4,7 +4,7 @@ import type { ConnectionClass } from '../context/connection-class';
 import { ConfigurationError } from '../errors';
 import type { DatabaseStore } from '../directory/store/database-store';
 import type { Link } from '../directory/client';
-import { storeOf } from './run-time-shards';
+import { storeOf } from '../directory/store-of';
 import { Task, type TaskOptions } from './task';
 
 /** A task on the directory of one class. */

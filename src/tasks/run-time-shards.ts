@@ -8,8 +8,7 @@ import type { Topology } from '../connections/topology';
 import { resolving } from '../context/unresolved';
 import { ConfigurationError, DatabaseUnavailableError, quoteName } from '../errors';
 import { withConnection } from '../postgres/admin';
-import { DatabaseStore } from '../directory/store/database-store';
-import { Link } from '../directory/client';
+import { storeOf } from '../directory/store-of';
 import { directoryVersion } from '../directory/store/tables';
 import { rolesOf, taskConfigOf, type ShardSite } from '../directory/template';
 import { isMissingDatabase } from './client';
@@ -35,12 +34,6 @@ export interface RunTimeShard {
 type Found = RunTimeShard & { readonly owner: string };
 
 const AT_ONCE = 8;
-
-export function storeOf({ locator }: RoleManager): DatabaseStore | undefined {
-  return locator instanceof Link && locator.store instanceof DatabaseStore
-    ? locator.store
-    : undefined;
-}
 
 /**
  * The databases that hold a directory: those that the handler's classes name, and any configured

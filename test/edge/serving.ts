@@ -9,7 +9,7 @@ import {
 import type { AddressInfo } from 'node:net';
 import { text } from 'node:stream/consumers';
 import { afterEach } from '@jest/globals';
-import { startServer, type ServerOptions } from '../../src/cli/edge/server';
+import { startServer, type ServerOptions } from '../../src/directory/http/server/server';
 import { LOOPBACK } from '../cluster/free-port';
 import { useTenantApp } from '../directory/app';
 

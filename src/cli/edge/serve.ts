@@ -3,7 +3,7 @@ import { ConfigurationError } from '../../errors';
 import { checkedToken } from '../../directory/http/protocol';
 import type { Call, Outcome } from '../call';
 import { directoryOf } from '../directory';
-import { startServer } from './server';
+import { startServer } from '../../directory/http/server/server';
 
 const SIGNALS = ['SIGTERM', 'SIGINT'] as const;
 

@@ -1,8 +1,8 @@
 import type { IncomingMessage, OutgoingHttpHeaders } from 'node:http';
 import { serialize } from 'cookie';
-import type { Directory } from '../../connections/directory';
-import { ConfigurationError, ConnectsToError, isUnknownShard } from '../../errors';
-import { storableKey } from '../../directory/names';
+import type { Directory } from '../../../connections/directory';
+import { ConfigurationError, ConnectsToError, isUnknownShard } from '../../../errors';
+import { storableKey } from '../../names';
 import { utf8 } from './request';
 
 export interface AuthOptions {

@@ -1,11 +1,11 @@
-import type { Directory } from '../../connections/directory';
-import { checkOptions } from '../../arguments';
-import { ConfigurationError, ConnectsToError, listNames } from '../../errors';
-import { noShardFor } from '../../sharding/strategies/strategy';
-import { batched } from '../../connections/batch';
-import { isStorable, storableKey } from '../../directory/names';
-import type { Failure } from '../../directory/http/protocol';
-import type { Store, Wish } from '../../directory/store/store';
+import type { Directory } from '../../../connections/directory';
+import { checkOptions } from '../../../arguments';
+import { ConfigurationError, ConnectsToError, listNames } from '../../../errors';
+import { noShardFor } from '../../../sharding/strategies/strategy';
+import { batched } from '../../../connections/batch';
+import { isStorable, storableKey } from '../../names';
+import type { Failure } from '../protocol';
+import type { Store, Wish } from '../../store/store';
 import { listIn } from './request';
 
 export interface Asked {

@@ -1,14 +1,21 @@
 import { timingSafeEqual } from 'node:crypto';
 import type { IncomingMessage, OutgoingHttpHeaders } from 'node:http';
-import { ConnectionHandler } from '../../connections/connection-handler';
-import { ConfigurationError, ConnectsToError, quoteName } from '../../errors';
-import { digestOf } from '../../sharding/strategies/strategy';
-import { storeOf } from '../../tasks/run-time-shards';
-import { failureOf, KIND_HEADER, type Failure } from '../../directory/http/protocol';
-import type { Target } from '../directory';
+import { ConnectionHandler } from '../../../connections/connection-handler';
+import { ConfigurationError, ConnectsToError, quoteName } from '../../../errors';
+import { digestOf } from '../../../sharding/strategies/strategy';
+import { storeOf } from '../../store-of';
+import { failureOf, KIND_HEADER, type Failure } from '../protocol';
 import { authRoute, type AuthOptions } from './auth';
 import { bodyOf, percentDecoded, queryOf } from './request';
 import { noSuchRoute, ONE_KEY, routesOf } from './routes';
+
+/** The class whose directory is served. */
+export interface Target {
+  readonly handler: ConnectionHandler;
+  readonly connectionClass: object;
+  /** The class is not the app's, and so cannot say which shards there should be. */
+  readonly isStandIn?: boolean;
+}
 
 export interface ResponderOptions extends AuthOptions {
   readonly token: string;

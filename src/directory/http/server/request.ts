@@ -1,5 +1,5 @@
 import type { IncomingMessage } from 'node:http';
-import { ConfigurationError, ConnectsToError } from '../../errors';
+import { ConfigurationError, ConnectsToError } from '../../../errors';
 
 const MOST_BYTES = 4 * 1024 * 1024;
 const MOST_KEYS = 1000;

@@ -1,10 +1,9 @@
 import { once } from 'node:events';
 import { createServer, type ServerResponse } from 'node:http';
 import type { AddressInfo } from 'node:net';
-import { ConfigurationError } from '../../errors';
-import { SIGNATURE_HEADER } from '../../directory/http/protocol';
-import type { Target } from '../directory';
-import { responderOf, type Reply, type ResponderOptions } from './responder';
+import { ConfigurationError } from '../../../errors';
+import { SIGNATURE_HEADER } from '../protocol';
+import { responderOf, type Reply, type ResponderOptions, type Target } from './responder';
 
 export interface ServerOptions extends ResponderOptions {
   readonly host?: string | undefined;
