@@ -118,14 +118,10 @@ export class Exchange {
     this.#query.handleCopyInResponse(wire);
     // A plain query has no rows to copy, and fails the COPY. The server has ignored the Sync that
     // followed it, and waits for another.
-    if (this.#query instanceof Query && this.#isExtended) wire.sync();
+    if (this.#prelude.length > 0) wire.sync();
   }
 
   handleCopyData(message: unknown, wire: Wire): void {
     this.#query.handleCopyData(message, wire);
-  }
-
-  get #isExtended(): boolean {
-    return (this.#query as Submittable & { requiresPreparation(): boolean }).requiresPreparation();
   }
 }

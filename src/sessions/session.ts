@@ -1,4 +1,11 @@
-import { decodeToken, encodeToken, MOST_POSITIONS, type Position, type Writes } from './token';
+import {
+  decodeToken,
+  encodeToken,
+  laterPosition,
+  MOST_POSITIONS,
+  type Position,
+  type Writes,
+} from './token';
 
 const DEFAULT_DELAY_SECONDS = 2;
 
@@ -28,6 +35,9 @@ interface Pending {
   asking?: Promise<void> | undefined;
 }
 
+/** So many of the nearest and of the outermost sessions hear of a write even after their blocks. */
+const KEPT_AT_EACH_END = 8;
+
 let sessionsMade = 0;
 
 /**
@@ -38,17 +48,37 @@ export class Session {
   readonly id = ++sessionsMade;
   /** How long after a write it avoids replicas whose position cannot be compared. */
   delaySeconds = DEFAULT_DELAY_SECONDS;
-  /** Counts its own writes, and not those that a token told it of. */
+  /** Counts the writes made in this session or in one inside it, and not those of a token. */
   writes = 0;
   /** Changes whenever it learns of a write. */
   revision = 0;
   #until = 0;
   #delayUntil = 0;
+  /** The longest time for which one of its own writes matters. */
+  #lifetimeSeconds = 0;
   /** Until when every writer must be asked, for writes that a token could not list. */
   #askUntil = { once: 0, always: 0 };
   #asked: Set<object> | undefined;
   #pending: Map<object, Pending> | undefined;
   #positions: Map<bigint, Position> | undefined;
+  /** The next session around this one that hears of its writes. */
+  #outer: Session | undefined;
+  #depth = 0;
+  #hasEnded = false;
+
+  /** A fresh session, whose writes also count for this one and for those around it. */
+  nest(): Session {
+    const inner = new Session();
+    inner.#outer = this;
+    inner.#depth = this.#depth + 1;
+    inner.#unlinkEnded();
+    return inner;
+  }
+
+  /** Notes that the session's block has returned. Work that the block started may still use it. */
+  end(): void {
+    this.#hasEnded = true;
+  }
 
   /** Whether it knows of any write. One that does not costs nothing. */
   get hasWrites(): boolean {
@@ -73,9 +103,16 @@ export class Session {
     return this.#positions?.get(system);
   }
 
-  wrote(writer: object, { via, locate, seconds, mayBeUnflushed, isUncertain }: Write): void {
+  /** Records a commit in this session and in those around it. */
+  wrote(writer: object, write: Write): void {
+    this.#record(writer, write);
+    for (let outer = this.#outer; outer; outer = outer.#outer) outer.#record(writer, write);
+  }
+
+  #record(writer: object, { via, locate, seconds, mayBeUnflushed, isUncertain }: Write): void {
     const until = this.#extend(seconds);
     const before = this.#pending?.get(writer);
+    this.#lifetimeSeconds = Math.max(this.#lifetimeSeconds, seconds);
     this.writes++;
     this.revision++;
     (this.#pending ??= new Map()).set(writer, {
@@ -129,8 +166,11 @@ export class Session {
     return (pending.asking ??= this.#ask(writer, pending, locate));
   }
 
-  /** It never fails: for a writer that cannot be asked now, it tells the reader to ask. */
-  async token(): Promise<string | undefined> {
+  /**
+   * Never fails: for a writer that cannot be asked now, the token tells the reader to ask. `beside`
+   * lists tokens that the reader keeps anyway. Their `ask` is not repeated, and so ends with them.
+   */
+  async token({ beside = [] }: { beside?: readonly string[] } = {}): Promise<string | undefined> {
     if (this.tokenSeconds === 0) return undefined;
     const pending = [...(this.#pending ?? [])];
     if (pending.length <= MOST_POSITIONS) {
@@ -140,11 +180,13 @@ export class Session {
     const positions = [...(this.#positions ?? [])];
     const left = [...(this.#pending?.values() ?? [])];
     const now = Date.now();
+    const kept = beside.map(decodeToken);
+    const owes = (kind: 'once' | 'always'): boolean =>
+      now < this.#askUntil[kind] &&
+      !kept.some((other) => other.ask === kind && other.until >= this.#askUntil[kind]);
     let ask: Writes['ask'] = 'never';
-    if (left.length > 0 || positions.length > MOST_POSITIONS || now < this.#askUntil.once)
-      ask = 'once';
-    if (now < this.#askUntil.always || left.some(({ uncertainUntil }) => now < uncertainUntil))
-      ask = 'always';
+    if (left.length > 0 || positions.length > MOST_POSITIONS || owes('once')) ask = 'once';
+    if (owes('always') || left.some(({ uncertainUntil }) => now < uncertainUntil)) ask = 'always';
     const latest = new Map(positions.slice(-MOST_POSITIONS));
     return encodeToken({
       until: this.#until,
@@ -152,6 +194,14 @@ export class Session {
       ask,
       positions: latest,
     });
+  }
+
+  /** A token with no position, which stands for any write that its client has made until now. */
+  askingToken(ask: 'once' | 'always'): string {
+    const now = Date.now();
+    const delayUntil = Math.max(this.#delayUntil, now + this.delaySeconds * 1000);
+    const until = Math.max(this.#until, delayUntil, now + this.#lifetimeSeconds * 1000);
+    return encodeToken({ until, delayUntil, ask, positions: new Map() });
   }
 
   async #ask(writer: object, pending: Pending, locate = pending.locate): Promise<void> {
@@ -165,14 +215,41 @@ export class Session {
     }
   }
 
-  // Both parts only grow, which is safe across a failover and between clones of one cluster.
-  #reach(system: bigint, { timeline, lsn }: Position): void {
-    const before = this.positionIn(system) ?? { timeline, lsn };
+  /**
+   * A worker that starts each round inside the last one nests without end, so ended sessions leave
+   * the middle of the chain. Those at either end stay, since `withSession(next)` in a middleware
+   * returns before its work is done.
+   */
+  #unlinkEnded(): void {
+    let inner = this.#outer;
+    for (let distance = 2; inner && inner.#depth > KEPT_AT_EACH_END; distance++) {
+      const outer: Session | undefined = inner.#outer;
+      const isInMiddle = outer && distance > KEPT_AT_EACH_END && outer.#depth >= KEPT_AT_EACH_END;
+      if (isInMiddle && outer.#hasEnded) {
+        inner.#outer = outer.#outer;
+        outer.#dropPending();
+      } else inner = outer;
+    }
+  }
+
+  /**
+   * A pending write's `locate` may hold the inner session that made it, and that one's the next. One
+   * old round, kept by a socket's async context, would so keep every later round in memory.
+   */
+  #dropPending(): void {
+    if (!this.#pending?.size) return;
+    let { always } = this.#askUntil;
+    for (const { uncertainUntil } of this.#pending.values())
+      always = Math.max(always, uncertainUntil);
+    this.#askUntil = { once: this.#until, always };
+    this.#asked = undefined;
+    this.#pending = undefined;
+  }
+
+  #reach(system: bigint, position: Position): void {
+    const later = laterPosition(position, this.positionIn(system));
     this.#positions?.delete(system);
-    (this.#positions ??= new Map()).set(system, {
-      timeline: Math.max(timeline, before.timeline),
-      lsn: lsn > before.lsn ? lsn : before.lsn,
-    });
+    (this.#positions ??= new Map()).set(system, later);
   }
 
   #extend(seconds: number): number {

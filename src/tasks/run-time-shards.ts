@@ -7,8 +7,7 @@ import { placeOf } from '../pool/budget';
 import type { Topology } from '../connections/topology';
 import { ConfigurationError, DatabaseUnavailableError, quoteName } from '../errors';
 import { withConnection } from '../postgres/admin';
-import { DatabaseStore } from '../directory/store/database-store';
-import { CachingClient } from '../directory/client';
+import { storeOf } from '../directory/store-of';
 import { directoryVersion } from '../directory/store/tables';
 import { rolesOf, taskConfigOf, type ShardSite } from '../directory/template';
 import { isMissingDatabase } from './client';
@@ -34,12 +33,6 @@ export interface RunTimeShard {
 type Found = RunTimeShard & { readonly owner: string };
 
 const AT_ONCE = 8;
-
-export function storeOf({ directory }: RoleManager): DatabaseStore | undefined {
-  return directory instanceof CachingClient && directory.store instanceof DatabaseStore
-    ? directory.store
-    : undefined;
-}
 
 /**
  * The databases that hold a directory: those that the handler's classes name, and any configured

@@ -2,7 +2,6 @@ import { DataSource, FindOperator, QueryBuilder } from 'typeorm';
 import { PostgresDriver } from 'typeorm/driver/postgres/PostgresDriver';
 import { PostgresQueryRunner } from 'typeorm/driver/postgres/PostgresQueryRunner';
 import { ColumnMetadata } from 'typeorm/metadata/ColumnMetadata';
-import { EntityMetadata } from 'typeorm/metadata/EntityMetadata';
 import { SubjectChangedColumnsComputer } from 'typeorm/persistence/SubjectChangedColumnsComputer';
 import { RelationLoader } from 'typeorm/query-builder/RelationLoader';
 import { PlainObjectToNewEntityTransformer } from 'typeorm/query-builder/transformer/PlainObjectToNewEntityTransformer';
@@ -38,7 +37,6 @@ const SEAMS: readonly Methods[] = [
   [BroadcasterResult.prototype, 'wait'],
   [ColumnMetadata.prototype, 'getEntityValue getEntityValueMap'],
   [DataSource.prototype, 'buildMetadatas findMetadata createEntityManager'],
-  [EntityMetadata.prototype, 'create'],
   [FindOperator.prototype, 'transformValue'],
   [PlainObjectToNewEntityTransformer.prototype, 'groupAndTransform'],
   [PostgresDriver.prototype, 'connect afterConnect createQueryRunner obtainMasterConnection'],

@@ -27,8 +27,14 @@ import {
 } from './keys/keyed-builders';
 import { checkAfterListeners } from './keys/listeners';
 import { compareStoredKeys } from './keys/stored-keys';
-import { checkWhereEntities, keepCopiedIds, reloadAtHome } from './origin/entity-patches';
-import { markSharedTable, noteOwnRunner, routeRawSql } from './raw-sql';
+import {
+  checkWhereEntities,
+  keepCopiedIds,
+  markLoaded,
+  noteRunner,
+  reloadAtHome,
+} from './origin/entity-patches';
+import { markSharedTable, routeRawSql } from './raw-sql';
 import { mendRelationIds } from './relations/ids';
 import {
   planRemoteLoads,
@@ -58,7 +64,6 @@ const PATCHES: readonly Patch[] = [
   // Which class a statement belongs to.
   [Repository.prototype, 'query', routeRawSql],
   [QueryBuilder.prototype, 'getTableName', markSharedTable],
-  [select, 'obtainQueryRunner', noteOwnRunner],
 
   // Which shard its keys live on.
   [select, 'applyFindOptions', rememberFindOptions],
@@ -78,6 +83,8 @@ const PATCHES: readonly Patch[] = [
   [SubjectChangedColumnsComputer.prototype, 'compute', compareStoredKeys],
 
   // Which shard an entity came from.
+  [select, 'obtainQueryRunner', noteRunner],
+  [RawSqlResultsToEntityTransformer.prototype, 'transformColumns', markLoaded],
   [select, 'buildWhere', checkWhereEntities],
   [InsertQueryBuilder.prototype, 'getInsertedColumns', keepCopiedIds],
   [BaseEntity.prototype, 'reload', reloadAtHome],

@@ -2,14 +2,13 @@ import {
   QueryRunnerProviderAlreadyReleasedError,
   type ObjectLiteral,
   type QueryBuilder,
-  type QueryRunner,
   type Repository,
 } from 'typeorm';
 import { checkStandsAlone } from '../pg/session-state';
 import { createRequest } from '../postgres/request';
 import { Entities } from './entities';
 import type { Wrapper } from './internals';
-import { RoutedQueryRunner } from './query-runner';
+import type { RoutedQueryRunner } from './query-runner';
 
 type Builder = QueryBuilder<ObjectLiteral>;
 
@@ -34,15 +33,6 @@ export const markSharedTable: Wrapper<Builder, [tablePath: string], string> = (g
       .filter((alias) => alias.hasMetadata && alias.metadata.tablePath === tablePath)
       .map((alias) => entities.markOf(alias.metadata));
     return marks.join('') + name;
-  };
-
-/** A builder that was given no runner releases its own right after its statement. */
-export const noteOwnRunner: Wrapper<Builder, [], QueryRunner> = (obtain) =>
-  function () {
-    const runner = obtain.call(this);
-    if (runner instanceof RoutedQueryRunner && runner !== Reflect.get(this, 'queryRunner'))
-      runner.isBuildersOwn = true;
-    return runner;
   };
 
 async function queryFor(

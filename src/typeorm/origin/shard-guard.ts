@@ -29,20 +29,10 @@ export function unguarded<T>(fn: () => T): T {
 }
 
 /**
- * Marks loaded entities with their shard, and checks the mark wherever TypeORM reads a column of
- * one. That covers builders, relation builders and trees, which no manager sees.
+ * Checks an entity's origin wherever TypeORM reads a column of it. That covers builders, relation
+ * builders and trees, which no manager sees.
  */
 export function guardEntity(entities: Entities, metadata: EntityMetadata): void {
-  type CreateArguments = [runner?: QueryRunner, options?: { fromDeserializer?: boolean }];
-  wrapMethod<EntityMetadata, CreateArguments, object>(
-    metadata,
-    'create',
-    (create) => (runner, options) => {
-      const entity = create.call(metadata, runner, options);
-      if (guarding && options?.fromDeserializer) markOrigin(entities, metadata, entity, runner);
-      return entity;
-    },
-  );
   for (const column of metadata.columns) {
     // The children of one table share their parent's columns.
     if (Object.hasOwn(column, 'getEntityValue')) continue;
@@ -59,7 +49,8 @@ export function guardEntity(entities: Entities, metadata: EntityMetadata): void 
   }
 }
 
-function markOrigin(
+/** Marks an entity with the shard that its row has just come from. */
+export function markOrigin(
   entities: Entities,
   metadata: EntityMetadata,
   entity: object,
