@@ -1,3 +1,4 @@
+import { keyOf } from '../sql/effects';
 import { Effect, withEffect } from '../sql/function-effect';
 import type { FunctionName, Statement } from '../sql/statement';
 import type { Ask } from './admin';
@@ -82,10 +83,6 @@ export class FunctionCatalog {
     const answer = this.#answers.get(keyOf(call));
     return answer && answer.expiresAt > now ? answer : undefined;
   }
-}
-
-function keyOf({ schema, name }: FunctionName): string {
-  return schema === undefined ? name : `${schema}\0${name}`;
 }
 
 function refine(statement: Statement, answers: readonly Answer[]): Refined {

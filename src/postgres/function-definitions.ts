@@ -16,7 +16,7 @@ const DEFINITIONS = `
   SELECT wanted.at::pg_catalog.text AS at, found.name::pg_catalog.text AS name,
          found.volatility::pg_catalog.text AS volatility, found.system::pg_catalog.text AS system,
          l.lanname::pg_catalog.text AS language, found.defaults,
-         COALESCE(pg_catalog.pg_get_functiondef(found.parsed), found.source) AS body
+         COALESCE(pg_catalog.pg_get_function_sqlbody(found.parsed), found.source) AS body
     FROM pg_catalog.json_to_recordset($1::pg_catalog.json)
            AS wanted (at pg_catalog.int4, schema pg_catalog.name, name pg_catalog.name),
          LATERAL (
@@ -58,6 +58,7 @@ export async function readEffects(
             isSystem: row.system === 'true',
             language: String(row.language),
             body: String(row.body),
+            defaults: typeof row.defaults === 'string' ? row.defaults : '',
           });
     if (effect >= (effects[at] ?? Effect.reads)) effects[at] = effect;
   }

@@ -1,6 +1,6 @@
-import { COMPUTING, HARMLESS, HARMLESS_IN_EXTENSIONS, SERVER_BOUND } from './functions';
-import { keyword, tokenize } from './lexer';
-import { describeStatement, type Statement } from './statement';
+import { scanBody } from './function-body';
+import { COMPUTING, isHarmless, SERVER_BOUND } from './functions';
+import type { Statement } from './statement';
 
 /** What a call may do. Each level includes those below it. */
 export const Effect = {
@@ -22,23 +22,24 @@ export interface Definition {
   readonly isSystem: boolean;
   readonly language: string;
   readonly body: string;
+  /** The defaults of its arguments, which run as part of the caller's statement. */
+  readonly defaults: string;
 }
 
-export function effectOf({ name, isVolatile, isSystem, language, body }: Definition): Effect {
-  if (isSystem || language === 'internal' || language === 'c') {
-    if (HARMLESS.has(name) || HARMLESS_IN_EXTENSIONS.has(name)) return Effect.reads;
+export function effectOf(definition: Definition): Effect {
+  const { name, isVolatile, isSystem, language, body, defaults } = definition;
+  const isNative = isSystem || language === 'internal' || language === 'c';
+  if (isNative) {
+    if (isHarmless(name)) return Effect.reads;
     if (isSystem && SERVER_BOUND.test(name)) return Effect.opaque;
-    if (!isVolatile) return Effect.reads;
-    return COMPUTING.has(name) ? Effect.opaque : Effect.pins;
-  }
-  if (language !== 'sql' && language !== 'plpgsql') {
+    if (isVolatile && !COMPUTING.has(name)) return Effect.pins;
+  } else if (language !== 'sql' && language !== 'plpgsql') {
     return isVolatile ? Effect.pins : Effect.mayWrite;
   }
-  const { calls, withoutCalls } = describeStatement(`SELECT ${body.replaceAll(';', '; SELECT ')}`);
-  const sets = tokenize(body).some((token) => /^(set|reset|execute|call)$/.test(keyword(token)));
-  const callsUnknown = calls.some((call) => !call.isBuiltIn);
-  if (sets || withoutCalls.pins || (isVolatile && callsUnknown)) return Effect.pins;
-  if (isVolatile) return Effect.opaque;
+
+  const { sets, needsWriter, callsUnknown } = scanBody(isNative ? defaults : `${defaults};${body}`);
+  if (sets || (callsUnknown && (isVolatile || needsWriter))) return Effect.pins;
+  if (isVolatile || needsWriter) return Effect.opaque;
   return callsUnknown ? Effect.mayWrite : Effect.reads;
 }
 

@@ -1,14 +1,4 @@
-const words = (text: string): ReadonlySet<string> => new Set(text.trim().split(/\s+/));
-
-/** Keywords and type names that may stand before a parenthesis without calling anything. */
-export const SYNTAX = words(`
-  all analyze and any array as asymmetric between bit by case cast char character coalesce conflict
-  copy cube current_time current_timestamp decimal distinct else except exists explain filter first
-  float from greatest group grouping having ilike in intersect interval is join lateral least like
-  limit localtime localtimestamp materialized next not nullif numeric offset on only operator or over
-  repeatable returning rollup row select set sets some symmetric then time timestamp timestamptz to
-  trim union using values varbit varchar variadic varying when where zone
-`);
+import { words } from './keywords';
 
 /**
  * Built-in functions that neither write nor leave anything in the session. A name that is missing
@@ -50,7 +40,7 @@ export const HARMLESS = words(`
 `);
 
 /** The same, from the extensions that the ORMs call by themselves. */
-export const HARMLESS_IN_EXTENSIONS = words(`
+const HARMLESS_IN_EXTENSIONS = words(`
   similarity st_asgeojson st_geomfromgeojson st_setsrid unaccent uuid_generate_v4
 `);
 
@@ -85,3 +75,8 @@ export const COMPUTING = words(`
   pgp_pub_encrypt_bytea pgp_sym_encrypt pgp_sym_encrypt_bytea random_normal timeofday
   uuid_generate_v1 uuid_generate_v1mc uuidv4 uuidv7
 `);
+
+/** Whether the name, as the server or an ORM's extension defines it, only reads. */
+export function isHarmless(name: string): boolean {
+  return HARMLESS.has(name) || HARMLESS_IN_EXTENSIONS.has(name);
+}

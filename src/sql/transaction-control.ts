@@ -1,4 +1,6 @@
+import { words } from './keywords';
 import { keyword, type Token } from './lexer';
+import type { TokenStream } from './token-stream';
 
 export const ISOLATION_LEVELS = [
   'read uncommitted',
@@ -23,7 +25,18 @@ export type Control =
 
 const UNSUPPORTED: Control = { action: 'unsupported' };
 
-export function parseControl(tokens: readonly Token[]): Control | undefined {
+const VERBS = words('begin start savepoint release commit end rollback abort');
+/** More tokens than any control statement has, so the rest need not be kept. */
+const MOST_TOKENS = 64;
+
+/** Reads the statement at whose first token the stream stands, and leaves the stream there. */
+export function peekControl(stream: TokenStream): Control | undefined {
+  const { word, next } = stream;
+  const maySteer = word === 'set' || word === 'prepare' ? next === 'transaction' : VERBS.has(word);
+  return maySteer ? parseControl(stream.peek(MOST_TOKENS)) : undefined;
+}
+
+function parseControl(tokens: readonly Token[]): Control | undefined {
   const [first, second, third] = tokens.slice(0, 3).map(keyword);
   const after = (count: number): string => tokens.slice(count).map(keyword).join(' ');
   const verbLength = second === 'work' || second === 'transaction' ? 2 : 1;

@@ -1,0 +1,67 @@
+import { ADVISORY_LOCK, COMPUTING, isHarmless, SERVER_BOUND, WRITING } from './functions';
+import { canNameFunction, SYNTAX, words } from './keywords';
+import { TokenStream } from './token-stream';
+
+/** What the body of a function in SQL or PL/pgSQL does. */
+export interface Body {
+  /** It may leave a setting, a cursor, a channel, a temporary table or an advisory lock. */
+  sets: boolean;
+  /** It calls a built-in that writes, or that answers for one server. */
+  needsWriter: boolean;
+  callsUnknown: boolean;
+}
+
+const BEFORE_STATEMENT = words('; begin atomic then else loop');
+const SETTING_COMMANDS = words(
+  'set reset call do open listen unlisten prepare deallocate discard load',
+);
+const BEFORE_TEMPORARY = words('create replace global local into');
+const PLPGSQL = words('if elsif elseif while return query perform assert reverse');
+
+/**
+ * PL/pgSQL puts expressions where SQL has none, so unlike `scanClauses` this takes nearly every
+ * name before a parenthesis for a call.
+ */
+export function scanBody(source: string): Body {
+  const body: Body = { sets: false, needsWriter: false, callsUnknown: false };
+  for (const tokens = new TokenStream(source); tokens.nextStatement();) {
+    let previous = ';';
+    do {
+      const { word, kind } = tokens;
+      let schema: string | undefined;
+      while (kind !== 'symbol' && kind !== 'literal' && tokens.next === '.') {
+        schema = tokens.text;
+        tokens.advance();
+        if (!tokens.nextIsName) break;
+        tokens.advance();
+      }
+      if (schema === undefined) body.sets ||= setsState(previous, word);
+      else body.sets ||= schema === 'pg_temp';
+
+      const isName = tokens.kind === 'word' || tokens.kind === 'quoted';
+      if (isName && tokens.next === '(' && mayCall(previous, schema === undefined ? word : ''))
+        addCall(body, schema, tokens.text);
+      previous = word === ':' && previous === ':' ? '::' : tokens.word;
+    } while (tokens.advance());
+  }
+  return body;
+}
+
+function setsState(previous: string, word: string): boolean {
+  if (word === 'execute' || word === 'cursor') return true;
+  if (word === 'temp' || word === 'temporary') return BEFORE_TEMPORARY.has(previous);
+  return SETTING_COMMANDS.has(word) && BEFORE_STATEMENT.has(previous);
+}
+
+function mayCall(previous: string, word: string): boolean {
+  if (previous === 'into' || previous === '::') return false;
+  return canNameFunction(word) && !SYNTAX.has(word) && !PLPGSQL.has(word);
+}
+
+function addCall(body: Body, schema: string | undefined, name: string): void {
+  if (schema !== undefined && schema !== 'pg_catalog') body.callsUnknown = true;
+  else if (name === 'set_config' || ADVISORY_LOCK.test(name)) body.sets = true;
+  else if (isHarmless(name) || COMPUTING.has(name)) return;
+  else if (WRITING.has(name) || SERVER_BOUND.test(name)) body.needsWriter = true;
+  else body.callsUnknown = true;
+}

@@ -1,0 +1,55 @@
+import { scanClauses } from './clauses';
+import { Effects, type Part, type Statement } from './effects';
+import { TokenStream } from './token-stream';
+import { peekControl, type Control } from './transaction-control';
+
+const NO_EFFECTS = new Effects().toStatement();
+
+/** Reads a text of any number of statements in one pass, and keeps none of its tokens. */
+export function analyzeScript(sql: string): Statement {
+  const whole = new Effects();
+  const starts: number[] = [];
+  /** Where each part starts, and what it does. There are none before the first control statement. */
+  const pieces: { start: number; does: Statement | Effects }[] = [];
+  let leavesOpen = false;
+
+  for (const tokens = new TokenStream(sql); tokens.nextStatement();) {
+    const { start } = tokens;
+    const control = peekControl(tokens);
+    const clauses = scanClauses(tokens);
+    let last = pieces.at(-1);
+    if (control) {
+      const [first] = starts;
+      if (!last && first !== undefined) pieces.push({ start: first, does: whole.toStatement() });
+      pieces.push({ start, does: controlStatement(control) });
+      if (control.action === 'begin') leavesOpen = true;
+      else if (control.action === 'commit' || control.action === 'rollback') leavesOpen = false;
+    } else if (last) {
+      if (!(last.does instanceof Effects)) pieces.push((last = { start, does: new Effects() }));
+      (last.does as Effects).add(clauses);
+    }
+    whole.add(clauses);
+    starts.push(start);
+  }
+
+  const parts = pieces.map(({ start, does }, at): Part => ({
+    text: sql.slice(start, pieces[at + 1]?.start),
+    statement: does instanceof Effects ? does.toStatement() : does,
+  }));
+  const [first] = parts;
+  if (!first) return whole.toStatement();
+  return starts.length === 1
+    ? first.statement
+    : { ...whole.toStatement(), leavesOpen, starts, parts };
+}
+
+/** One text for each statement. */
+export function splitScript(sql: string): string[] {
+  const starts: number[] = [];
+  for (const tokens = new TokenStream(sql); tokens.nextStatement();) starts.push(tokens.start);
+  return starts.map((start, at) => sql.slice(start, starts[at + 1]));
+}
+
+function controlStatement(control: Control): Statement {
+  return { ...NO_EFFECTS, control, leavesOpen: control.action === 'begin' };
+}
