@@ -1,4 +1,5 @@
-import { Effect, effectOf } from '../sql/function-effect';
+import { TRUSTED_NAMES } from '../sql/function-body';
+import { Effect, effectOf, type Definition } from '../sql/function-effect';
 import type { FunctionName } from '../sql/statement';
 import type { Ask } from './admin';
 
@@ -8,25 +9,40 @@ const MOST_DEFINITIONS = 100;
 // Operators are qualified too, since a search path may put a user's before pg_catalog's.
 const IS = 'OPERATOR(pg_catalog.=)';
 
-// - pg_proc marks every aggregate IMMUTABLE, so its support functions stand in for it.
+// Objects that initdb made have lower OIDs.
+const FIRST_USER_OID = '16384::pg_catalog.oid';
+
+// The functions in C are left out, since pgcrypto and uuid-ossp define some of these names.
+const TAKEN = `
+  SELECT pg_catalog.string_agg(trusted, ' ')
+    FROM pg_catalog.unnest('{${TRUSTED_NAMES.map((name) => `"${name}"`).join()}}'::pg_catalog.name[]) trusted,
+         LATERAL (
+           SELECT FROM pg_catalog.pg_proc p
+            WHERE p.proname ${IS} trusted AND p.oid OPERATOR(pg_catalog.>=) ${FIRST_USER_OID}
+              AND p.probin IS NULL AND p.provolatile ${IS} 'v'
+            LIMIT 1
+         ) taken`;
+
+// - pg_proc marks every aggregate IMMUTABLE, so a user's is read with its support functions.
 // - DISTINCT folds the same function in thousands of tenants' schemas into one row.
 // - A body in standard SQL is stored parsed, with an empty prosrc.
-// - Objects that initdb made have OIDs below 16384.
+// - The planner counts the items of an array, so it does not expect a big query and start the JIT.
 const DEFINITIONS = `
-  SELECT wanted.at::pg_catalog.text AS at, found.name::pg_catalog.text AS name,
+  SELECT wanted.at::pg_catalog.text AS at, wanted.name::pg_catalog.text AS name,
          found.volatility::pg_catalog.text AS volatility, found.system::pg_catalog.text AS system,
          l.lanname::pg_catalog.text AS language, found.defaults,
-         COALESCE(pg_catalog.pg_get_function_sqlbody(found.parsed), found.source) AS body
-    FROM pg_catalog.json_to_recordset($1::pg_catalog.json)
-           AS wanted (at pg_catalog.int4, schema pg_catalog.name, name pg_catalog.name),
+         COALESCE(pg_catalog.pg_get_function_sqlbody(found.parsed), found.source) AS body,
+         CASE WHEN NOT found.system THEN (${TAKEN}) END AS taken
+    FROM ROWS FROM (pg_catalog.unnest($1::pg_catalog.name[]), pg_catalog.unnest($2::pg_catalog.name[]))
+           WITH ORDINALITY AS wanted (schema, name, at),
          LATERAL (
-           SELECT DISTINCT named.proname AS name, p.provolatile AS volatility, p.prolang,
-                  named.oid OPERATOR(pg_catalog.<) 16384::pg_catalog.oid AS system,
-                  p.prosrc AS source,
+           SELECT DISTINCT p.provolatile AS volatility, p.prolang, p.prosrc AS source,
+                  named.oid OPERATOR(pg_catalog.<) ${FIRST_USER_OID} AS system,
                   CASE WHEN p.prosrc ${IS} '' THEN p.oid END AS parsed,
                   pg_catalog.pg_get_expr(p.proargdefaults, 0::pg_catalog.oid) AS defaults
              FROM pg_catalog.pg_proc named
              LEFT JOIN pg_catalog.pg_aggregate a ON a.aggfnoid::pg_catalog.oid ${IS} named.oid
+                   AND named.oid OPERATOR(pg_catalog.>=) ${FIRST_USER_OID}
              JOIN pg_catalog.pg_proc p ON p.oid ${IS} ANY (ARRAY[
                     named.oid, a.aggtransfn, a.aggfinalfn, a.aggcombinefn, a.aggmtransfn,
                     a.aggminvtransfn, a.aggmfinalfn]::pg_catalog.oid[])
@@ -43,24 +59,32 @@ export async function readEffects(
   names: readonly FunctionName[],
   ask: Ask,
 ): Promise<(Effect | undefined)[]> {
-  const wanted = names.map(({ schema, name }, at) => ({ at, schema, name }));
+  const wanted = [names.map(({ schema }) => schema ?? null), names.map(({ name }) => name)];
   const effects: (Effect | undefined)[] = names.map(() => undefined);
   const counts = names.map(() => 0);
-  for (const row of await ask(DEFINITIONS, [JSON.stringify(wanted)])) {
-    const at = Number(row.at);
+  for (const row of await ask(DEFINITIONS, wanted)) {
+    const at = Number(row.at) - 1;
     const count = (counts[at] = (counts[at] ?? 0) + 1);
     const effect =
       count > MOST_DEFINITIONS
         ? Effect.pins
-        : effectOf({
-            name: String(row.name),
-            isVolatile: row.volatility === 'v',
-            isSystem: row.system === 'true',
-            language: String(row.language),
-            body: String(row.body),
-            defaults: typeof row.defaults === 'string' ? row.defaults : '',
-          });
+        : effectOf(definitionIn(row), textOf(row.taken).split(' '));
     if (effect >= (effects[at] ?? Effect.reads)) effects[at] = effect;
   }
   return effects;
+}
+
+function definitionIn(row: Record<string, unknown>): Definition {
+  return {
+    name: textOf(row.name),
+    isVolatile: row.volatility === 'v',
+    isSystem: row.system === 'true',
+    language: textOf(row.language),
+    body: textOf(row.body),
+    defaults: textOf(row.defaults),
+  };
+}
+
+function textOf(value: unknown): string {
+  return typeof value === 'string' ? value : '';
 }

@@ -1,6 +1,7 @@
 import { CommonTables } from './common-tables';
 import { ADVISORY_LOCK } from './functions';
 import { canNameFunction, PHRASES, RESERVED, SYNTAX, words } from './keywords';
+import { Shapes } from './shapes';
 import type { TokenStream } from './token-stream';
 
 export interface TableName {
@@ -32,6 +33,8 @@ export interface Clauses {
   /** The verb of a data-changing clause at any depth. */
   change: string | undefined;
   locksRows: boolean;
+  /** Whether other literals, or a second run, could add nothing to what it does. */
+  isRepeatable: boolean;
   /** The telling phrases that it holds. */
   readonly marks: Mark[];
 }
@@ -59,7 +62,9 @@ class Level {
   verb: string | undefined;
   /** What follows a comma. */
   list: Expected | undefined;
-  commas = 0;
+  /** In `VALUES`, the shapes of the rows so far, and where the present one starts. */
+  rows: Shapes<true> | undefined;
+  rowStart: number | undefined;
   /** `ON CONFLICT` can only be the clause: this is an INSERT, and no join awaits its `ON`. */
   awaitsConflict = false;
   /** A `WITH` stands after INSERT INTO, so its names end where the INSERT's own clauses go on. */
@@ -89,7 +94,7 @@ const ENDS_LIST = words(
 const EVENTS = words('insert update delete select commit');
 const CREATES_ROWS = /^create (\w+ ){0,2}(table|materialized view) /;
 const HEAD_LENGTH = 6;
-const LONG_LIST = 8;
+const ROWS_PER_MATCH = 32;
 const RECENT = 16;
 
 /** Stands for a token that ends an operand, so that no call can come next. */
@@ -145,6 +150,7 @@ class Scanner {
       calls: [],
       change: undefined,
       locksRows: false,
+      isRepeatable: true,
       marks: [],
     };
     this.#isQuery = QUERIES.has(command);
@@ -175,7 +181,7 @@ class Scanner {
     switch (symbol) {
       case ',':
         this.#expected = level.list;
-        if (!level.list && ++level.commas >= LONG_LIST) this.#tokens.skipConstants();
+        if (level.verb === 'values' && !level.list) this.#skipLikeRows();
         return symbol;
       case '(':
       case '[':
@@ -198,6 +204,21 @@ class Scanner {
       default:
         return symbol;
     }
+  }
+
+  /** A row that differs from an earlier one only in its literals has nothing new to tell. */
+  #skipLikeRows(): void {
+    const tokens = this.#tokens;
+    const level = this.#level;
+    const { rowStart } = level;
+    level.rowStart = undefined;
+    if (tokens.next !== '(' || !this.#found.isRepeatable) return;
+    const rows = (level.rows ??= new Shapes(tokens.sql, { repeats: ROWS_PER_MATCH }));
+    let end = tokens.start + 1;
+    if (rowStart !== undefined) rows.learn(rowStart, end, true);
+    while (rows.match(end)) end = rows.end;
+    if (end > tokens.start + 1) tokens.skipRows(end);
+    if (tokens.next === '(') level.rowStart = end;
   }
 
   #open(expected: Expected | undefined): void {
@@ -377,6 +398,7 @@ class Scanner {
       case 'select':
         if (word === 'values' && !this.#startsValues()) return;
         level.verb = word;
+        level.rowStart = level.rows = undefined;
         level.list = undefined;
         return;
       case 'with':
@@ -518,7 +540,9 @@ class Scanner {
     const { calls } = this.#found;
     const { word, text: name } = this.#tokens;
     const isKeyword = schema === undefined && SYNTAX.has(word);
-    if (name !== 'set_config' && !ADVISORY_LOCK.test(name)) {
+    if (name === 'set_config' || ADVISORY_LOCK.test(name)) {
+      this.#found.isRepeatable = false;
+    } else {
       for (let at = Math.max(0, calls.length - RECENT); at < calls.length; at++) {
         const call = calls[at] as Call;
         if (call.name === name && call.schema === schema && call.isKeyword === isKeyword) return;

@@ -75,6 +75,7 @@ const CREATES_TEMPORARY = /^create (or replace )?(global |local )?temp(orary)? /
 /** Adds up what statements do, in the order in which they run. */
 export class Effects {
   #count = 0;
+  #last: Clauses | undefined;
   #write: string | undefined;
   #locks = false;
   #opaque = false;
@@ -92,6 +93,9 @@ export class Effects {
   add(clauses: Clauses): void {
     const { command } = clauses;
     this.#count++;
+    // A script's like statements share one Clauses.
+    if (clauses === this.#last) return;
+    this.#last = clauses.isRepeatable ? clauses : undefined;
     this.#onlyCursors &&= CURSOR_COMMANDS.has(command);
     for (const table of clauses.tables) {
       const key = table.written ? `\0${keyOf(table)}` : keyOf(table);

@@ -1,4 +1,12 @@
-import { ADVISORY_LOCK, COMPUTING, isHarmless, SERVER_BOUND, WRITING } from './functions';
+import {
+  ADVISORY_LOCK,
+  COMPUTING,
+  HARMLESS,
+  HARMLESS_IN_EXTENSIONS,
+  isHarmless,
+  SERVER_BOUND,
+  WRITING,
+} from './functions';
 import { canNameFunction, SYNTAX, words } from './keywords';
 import { TokenStream } from './token-stream';
 
@@ -18,11 +26,20 @@ const SETTING_COMMANDS = words(
 const BEFORE_TEMPORARY = words('create replace global local into');
 const PLPGSQL = words('if elsif elseif while return query perform assert reverse');
 
+/** The names that a body is trusted to mean as a keyword or a built-in, unless a user has taken them. */
+export const TRUSTED_NAMES: readonly string[] = [
+  SYNTAX,
+  PLPGSQL,
+  HARMLESS,
+  HARMLESS_IN_EXTENSIONS,
+  COMPUTING,
+].flatMap((names) => [...names]);
+
 /**
  * PL/pgSQL puts expressions where SQL has none, so unlike `scanClauses` this takes nearly every
- * name before a parenthesis for a call.
+ * name before a parenthesis for a call. `taken` holds those of `TRUSTED_NAMES` that are also a user's.
  */
-export function scanBody(source: string): Body {
+export function scanBody(source: string, taken: readonly string[]): Body {
   const body: Body = { sets: false, needsWriter: false, callsUnknown: false };
   for (const tokens = new TokenStream(source); tokens.nextStatement();) {
     let previous = ';';
@@ -39,8 +56,10 @@ export function scanBody(source: string): Body {
       else body.sets ||= schema === 'pg_temp';
 
       const isName = tokens.kind === 'word' || tokens.kind === 'quoted';
-      if (isName && tokens.next === '(' && mayCall(previous, schema === undefined ? word : ''))
-        addCall(body, schema, tokens.text);
+      if (isName && tokens.next === '(' && previous !== 'into' && previous !== '::') {
+        if (schema === undefined && taken.includes(tokens.text)) body.callsUnknown = true;
+        else if (schema !== undefined || !isKeyword(word)) addCall(body, schema, tokens.text);
+      }
       previous = word === ':' && previous === ':' ? '::' : tokens.word;
     } while (tokens.advance());
   }
@@ -53,9 +72,8 @@ function setsState(previous: string, word: string): boolean {
   return SETTING_COMMANDS.has(word) && BEFORE_STATEMENT.has(previous);
 }
 
-function mayCall(previous: string, word: string): boolean {
-  if (previous === 'into' || previous === '::') return false;
-  return canNameFunction(word) && !SYNTAX.has(word) && !PLPGSQL.has(word);
+function isKeyword(word: string): boolean {
+  return !canNameFunction(word) || SYNTAX.has(word) || PLPGSQL.has(word);
 }
 
 function addCall(body: Body, schema: string | undefined, name: string): void {

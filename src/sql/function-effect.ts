@@ -26,7 +26,8 @@ export interface Definition {
   readonly defaults: string;
 }
 
-export function effectOf(definition: Definition): Effect {
+/** `taken` holds the names of built-ins and keywords that a user's function has too. */
+export function effectOf(definition: Definition, taken: readonly string[]): Effect {
   const { name, isVolatile, isSystem, language, body, defaults } = definition;
   const isNative = isSystem || language === 'internal' || language === 'c';
   if (isNative) {
@@ -37,7 +38,10 @@ export function effectOf(definition: Definition): Effect {
     return isVolatile ? Effect.pins : Effect.mayWrite;
   }
 
-  const { sets, needsWriter, callsUnknown } = scanBody(isNative ? defaults : `${defaults};${body}`);
+  const { sets, needsWriter, callsUnknown } = scanBody(
+    isNative ? defaults : `${defaults};${body}`,
+    taken,
+  );
   if (sets || (callsUnknown && (isVolatile || needsWriter))) return Effect.pins;
   if (isVolatile || needsWriter) return Effect.opaque;
   return callsUnknown ? Effect.mayWrite : Effect.reads;

@@ -40,7 +40,7 @@ export const HARMLESS = words(`
 `);
 
 /** The same, from the extensions that the ORMs call by themselves. */
-const HARMLESS_IN_EXTENSIONS = words(`
+export const HARMLESS_IN_EXTENSIONS = words(`
   similarity st_asgeojson st_geomfromgeojson st_setsrid unaccent uuid_generate_v4
 `);
 

@@ -11,10 +11,11 @@ const LONGEST_CACHED = 50_000;
 const OVERHEAD = 400;
 const cache = new Map<string, Statement>();
 let cachedCharacters = 0;
+let lastLong: WeakRef<{ readonly sql: string; readonly statement: Statement }> | undefined;
 
 /** An app sends the same few texts again and again, so each is lexed once. */
 export function describeStatement(sql: string): Statement {
-  if (sql.length > LONGEST_CACHED) return analyzeScript(sql);
+  if (sql.length > LONGEST_CACHED) return describeLong(sql);
   let statement = cache.get(sql);
   if (!statement) {
     // The text may be a slice of a big script, which the cache must not keep alive.
@@ -27,6 +28,15 @@ export function describeStatement(sql: string): Statement {
     }
     cache.set(text, statement);
   }
+  return statement;
+}
+
+/** Several layers ask about one text in turn. A long one is kept for them until memory is collected. */
+function describeLong(sql: string): Statement {
+  const last = lastLong?.deref();
+  if (last?.sql === sql) return last.statement;
+  const statement = analyzeScript(sql);
+  lastLong = new WeakRef({ sql, statement });
   return statement;
 }
 

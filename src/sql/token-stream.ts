@@ -1,4 +1,3 @@
-import { endOfConstants } from './constants';
 import { keyword, Lexer, type Token } from './lexer';
 import { StatementEnds } from './statement-ends';
 
@@ -19,6 +18,15 @@ export class TokenStream implements Token {
 
   constructor(sql: string) {
     this.#lexer = new Lexer(sql);
+  }
+
+  get sql(): string {
+    return this.#lexer.sql;
+  }
+
+  /** At the end of a statement, the place after its semicolon. */
+  get end(): number {
+    return this.#lexer.end;
   }
 
   get nextIsName(): boolean {
@@ -46,7 +54,7 @@ export class TokenStream implements Token {
   /** The tokens from this one to the next semicolon, but no more than `most`. */
   peek(most: number): Token[] {
     const tokens: Token[] = [];
-    const lexer = new Lexer(this.#lexer.sql);
+    const lexer = new Lexer(this.sql);
     for (lexer.end = this.start; tokens.length < most && lexer.advance();) {
       if (keyword(lexer) === ';') break;
       tokens.push({ kind: lexer.kind, text: lexer.text, start: lexer.start });
@@ -54,16 +62,17 @@ export class TokenStream implements Token {
     return tokens;
   }
 
-  /** At a comma, moves to the last comma that only constants lead to. */
-  skipConstants(): void {
-    if (this.nextKind !== 'literal' && this.next !== '(') return;
-    const lexer = this.#lexer;
-    const end = endOfConstants(lexer.sql, this.start + 1);
-    if (end === this.start + 1) return;
+  /** At the end of a statement, passes over whole statements up to `end`. */
+  skipStatements(end: number): void {
+    this.#lexer.end = end;
+  }
+
+  /** At a comma before a parenthesis, passes over whole rows to the comma that ends at `end`. */
+  skipRows(end: number): void {
     // The parenthesis that was looked at is closed among what is skipped.
-    if (this.next === '(') this.#ends.isEnd(')');
+    this.#ends.isEnd(')');
     this.start = end - 1;
-    lexer.end = end;
+    this.#lexer.end = end;
     this.#lookAhead();
   }
 

@@ -1,6 +1,6 @@
 import { describe, expect, it } from '@jest/globals';
 import { HARMLESS } from '../../src/sql/functions';
-import { describeStatement } from '../../src/sql/statement';
+import { describeStatement, splitScript } from '../../src/sql/statement';
 import { useDatabases } from '../support/databases';
 
 const databases = useDatabases(['lexer']);
@@ -105,6 +105,108 @@ it.each([
   ['CREATE FUNCTION f() RETURNS int BEGIN ATOMIC SELECT CASE WHEN a THEN 1 END; END', undefined],
 ])('reads %s as control', (sql, control) => {
   expect(describeStatement(sql)).toMatchObject({ control, starts: undefined });
+});
+
+it.each([
+  ['SELECT add(), s.f(), s.f(1), "G"()', 'add? s.f? G?'],
+  ['SELECT DISTINCT ON (g) f(g), a[1:g(2)] FROM t', 'f? g?'],
+  ['SELECT log(a), first(), filter(), pg_catalog.lower(a)', 'log first filter'],
+  ['SELECT first(1), "first"(2)', 'first?'],
+  ['CREATE TABLE t AS SELECT f()', 'f?'],
+  ['CREATE VIEW v AS SELECT f()', ''],
+  ['CREATE TABLE t (a varchar(3) DEFAULT f())', ''],
+  ['EXPLAIN SELECT f()', ''],
+  ['INSERT INTO "t"("a") VALUES ($1) ON CONFLICT ("a") DO UPDATE SET ("a") = ROW(1)', ''],
+  ['UPDATE t x SET (a, b) = (1, 2) WHERE a = ANY($1) AND NOT ("t"."b" LIKE ($2))', ''],
+  ['SELECT COUNT(*) FILTER (WHERE a) OVER (PARTITION BY (a) ORDER BY (b)) FROM t', 'count'],
+  ['SELECT a::varchar(3), CAST(a AS numeric(3)) FROM t LEFT JOIN (SELECT 1) u(a) USING (a)', ''],
+])('lists the calls of %s', (sql, names) => {
+  const { calls, opaque } = describeStatement(sql);
+  const found = calls.map(
+    ({ schema, name, isBuiltIn }) => `${schema ? `${schema}.` : ''}${name}${isBuiltIn ? '' : '?'}`,
+  );
+
+  expect(found.join(' ')).toBe(names);
+  expect(opaque).toBe(names.includes('?'));
+});
+
+describe.each([
+  {
+    field: 'pins',
+    yes: [
+      'SET a.b = 1',
+      'SET LOCAL ROLE a',
+      "SELECT set_config('a.b', $1, true)",
+      'DECLARE c CURSOR FOR SELECT 1',
+      'SELECT pg_advisory_xact_lock(1)',
+      'CREATE TEMP TABLE t (a int) ON COMMIT DROP',
+      'CREATE TABLE pg_temp.t (a int)',
+      'SELECT 1 INTO TEMP t',
+      'LISTEN a',
+      'PREPARE p AS SELECT 1',
+      'DO $$ BEGIN END $$',
+      'CALL p()',
+      'SELECT f()',
+    ],
+    no: ['SELECT count(*) FROM t FOR UPDATE', 'CREATE TABLE t (temp int)', 'BEGIN', 'FETCH c'],
+  },
+  {
+    field: 'marksSession',
+    yes: ["SELECT set_config('a', 'b', NOT true)", "SELECT set_config('a', 'b', $1 = true)"],
+    no: ["SELECT set_config('a', 'b', is_local => true)"],
+  },
+  {
+    field: 'keepsLock',
+    yes: [
+      'SELECT pg_try_advisory_lock_shared(1)',
+      'SELECT pg_advisory_unlock(1), pg_advisory_lock(1)',
+      'SELECT pg_advisory_lock(1), pg_advisory_lock(2); SELECT pg_advisory_unlock(1)',
+    ],
+    no: [
+      'SELECT pg_advisory_xact_lock(1)',
+      'SELECT pg_advisory_lock(1); DELETE FROM t; SELECT pg_advisory_unlock(1)',
+      'SELECT pg_advisory_lock(1), pg_advisory_lock(2), pg_advisory_unlock_all()',
+    ],
+  },
+  {
+    field: 'readsCursor',
+    yes: ['FETCH 2 FROM c', 'MOVE c; CLOSE ALL'],
+    no: ['FETCH c; SELECT 1', ''],
+  },
+  {
+    field: 'changesFunctions',
+    yes: [
+      "CREATE OR REPLACE FUNCTION f() RETURNS int LANGUAGE sql AS 'SELECT 1'",
+      'SELECT 1; ALTER ROUTINE f STABLE',
+      'CREATE EXTENSION postgis',
+      'DROP SCHEMA s CASCADE',
+      'DO $$ BEGIN END $$',
+    ],
+    no: ['CREATE TABLE function (a int)', 'SELECT f()'],
+  },
+] as const)('$field', ({ field, yes, no }) => {
+  it.each([...yes])('holds of %j', (sql) => expect(describeStatement(sql)[field]).toBe(true));
+  it.each([...no])('is false of %j', (sql) => expect(describeStatement(sql)[field]).toBe(false));
+});
+
+it.each([
+  ['SELECT pg_try_advisory_xact_lock(1)', 'transaction'],
+  ['SELECT pg_advisory_lock(1), pg_advisory_xact_lock(2)', 'session'],
+  ['SELECT pg_advisory_unlock(1)', undefined],
+])('knows the advisory lock of %s', (sql, lock) => {
+  expect(describeStatement(sql).advisoryLock).toBe(lock);
+});
+
+it('cuts a script at its control statements, and names each table once', () => {
+  const texts = ['TABLE a; TABLE a; ', 'BEGIN; ', 'DELETE FROM a; SELECT f(); ', 'SAVEPOINT s'];
+  const sql = `-- note\n${texts.join('')}`;
+  const { parts, tables, leavesOpen } = describeStatement(sql);
+
+  expect(parts).toEqual(texts.map((text) => ({ text, statement: describeStatement(text) })));
+  expect(tables.map(({ written }) => written)).toEqual([false, true]);
+  expect(leavesOpen).toBe(true);
+  expect(splitScript(sql)).toHaveLength(6);
+  expect(describeStatement('TABLE a; TABLE b').parts).toBeUndefined();
 });
 
 it('calls harmless only functions that the server has, and that cannot write', async () => {
