@@ -1,8 +1,9 @@
 import { CommonTables } from './common-tables';
 import { ADVISORY_LOCK } from './functions';
+import { keepOptimized } from './keep-optimized';
 import { canNameFunction, PHRASES, RESERVED, SYNTAX, words } from './keywords';
 import { Shapes } from './shapes';
-import type { TokenStream } from './token-stream';
+import { TokenStream } from './token-stream';
 
 export interface TableName {
   readonly schema: string | undefined;
@@ -553,3 +554,5 @@ class Scanner {
     if (name === 'set_config') this.#setConfig = call;
   }
 }
+
+keepOptimized(new Scanner(new TokenStream(''), true));

@@ -12,6 +12,8 @@ const LONGEST_PATTERN = 60_000;
  */
 const PRICE = 30;
 const LOWEST_PRICE = 10_000;
+/** A text this long is likely to repeat itself, so its first shape comes cheaper. */
+const LONG_TEXT = 200_000;
 
 // No two of these match the same text, so a failed match takes linear time. Repeats are bounded,
 // since each takes room on the engine's stack.
@@ -44,12 +46,13 @@ export class Shapes<Meaning> {
   readonly #repeats: number;
   readonly #shapes: Shape<Meaning>[] = [];
   #credit = 0;
-  #price = LOWEST_PRICE;
+  #price: number;
 
   /** One match takes up to `repeats` pieces in a row. */
   constructor(sql: string, { repeats }: { repeats: number }) {
     this.#sql = sql;
     this.#repeats = repeats;
+    this.#price = sql.length < LONG_TEXT ? LOWEST_PRICE : LOWEST_PRICE / 5;
   }
 
   /**
