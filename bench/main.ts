@@ -4,6 +4,7 @@ import { parseArgs } from 'node:util';
 import { shuffle } from 'simple-statistics';
 import { startProxy, startServer, type Server } from '../test/cluster';
 import { compareAcrossShards } from './across-shards/compare';
+import { compareBigInputs } from './big-inputs/compare';
 import { chart } from './chart';
 import { ContenderProcess } from './contender-process';
 import { compareMemory } from './memory/compare';
@@ -20,7 +21,8 @@ const MIGRATIONS = 'migrations';
 const ACROSS_SHARDS = 'across-shards';
 const TENANTS = 'tenants';
 const SCALE = 'scale';
-const ALL = [...SUITES, SCALE, MEMORY, MIGRATIONS, ACROSS_SHARDS, TENANTS];
+const BIG_INPUTS = 'big-inputs';
+const ALL = [...SUITES, SCALE, MEMORY, MIGRATIONS, ACROSS_SHARDS, TENANTS, BIG_INPUTS];
 
 const { values: flags } = parseArgs({
   options: {
@@ -39,6 +41,7 @@ const { values: flags } = parseArgs({
     runs: { type: 'string', default: '3' },
     databases: { type: 'string', default: '1000' },
     keys: { type: 'string', default: '100000' },
+    inputs: { type: 'string', default: '9' },
   },
 });
 
@@ -60,6 +63,7 @@ const rows = positive('rows');
 const runs = positive('runs');
 const databases = positive('databases');
 const keys = positive('keys');
+const inputs = positive('inputs');
 const operations = positive('operations');
 const charted = new Map<string, Result[]>();
 
@@ -128,6 +132,11 @@ function planOf(suite: string, server: Server): { load: string; table: () => Pro
   if (suite === ACROSS_SHARDS) {
     const load = `${rows} rows on 8 shards, ${rounds} rounds`;
     return { load, table: () => compareAcrossShards(server, { rows, rounds }) };
+  }
+  if (suite === BIG_INPUTS) {
+    const table = (): Promise<string> =>
+      compareBigInputs(server, { rounds: inputs, only: flags.workload });
+    return { load: `${inputs} inputs of each kind, one at a time`, table };
   }
   if (suite === TENANTS) {
     const load = `${TENANT_CALLERS} callers, on a server that allows ${SERVER_CONNECTIONS} connections`;
