@@ -13,6 +13,7 @@ import { routedAdapter, withoutSchema, withSchemaOf } from './adapter';
 import { batchByRoute } from './batches';
 import { bindingOf, routedClient } from './client';
 import { Internals } from './internals';
+import { registerModels } from './keys/models';
 import { keyFieldOf } from './keys/where';
 
 export type { AcrossShardsOptions, Page } from '../sharding/across/merge';
@@ -56,6 +57,7 @@ export function createPrismaClient<Client extends object, const Options extends 
   const client = new PrismaClient({ ...options, adapter } as never);
   const internals = new Internals(client, adapter);
   const models = internals.modelsWith(keyFieldOf(managerOf()));
+  registerModels(managerOf(), models);
   batchByRoute(internals, managerOf, models);
   internals.passOurErrors();
   internals.editLoggedQueries(withoutSchema);
@@ -83,5 +85,5 @@ export function acrossShards<Client extends object>(
       'acrossShards takes a client from createPrismaClient, and not from using. For a role, pass { role }.',
     );
   }
-  return across(binding.client as Client, binding.manager, options);
+  return across(binding.client as Client, binding.manager, binding.routing.models, options);
 }

@@ -1,8 +1,8 @@
 import type { EventEmitter } from 'node:events';
 import { ConfigurationError, ConnectsToError } from '../errors';
 import { installTap, type AdapterFactory } from './across/tap';
-import { keyedModels, type Field, type Models } from './keys/models';
-import { fieldsInSchema } from './keys/schema-text';
+import { keyedModels, type Models } from './keys/models';
+import { enumsInSchema, fieldsInSchema, type Field, type Table } from './keys/schema-text';
 
 /** One call of the client's, on its way to the engine. */
 export interface EngineRequest {
@@ -22,6 +22,15 @@ export interface LoaderOptions {
 
 export interface Loader {
   request(request: EngineRequest): Promise<unknown>;
+}
+
+/** A field in the client's own data model. */
+export interface RuntimeField {
+  readonly name: string;
+  readonly dbName?: string | null;
+  readonly kind: string;
+  readonly type: string;
+  readonly relationName?: string;
 }
 
 /** All that the adapter touches of a client and that Prisma does not promise to keep. */
@@ -46,7 +55,7 @@ interface Client {
       {
         dbName?: string | null;
         schema?: string | null;
-        fields: { name: string; kind: string; type: string; relationName?: string }[];
+        fields: RuntimeField[];
       }
     >;
   };
@@ -83,7 +92,7 @@ export class Internals {
     installTap(adapter as AdapterFactory);
   }
 
-  get tables(): { schema: string | undefined; name: string }[] {
+  get tables(): Table[] {
     return Object.entries(this.#client._runtimeDataModel.models).map(
       ([model, { dbName, schema }]) => ({
         schema: schema ?? undefined,
@@ -95,15 +104,20 @@ export class Internals {
   /** The models, as they bear on this key. Foreign keys and column types are only in the schema's text. */
   modelsWith(key: string | undefined): Models {
     if (key === undefined) return new Map();
-    const written = fieldsInSchema(this.#client._engineConfig.inlineSchema ?? '');
-    const models = new Map<string, Field[]>();
-    for (const [model, { fields }] of Object.entries(this.#client._runtimeDataModel.models)) {
+    const text = this.#client._engineConfig.inlineSchema ?? '';
+    const [written, enums] = [fieldsInSchema(text), enumsInSchema(text)];
+    const models = new Map<string, { table: Table; fields: Field[] }>();
+    for (const [model, { dbName, schema, fields }] of Object.entries(
+      this.#client._runtimeDataModel.models,
+    )) {
       const described = fields.map((field): Field => {
-        const text = written.get(model)?.get(field.name);
-        if (!text) throw unknownPrisma(`has no ${model}.${field.name} in its inlineSchema`);
-        return { ...field, ...text };
+        const declared = written.get(model)?.get(field.name);
+        if (!declared) throw unknownPrisma(`has no ${model}.${field.name} in its inlineSchema`);
+        const column = field.dbName ?? field.name;
+        return { ...field, ...declared, column, enumLabels: enums.get(field.type) };
       });
-      models.set(model, described);
+      const table = { schema: schema ?? undefined, name: dbName ?? model };
+      models.set(model, { table, fields: described });
     }
     return keyedModels(key, models);
   }
@@ -141,12 +155,16 @@ export class Internals {
   }
 }
 
-/** A client's models by their names, and the client that it extends, or else itself. */
-export function modelsOf(client: object): { names: string[]; original: object } {
+/** The fields of each of a client's models, and the client that it extends, or else itself. */
+export function modelsOf(client: object): {
+  fields: ReadonlyMap<string, readonly RuntimeField[]>;
+  original: object;
+} {
   const { _originalClient, _runtimeDataModel } = client as Client;
   const original = _originalClient?._appliedParent;
   if (!original) throw unknownPrisma('has no _originalClient._appliedParent');
-  return { names: Object.keys(_runtimeDataModel.models), original };
+  const models = Object.entries(_runtimeDataModel.models);
+  return { fields: new Map(models.map(([name, { fields }]) => [name, fields])), original };
 }
 
 /** The error that Prisma raises when no record is found, of the very class that this client uses. */

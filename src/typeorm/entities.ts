@@ -7,9 +7,10 @@ import { strategyOf } from '../context/locks';
 import { keyPropertyOf } from '../context/shard-key';
 import { ConfigurationError } from '../errors';
 import type { Hints, Router } from '../routing/router';
+import { registerKeyColumns } from '../sharding/keys/shared-columns';
 import type { Target } from '../tables/table-catalog';
 import { importClassesFromDirectories } from './internals';
-import { checkKeyColumn } from './keys/key-column';
+import { checkKeyColumn, describeKeyColumn } from './keys/key-column';
 
 // Random, so that no text of a user's can pass for a mark.
 const MARK = `/*${randomBytes(12).toString('hex')}_`;
@@ -64,6 +65,12 @@ export class Entities {
         `Two connection classes have a junction or closure table named "${junction.tableName}", and TypeORM tells such tables apart by name alone. Rename one, or give each class its own DataSource.`,
       );
     }
+    registerKeyColumns(
+      [...this.#keyColumns].map(([metadata, column]) => [
+        this.managerOf(metadata),
+        describeKeyColumn(column),
+      ]),
+    );
   }
 
   /** Whether TypeORM, given this text in place of an entity, would pick one of several. */

@@ -1,4 +1,5 @@
 import { beforeAll, describe, expect, it } from '@jest/globals';
+import { skip } from '@prisma/client/runtime/client';
 import {
   ConfigurationError,
   connectedTo,
@@ -199,19 +200,75 @@ describe('over three shards', () => {
     await expect(entry.aggregate({ _count: true })).rejects.toThrow(UnsupportedQueryError);
   });
 
+  describe('with keys that span shards', () => {
+    const where = { tenant: { in: [0, 1, 2, 3, 4, 5, 6, 7] } };
+    const byRatio = [{ ratio: 'desc' }, { id: 'desc' }];
+    const same = async (method: 'findMany' | 'count' | 'aggregate' | 'groupBy', args: object) => {
+      const call = ({ entry }: typeof whole): unknown =>
+        (entry[method] as (args: object) => unknown)({ where, ...args });
+      expect(await call(clientOver(3))).toEqual(await call(whole));
+    };
+
+    it.each([
+      { take: 0 },
+      { take: 2.5, skip: 1.5 },
+      { take: -4, skip: 2 },
+      { take: 1e18 },
+      { skip: 9 },
+      { skip: 500 },
+      { take: skip, skip, cursor: skip },
+    ])('reads and totals the window %j', async (window) => {
+      const args = { orderBy: byRatio, ...window };
+      await same('findMany', args);
+      await same('count', args);
+      await same('count', { ...args, select: { _all: true, name: true } });
+      await same('aggregate', { ...args, ...AGGREGATES });
+      await same('groupBy', {
+        ...window,
+        cursor: skip,
+        by: 'tenant',
+        orderBy: { tenant: 'asc' },
+        _count: true,
+      });
+    });
+
+    it.each([{}, { take: 4, skip: 1 }, { take: -4 }, { cursor: { id: -1 } }])(
+      'totals and tells rows apart from a cursor with %j',
+      async (window) => {
+        const { id } = await whole.entry.findFirstOrThrow({ where, skip: 12 });
+        const args = { cursor: { id }, orderBy: { id: 'asc' }, ...window };
+        await same('count', args);
+        await same('aggregate', { ...args, ...AGGREGATES });
+        await same('findMany', { ...args, distinct: 'name' });
+      },
+    );
+
+    it.each([
+      { distinct: 'level' },
+      {
+        distinct: ['level', 'flag'],
+        take: 3,
+        skip: 1,
+        select: { lines: { orderBy: { id: 'asc' } } },
+      },
+      { distinct: ['amount'], take: -3 },
+      { distinct: ['at', 'big'] },
+      { distinct: [] },
+    ])('keeps the first row of each value for %j', (args) =>
+      same('findMany', { orderBy: byRatio, ...args }),
+    );
+  });
+
   it('refuses what it cannot do', async () => {
     for (const refused of [
-      () => across.entry.findMany({ distinct: 'name' }),
-      () => across.entry.count({ cursor: { id: 1 } }),
-      () => across.entry.count({ take: -1 }),
+      () => across.entry.page({ distinct: 'name', take: 2 }),
+      () => across.entry.page({ cursor: { id: 1 }, take: 2 }),
+      () => across.entry.page({ take: -1 }),
     ]) {
       await expect(refused()).rejects.toThrow(UnsupportedQueryError);
     }
     await expect(across.entry.count({ take: 'x' as never })).rejects.toThrow(ConfigurationError);
     await expect(across.entry.findFirst({ take: 2 })).rejects.toThrow(ConfigurationError);
-    await expect(across.entry.aggregate({ _count: true, take: 5 })).rejects.toThrow(
-      UnsupportedQueryError,
-    );
     await expect(
       connectedTo({ shard: 's1', lock: true }, () => across.entry.findMany()),
     ).rejects.toThrow(ShardSwapProhibitedError);

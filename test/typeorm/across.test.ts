@@ -13,6 +13,7 @@ import {
   Column,
   Entity,
   EntityNotFoundError,
+  EntitySchema,
   In,
   IsNull,
   JoinColumn,
@@ -140,6 +141,49 @@ describe('over three shards', () => {
     expect(plain(await acrossShards(entries).find(hidden))).toEqual(
       plain(await whole.entries.find(hidden)),
     );
+  });
+
+  it.each<object>([
+    { take: '5', skip: '2' },
+    { take: 0 },
+    { take: 3n, skip: '' },
+    { take: undefined, skip: 2 },
+    { take: 1e18 },
+    { take: 9, order: { ratio: { direction: 'desc', nulls: 'last' }, id: -1 } },
+    { lock: { mode: 'dirty_read' } },
+  ])('takes the options that one database takes, for keys that span shards: %p', async (odd) => {
+    for (const relations of [undefined, { lines: true }]) {
+      const where = { tenant: In([0, 1, 2, 3, 4, 5]) };
+      const options = { where, relations, order: { id: 'desc' }, ...odd } as Options;
+      const answer = async (repository: typeof entries) => {
+        const [found, count] = await repository.findAndCount(options);
+        return [found.map(({ id }) => id), count];
+      };
+      expect(await answer(entries)).toEqual(await answer(whole.entries));
+    }
+  });
+
+  it('takes null for no options, and text for the size of a page', async () => {
+    const across = acrossShards(entries);
+    expect(await across.count(null as never)).toBe(ROWS);
+    expect(await across.find({ take: null, skip: null } as never)).toHaveLength(ROWS);
+    expect((await across.page({ take: '2' as never })).items).toHaveLength(2);
+    expect(await collect(across.iterate({ take: '3' as never }))).toHaveLength(3);
+  });
+
+  it("follows an entity's own order in lower case", async () => {
+    const Entry = new EntitySchema<{ id: number }>({
+      name: 'entries',
+      columns: { id: { type: 'int', primary: true } },
+      orderBy: { id: 'desc' as 'DESC' },
+    });
+    const options = { entities: [Entry], defaultClass: ledger.classOver(3) };
+    const source = await createDataSource(ledger.handler, options).initialize();
+
+    expect(await acrossShards(source.getRepository(Entry)).find({ take: 2 })).toEqual([
+      { id: ROWS },
+      { id: ROWS - 1 },
+    ]);
   });
 
   it('leaves each entity its own shard', async () => {

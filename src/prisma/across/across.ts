@@ -6,7 +6,10 @@ import {
   type AcrossShardsOptions,
   type Page,
 } from '../../sharding/across/merge';
-import { ModelAcrossShards, type Delegate } from './model';
+import type { Models } from '../keys/models';
+import { shardsInWhere } from '../keys/where';
+import type { ClientModel, Delegate } from './call';
+import { ModelAcrossShards } from './model';
 import { modelsOf, notFoundError } from '../internals';
 
 type FindArgs<Model> = Types.Public.Args<Model, 'findMany'>;
@@ -35,24 +38,46 @@ export type ClientAcrossShards<Client> = {
 export function across<Client extends object>(
   client: Client,
   manager: RoleManager,
+  keyed: Models,
   options: AcrossShardsOptions = {},
 ): ClientAcrossShards<Client> {
   checkAcrossShards(options);
-  if (!('$connect' in client)) {
-    throw new UnsupportedQueryError(
-      "A transaction's client cannot read across shards. Use the client that began it.",
-    );
-  }
-  const { names, original } = modelsOf(client);
-  const models = names.map((name) => {
-    const key = name.charAt(0).toLowerCase() + name.slice(1);
-    const model = {
-      name,
-      delegate: Reflect.get(client, key) as Delegate,
-      original: Reflect.get(original, key) as Delegate,
-      notFound: (): Error => notFoundError(client, name),
-    };
-    return [key, new ModelAcrossShards(model, manager, options)];
-  });
+  const known = modelsOf(outerClient(client));
+  const models = [...known.fields.keys()].map((name) => [
+    propertyOf(name),
+    new ModelAcrossShards(clientModel(client, name, known), manager, options, (where) =>
+      shardsInWhere(manager, keyed.get(name), where),
+    ),
+  ]);
   return Object.fromEntries(models) as ClientAcrossShards<Client>;
+}
+
+export function clientModel(
+  client: object,
+  name: string,
+  { fields, original } = modelsOf(outerClient(client)),
+): ClientModel {
+  const property = propertyOf(name);
+  const delegateOf = (one: object): Delegate => Reflect.get(one, property) as Delegate;
+  const extensible = client as { $extends(extension: object): object };
+  return {
+    name,
+    fields,
+    delegate: delegateOf(client),
+    original: delegateOf(original),
+    extend: (method, extension) =>
+      delegateOf(extensible.$extends({ query: { [property]: { [method]: extension } } })),
+    notFound: () => notFoundError(client, name),
+  };
+}
+
+function outerClient(client: object): object {
+  if ('$connect' in client) return client;
+  throw new UnsupportedQueryError(
+    "A transaction's client cannot read across shards. Use the client that began it.",
+  );
+}
+
+function propertyOf(model: string): string {
+  return model.charAt(0).toLowerCase() + model.slice(1);
 }

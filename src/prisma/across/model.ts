@@ -1,5 +1,4 @@
 import { type FanOut } from '../../sharding/across/fan-out';
-import { checkCount } from '../../arguments';
 import type { RoleManager } from '../../connections/role-manager';
 import { currentFrame } from '../../context/frame';
 import { ConfigurationError, listNames, UnsupportedQueryError } from '../../errors';
@@ -9,61 +8,63 @@ import {
   type AcrossShardsOptions,
   type Page,
   type Selection,
-  type Window,
 } from '../../sharding/across/merge';
-import type { Texts } from '../../sharding/across/shard-sql';
+import type { Statement, Texts } from '../../sharding/across/shard-sql';
 import { fanOutOver } from '../../sharding/across/shards-to-ask';
 import { keyColumn, reversed, type SortKey } from '../../sharding/across/sort-keys';
-import { clausesOf, overParts, sortKeysOf, sourceOf, unknownSql } from './sql';
-import { answering, capture } from './tap';
-import { shardsInWhere } from '../keys/where';
+import { prepareCall, type ClientModel, type Delegate } from './call';
+import { distinctBy } from './distinct';
+import { hasLongList } from './long-lists';
+import {
+  clausesOf,
+  overParts,
+  sortKeysOf,
+  sourceOf,
+  subqueryOf,
+  unknownSql,
+  type Clauses,
+} from './sql';
+import { answering, capture, type Captured } from './tap';
+import { readWindow, type CallWindow } from './window';
 
-export interface Args extends Window {
+export interface Args {
   readonly where?: Record<string, unknown>;
-  readonly cursor?: Record<string, unknown>;
   readonly after?: string;
   readonly [option: string]: unknown;
 }
 
-export type Delegate = Record<
-  'findMany' | 'findUnique' | 'count' | 'aggregate' | 'groupBy',
-  (args: object) => PromiseLike<unknown>
-> & { readonly fields: Record<string, unknown> };
-
-export interface Model {
-  readonly name: string;
-  readonly delegate: Delegate;
-  /** The same model, with no extensions. */
-  readonly original: Delegate;
-  readonly notFound: () => Error;
-}
+type ShardsInWhere = (where: unknown) => Promise<readonly string[] | undefined>;
 
 const primaryKeys = new WeakMap<Delegate, SortKey[]>();
 
 /** One model's reads over all shards. */
 export class ModelAcrossShards {
-  readonly #model: Model;
+  readonly #model: ClientModel;
   readonly #manager: RoleManager;
   readonly #settings: AcrossShardsOptions;
+  readonly #shardsInWhere: ShardsInWhere;
 
-  constructor(model: Model, manager: RoleManager, settings: AcrossShardsOptions) {
+  constructor(
+    model: ClientModel,
+    manager: RoleManager,
+    settings: AcrossShardsOptions,
+    shardsInWhere: ShardsInWhere,
+  ) {
     this.#model = model;
     this.#manager = manager;
     this.#settings = settings;
+    this.#shardsInWhere = shardsInWhere;
   }
 
-  async findMany({ cursor, skip, take, ...args }: Args = {}): Promise<unknown[]> {
-    const isBackward = typeof take === 'number' && take < 0;
-    const merge = await this.#merge(args, isBackward);
-    const from = cursor && (await this.#keysAt(cursor, args.orderBy));
-    if (cursor && !from) return [];
-    const found = await merge.find({ skip, take: isBackward ? -take : take }, from);
-    return isBackward ? found.reverse() : found;
+  async findMany(given?: Args | null): Promise<unknown[]> {
+    const [window, args] = readWindow(given);
+    return await this.#find(window, args);
   }
 
-  async findFirst({ take = 1, ...args }: Args = {}): Promise<unknown> {
-    if (take !== 1 && take !== -1) throw new ConfigurationError('findFirst: take must be 1 or -1.');
-    return (await this.findMany({ ...args, take }))[0] ?? null;
+  async findFirst(given?: Args | null): Promise<unknown> {
+    const [window, args] = readWindow(given);
+    if ((window.take ?? 1) !== 1) throw new ConfigurationError('findFirst: take must be 1 or -1.');
+    return (await this.#find({ ...window, take: 1 }, args))[0] ?? null;
   }
 
   async findFirstOrThrow(args?: Args): Promise<unknown> {
@@ -82,15 +83,18 @@ export class ModelAcrossShards {
     return this.#found(await this.findUnique(args));
   }
 
-  async count(args: Args = {}): Promise<unknown> {
-    if (typeof args.select === 'object') return await this.#aggregate('count', args);
-    const { skip = 0, take, ...rest } = args;
-    const fan = await this.#fanOut(args);
-    checkCount('acrossShards', 'skip', skip, 0);
-    checkCount('acrossShards', 'take', take, 0);
-    const answers = await fan.each(() => this.#model.delegate.count(rest));
-    const total = answers.reduce((sum, { value }) => sum + (value as number), 0);
-    return Math.min(Math.max(total - skip, 0), take ?? Infinity);
+  async count(given?: Args | null): Promise<unknown> {
+    const [{ skip = 0, take = Infinity, cursor }, args] = readWindow(given);
+    const { fields, name, delegate } = this.#model;
+    if (typeof args.select === 'object' || cursor) return await this.#aggregate('count', given);
+    let total: number;
+    if (hasLongList(fields, name, args.where))
+      total = (await this.#aggregate('count', args)) as number;
+    else {
+      const answers = await (await this.#fanOut(args)).each(() => delegate.count(args));
+      total = answers.reduce((sum, { value }) => sum + (value as number), 0);
+    }
+    return Math.min(Math.max(total - skip, 0), take);
   }
 
   aggregate(args: Args): Promise<unknown> {
@@ -101,16 +105,20 @@ export class ModelAcrossShards {
     return this.#aggregate('groupBy', args);
   }
 
-  async page({ after, ...args }: Args): Promise<Page<unknown>> {
-    return await (await this.#merge(args)).page(args, after);
+  async page({ after, ...given }: Args): Promise<Page<unknown>> {
+    const [window, args] = readResumable(given);
+    return await (await this.#merge(args)).page(window, after);
   }
 
-  iterate(args: Args = {}, batches: { batchSize?: number } = {}): AsyncGenerator {
+  iterate(given?: Args, batches: { batchSize?: number } = {}): AsyncGenerator {
     // A generator starts where it is first read, which may be outside the block that made it.
-    const started = this.#merge(args);
+    const started = (async (): Promise<AsyncGenerator> => {
+      const [window, args] = readResumable(given);
+      return (await this.#merge(args)).iterate(window, batches);
+    })();
     started.catch(() => {});
     return (async function* (): AsyncGenerator {
-      yield* (await started).iterate(args, batches);
+      yield* await started;
     })();
   }
 
@@ -119,13 +127,17 @@ export class ModelAcrossShards {
     return row;
   }
 
-  async #fanOut({ where, cursor, distinct, take }: Args): Promise<FanOut> {
-    const manager = this.#manager;
-    const fan = await fanOutOver(manager, this.#settings, () => shardsInWhere(manager, where));
-    if (cursor) throw unsupported('A cursor outside a find', 'Use where, or the cursors of page()');
-    if ([distinct ?? []].flat().length > 0) throw unsupported('distinct', 'Use groupBy');
-    if ((take ?? 0) < 0) throw unsupported('A negative take outside a find', 'Reverse orderBy');
-    return fan;
+  async #find(window: CallWindow, args: Args): Promise<unknown[]> {
+    const { cursor, isBackward } = window;
+    const merge = await this.#merge(args, isBackward);
+    const from = cursor && (await this.#keysAt(cursor, args.orderBy));
+    if (cursor && !from) return [];
+    const found = await merge.find(window, from);
+    return isBackward ? found.reverse() : found;
+  }
+
+  #fanOut({ where }: Args): Promise<FanOut> {
+    return fanOutOver(this.#manager, this.#settings, () => this.#shardsInWhere(where));
   }
 
   #notUnique(where: string): UnsupportedQueryError {
@@ -147,10 +159,33 @@ export class ModelAcrossShards {
 
   async #merge(args: Args, isBackward = false): Promise<Merge<unknown>> {
     const fan = await this.#fanOut(args);
-    const { skip: _skip, take: _take, ...whole } = args;
-    const call = (): unknown => this.#model.delegate.findMany(whole);
-    const captured = await capture(fan.frameOn(), call);
-    const clauses = clausesOf(captured.sql);
+    const call = prepareCall(this.#model, 'findMany', args);
+    const built = await capture(fan.frameOn(), call.run);
+    const source = (sql: string): string => sourceOf(clausesOf(sql));
+    const captured = call.restore(built);
+    const selection: Selection<unknown> = {
+      ...(await this.#sorted(fan, captured, clausesOf(captured.sql), isBackward)),
+      distinctBy: distinctBy(this.#model, args.distinct),
+      loadsAnywhere: this.#isPlain(args),
+      async load(rows): Promise<unknown[]> {
+        const records = await answering(currentFrame(), call.run, ({ sql }) => {
+          if (sql === built.sql || source(sql) === source(built.sql)) return rows;
+          throw unsupported('A query that an extension changes by shard', 'Use the plain client');
+        });
+        if (Array.isArray(records) && records.length === rows.length) return records as unknown[];
+        throw unknownSql();
+      },
+    };
+    return new Merge(fan, selection, this.#settings);
+  }
+
+  /** One of Prisma's SELECTs, with its order made total and its sort keys selected. */
+  async #sorted(
+    fan: FanOut,
+    captured: Captured,
+    clauses: Clauses,
+    isBackward: boolean,
+  ): Promise<Omit<Selection<unknown>, 'load'>> {
     if (clauses.LIMIT) throw unsupported('A take that an extension adds', 'Pass it in the call');
 
     const asked = sortKeysOf(clauses);
@@ -169,24 +204,14 @@ export class ModelAcrossShards {
     const selected = keys.map(({ expression }, at) => `${expression} AS ${keyColumn(at)}`);
     // The schema's name differs from one process to the next.
     const names = keys.map(({ expression }) => expression.replace(/"schema_\w+"\./g, ''));
-    const selection: Selection<unknown> = {
+    return {
       ...captured,
       sql: `SELECT ${[clauses.SELECT, ...selected].join(', ')} FROM ${sourceOf(clauses)}`,
       keys,
       name: `${this.#model.name} ${names.join()}`,
       isUnique: ids.length > 0,
       repeats: false,
-      loadsAnywhere: this.#isPlain(args),
-      async load(rows): Promise<unknown[]> {
-        const records = await answering(currentFrame(), call, ({ sql }) => {
-          if (sql === captured.sql || sourceOf(clausesOf(sql)) === sourceOf(clauses)) return rows;
-          throw unsupported('A query that an extension changes by shard', 'Use the plain client');
-        });
-        if (Array.isArray(records) && records.length === rows.length) return records as unknown[];
-        throw unknownSql();
-      },
     };
-    return new Merge(fan, selection, this.#settings);
   }
 
   /** Whether a call loads no relation, and passes through no extension that might. */
@@ -207,21 +232,54 @@ export class ModelAcrossShards {
     return keys;
   }
 
-  async #aggregate(method: 'count' | 'aggregate' | 'groupBy', args: Args): Promise<unknown> {
+  async #aggregate(
+    method: 'count' | 'aggregate' | 'groupBy',
+    given: Args | null | undefined,
+  ): Promise<unknown> {
+    // The window of a groupBy is on its groups, and so stays in the SQL that joins the shards' parts.
+    const [window, args] = method === 'groupBy' ? [undefined, given ?? {}] : readWindow(given);
     const fan = await this.#fanOut(args);
-    if (method !== 'groupBy' && (args.skip || args.take !== undefined)) {
-      throw unsupported(`${method} of fields with skip or take`, 'Bound the rows with where');
-    }
-    const call = (): unknown => this.#model.delegate[method](args);
-    return await answering(fan.frameOn(), call, (captured) => {
+    const from = window?.cursor && (await this.#keysAt(window.cursor, args.orderBy));
+    const call = prepareCall(this.#model, method, args);
+    return await answering(fan.frameOn(), call.run, async (built) => {
+      const captured = call.restore(built);
       const clauses = clausesOf(captured.sql);
       const isGrouped = clauses['GROUP BY'] ?? clauses.FROM?.startsWith('(');
       if (!isGrouped) throw unknownSql();
       const aggregation = new Aggregation();
       const finish = overParts(clauses, aggregation);
-      return aggregation.run(fan, captured, sourceOf(clauses), finish);
+      const isBounded = window && (window.skip || window.take !== undefined || window.cursor);
+      const sourceOn = isBounded ? await this.#sharesOf(fan, captured, window, from) : undefined;
+      return await aggregation.run(fan, captured, sourceOf(clauses), finish, sourceOn);
     });
   }
+
+  /** For each shard, its share of the rows in an aggregate's window, in place of Prisma's subquery. */
+  async #sharesOf(
+    fan: FanOut,
+    captured: Captured,
+    window: CallWindow,
+    from: Texts | undefined,
+  ): Promise<(shard: string) => Statement> {
+    const { clauses, alias } = subqueryOf(clausesOf(captured.sql));
+    const sorted = await this.#sorted(fan, captured, clauses, window.isBackward);
+    const merge = new Merge(fan, { ...sorted, load: () => Promise.resolve([]) }, this.#settings);
+    const shareOn = await merge.shares(window.cursor && !from ? { take: 0 } : window, from);
+    return (shard) => {
+      const { sql, values } = shareOn(shard);
+      return { sql: `(${sql}) AS ${alias}`, values };
+    };
+  }
+}
+
+/** For `page` and `iterate`, whose own cursors go only forwards. */
+function readResumable(given: Args | undefined): [CallWindow, Args] {
+  const [window, args] = readWindow(given);
+  if (window.cursor)
+    throw unsupported("Prisma's cursor in page() or iterate()", 'Use after, or where');
+  if (window.isBackward)
+    throw unsupported('A negative take in page() or iterate()', 'Reverse orderBy');
+  return [window, args];
 }
 
 function unsupported(what: string, cure: string): UnsupportedQueryError {

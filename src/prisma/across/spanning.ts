@@ -1,8 +1,10 @@
 import type { RoleManager } from '../../connections/role-manager';
 import { choiceFor, currentFrame } from '../../context/frame';
+import { mayBeElsewhere } from '../../sharding/keys/check-keys';
 import { shardsOfKeys, type Keys } from '../../sharding/keys/filters';
-import { across } from './across';
-import { keysInWhere } from '../keys/where';
+import { clientModel } from './across';
+import { ModelAcrossShards } from './model';
+import { keysInWhere, shardsInWhere } from '../keys/where';
 import { isPrismaPromise, replacing } from '../lazy-call';
 import type { Model } from '../keys/models';
 
@@ -32,10 +34,17 @@ export function spanning(
     if (!keys || keys.length < 2) return call;
 
     const run = async (): Promise<unknown> => {
-      if (((await shardsOfKeys(manager, keys)) ?? []).length < 2) return await call;
-      const merged = across(client, manager) as Record<string, Record<string, Method>>;
-      const delegate = merged[model.name.charAt(0).toLowerCase() + model.name.slice(1)];
-      return await delegate?.[action]?.(...args);
+      const shards = (await shardsOfKeys(manager, keys)) ?? [];
+      if (shards.length < 2) return await call;
+      const toAsk = async (): Promise<string[] | undefined> =>
+        (await mayBeElsewhere(manager, model.keyColumns, keys)) ? undefined : shards;
+      // The search for a cursor's row has a `where` of its own.
+      const merged = new ModelAcrossShards(clientModel(client, model.name), manager, {}, (where) =>
+        where === (args[0] as { where?: unknown }).where
+          ? toAsk()
+          : shardsInWhere(manager, model, where),
+      );
+      return await (Reflect.get(merged, action) as Method).apply(merged, args);
     };
     return replacing(call, 'then', (...handlers: []) => run().then(...handlers));
   };

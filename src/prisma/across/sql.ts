@@ -37,6 +37,13 @@ export function sourceOf({ FROM, WHERE }: Clauses): string {
   return WHERE ? `${FROM} WHERE ${WHERE}` : `${FROM}`;
 }
 
+/** The SELECT whose rows a count or an aggregate is over, and the name that it is given. */
+export function subqueryOf({ FROM = '' }: Clauses): { clauses: Clauses; alias: string } {
+  const [, sql, alias] = new RegExp(`^\\(([^]*)\\) AS (${NAME})$`).exec(FROM) ?? [];
+  if (!sql || !alias) throw unknownSql();
+  return { clauses: clausesOf(sql), alias };
+}
+
 export function sortKeysOf(clauses: Clauses): SortKey[] {
   return itemsOf(clauses['ORDER BY']).map((item) => {
     const [, expression, direction, nulls] = DIRECTION.exec(item) ?? [];

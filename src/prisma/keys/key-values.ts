@@ -1,81 +1,110 @@
 import { isDate } from 'node:util/types';
 import type { Key } from '../../context/key';
-import { ConfigurationError, quoteName } from '../../errors';
+import {
+  KEY_TYPES,
+  parseInstant,
+  readColumnValue,
+  unreadableValue,
+  type ColumnType,
+} from '../../sharding/keys/column-values';
 import { isKey } from '../../sharding/keys/filters';
+import type { KeyColumn } from '../../sharding/keys/key-column';
+import type { Field, Table } from './schema-text';
 
 /** From a value in a call to the key that its column stores. Nothing if it is no value, as null. */
 export type KeyReader = (value: unknown) => Key | undefined;
 
-interface Column {
-  readonly type: string;
-  readonly native: string | undefined;
-  readonly size: number | undefined;
-}
-
-const INTEGER = /^([+-]?\d+)(?:\.0*)?$/;
-const INSTANT = /^\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(?:\.\d{1,3}0*)?(?:Z|[+-]\d\d:\d\d)$/i;
 const DAY_MS = 86_400_000;
 
-/** Prisma and PostgreSQL take several spellings of one value, and each would hash differently. */
-export function keyReader(name: string, { type, native, size }: Column): KeyReader {
-  function refuse(value: Key, cure: string): never {
-    const text = isDate(value) ? String(value.toJSON()) : String(value);
-    throw new ConfigurationError(
-      `${name} holds a shard key, and may not store ${quoteName(text)} as it is given, so its shard is not known. ${cure}.`,
-    );
-  }
+/** PostgreSQL's name for a type: by the name after `@db.`, or else by the field's own type. */
+const TYPES: Readonly<Record<string, string | undefined>> = {
+  Int: 'integer',
+  BigInt: 'bigint',
+  Decimal: 'numeric',
+  String: 'text',
+  VarChar: 'character varying',
+  Char: 'character',
+  Citext: 'citext',
+  Uuid: 'uuid',
+  Date: 'date',
+  Time: 'time',
+  Timetz: 'time',
+  DateTime: 'timestamp without time zone',
+  Timestamptz: 'timestamp with time zone',
+};
+
+/** Reads a field's values. The kind of each key is released, since a `shardBy` is given it. */
+export function keyReader(label: string, field: Field): KeyReader {
+  const type = typeOf(field);
+  const isReadable = KEY_TYPES.includes(type.name);
+  const timestamp = { ...type, name: 'timestamp with time zone' };
 
   function integer(value: Key): Key {
-    if (typeof value !== 'string') return value;
-    return BigInt(INTEGER.exec(value)?.[1] ?? refuse(value, 'Pass an integer'));
+    return typeof value === 'string'
+      ? BigInt(readColumnValue(label, { name: 'bigint' }, value) as string)
+      : value;
   }
 
+  // Prisma takes every date and time as an instant in UTC, and that instant is the key.
   function instant(value: Key): Key {
-    const date = typeof value === 'string' && INSTANT.test(value) ? new Date(value) : value;
-    if (!isDate(date) || Number.isNaN(date.getTime()))
-      return refuse(value, 'Pass a Date, or the text of its toISOString()');
-    const time = date.getTime();
-    if (native === 'Date' && time % DAY_MS !== 0) refuse(value, 'Pass midnight, in UTC');
-    if ((native === 'Time' || native === 'Timetz') && (time < 0 || time >= DAY_MS))
-      refuse(value, 'Pass that time on 1970-01-01, in UTC');
-    if (size !== undefined && size < 3 && time % 10 ** (3 - size) !== 0)
-      refuse(value, `Round it to ${size} decimals of a second`);
-    return date;
+    const date = parseInstant(value);
+    const time = isDate(date) ? date.getTime() : NaN;
+    if (type.name === 'date' && time % DAY_MS !== 0)
+      throw unreadableValue(label, type, 'a Date at midnight, in UTC');
+    if (type.name === 'time' && !(time >= 0 && time < DAY_MS))
+      throw unreadableValue(label, type, 'a Date on 1970-01-01, in UTC');
+    return readColumnValue(label, timestamp, date) as Date;
   }
 
   function text(value: Key): Key {
-    if (typeof value !== 'string') return value;
-    if (native === 'Uuid') {
-      const digits = value.replace(/[{}-]|^urn:uuid:/g, '');
-      if (!/^[0-9a-f]{32}$/i.test(digits)) refuse(value, 'Pass a UUID');
-      return digits.replace(/(.{8})(.{4})(.{4})(.{4})/, '$1-$2-$3-$4-').toLowerCase();
-    }
-    if (native === 'Citext') return value.toLowerCase();
-    if (!value.endsWith(' ')) return value;
-    if (native === 'VarChar' && value.length > (size ?? Infinity))
-      refuse(value, 'Leave out the trailing spaces');
-    return native === 'Char' ? value.replace(/(?<! ) +$/, '') : value;
+    if (typeof value !== 'string' || !isReadable) return value;
+    const sent = type.name === 'uuid' ? value.replace(/^urn:uuid:/, '') : value;
+    return readColumnValue(label, type, sent) as string;
   }
 
-  const read = type === 'DateTime' ? instant : /^(Int|BigInt|Decimal)$/.test(type) ? integer : text;
+  const isInteger = /^(Int|BigInt|Decimal)$/.test(field.type);
+  const read = field.type === 'DateTime' ? instant : isInteger ? integer : text;
   return (value) => {
     if (isKey(value)) return read(value);
     return isDecimal(value) ? read(value.toFixed()) : undefined;
   };
 }
 
-/** For a column of unknown type: only what every type would read as the same key. */
-export const readPlainKey: KeyReader = (value) => {
-  if (typeof value !== 'string') return isKey(value) ? value : undefined;
-  if (value !== value.toLowerCase()) return undefined;
-  const isCanonical = /^(0|-?[1-9]\d*|[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12})$/.test(value);
-  const mayVary = /^[+-]?[\d.]+$|^\d{4}-\d\d-\d\d[T ]|^(urn:uuid:)?[{}0-9a-f-]{32,}$| $/i;
-  return (isCanonical && value.length !== 32) || !mayVary.test(value) ? value : undefined;
-};
+export function describeKeyColumn(label: string, { schema, name }: Table, field: Field): KeyColumn {
+  const read = keyReader(label, field);
+  const type = typeOf(field).name;
+  // The key of an enum is its name in the schema, which @map may store as another label.
+  const labels = field.enumLabels;
+  return {
+    orm: 'Prisma',
+    label,
+    schema,
+    table: name,
+    name: field.column,
+    type: KEY_TYPES.includes(type) ? type : undefined,
+    enumLabels: labels && [...labels.values()],
+    hasTransformer: false,
+    keyOfStored(stored): Key | undefined {
+      if (labels) return [...labels].find(([, one]) => one === stored)?.[0];
+      if (!KEY_TYPES.includes(type)) return undefined;
+      if (field.type !== 'DateTime') return read(stored);
+      return read(stored.includes('T') ? `${stored}Z` : `${stored}T00:00:00Z`);
+    },
+    storedOfKey(key): string | undefined {
+      if (isDate(key)) return key.toISOString().slice(0, type === 'date' ? 10 : -1);
+      return labels ? labels.get(String(key)) : String(key);
+    },
+  };
+}
 
 export function isDecimal(value: unknown): value is { toFixed(): string } {
   return (
     typeof value === 'object' &&
     typeof (value as { toFixed?: unknown } | null)?.toFixed === 'function'
   );
+}
+
+function typeOf({ kind, type, native = '', size }: Field): ColumnType {
+  const name = kind === 'enum' ? 'enum' : (TYPES[native] ?? TYPES[type] ?? type);
+  return { name, length: native === 'VarChar' ? size : undefined, precision: size };
 }

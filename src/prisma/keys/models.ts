@@ -1,19 +1,17 @@
+import type { RoleManager } from '../../connections/role-manager';
 import { ConfigurationError } from '../../errors';
-import { keyReader, type KeyReader } from './key-values';
-import type { FieldText } from './schema-text';
-
-export interface Field extends FieldText {
-  readonly name: string;
-  readonly kind: string;
-  readonly type: string;
-  readonly relationName?: string;
-}
+import type { KeyColumn } from '../../sharding/keys/key-column';
+import { registerKeyColumns } from '../../sharding/keys/shared-columns';
+import { describeKeyColumn, keyReader, type KeyReader } from './key-values';
+import type { Field, Table } from './schema-text';
 
 /** What routing by keys needs to know of a model. */
 export interface Model {
   readonly name: string;
   /** The field that holds its shard key, if it has one. */
   readonly key: string | undefined;
+  /** The column of its key. If it has none, those of the models that it has relations to. */
+  readonly keyColumns: readonly KeyColumn[];
   /** The key, and each field that a foreign key copies into a key, such as a tenant's `id`. */
   readonly carriers: ReadonlyMap<string, KeyReader>;
   readonly relations: ReadonlyMap<string, Relation>;
@@ -35,15 +33,27 @@ export interface Relation {
 /** By name. Empty for a class with no `shardKey`. */
 export type Models = ReadonlyMap<string, Model>;
 
-export function keyedModels(key: string, schema: ReadonlyMap<string, readonly Field[]>): Models {
+/** Raises if TypeORM reads one of these models' key columns too, and would choose other shards. */
+export function registerModels(manager: RoleManager, models: Models): void {
+  const columns = [...models.values()].flatMap(({ key, keyColumns }) => (key ? keyColumns : []));
+  registerKeyColumns(columns.map((column) => [manager, column]));
+}
+
+export function keyedModels(
+  key: string,
+  schema: ReadonlyMap<string, { table: Table; fields: readonly Field[] }>,
+): Models {
   const drafts = new Map(
-    [...schema].map(([name, fields]) => [
+    [...schema].map(([name, { table, fields }]) => [
       name,
       {
         name,
         key: fields.some((field) => field.name === key && field.kind !== 'object')
           ? key
           : undefined,
+        keyColumns: fields
+          .filter((field) => field.name === key && field.kind !== 'object')
+          .map((field) => describeKeyColumn(`${name}.${key}`, table, field)),
         carriers: new Map<string, KeyReader>(),
         relations: new Map<string, Relation>(),
         fields: new Map(fields.map((field) => [field.name, field])),
@@ -70,6 +80,7 @@ export function keyedModels(key: string, schema: ReadonlyMap<string, readonly Fi
     for (const field of model.fields.values()) {
       const target = field.kind === 'object' ? drafts.get(field.type) : undefined;
       if (!target) continue;
+      if (!model.key && target.key) model.keyColumns.push(...target.keyColumns);
       const opposite = [...target.fields.values()].find(
         (other) =>
           other !== field && other.type === model.name && other.relationName === field.relationName,

@@ -8,6 +8,7 @@ import {
   NoShardSelectedError,
   UnsupportedQueryError,
 } from '../../errors';
+import { checkKeys } from '../../sharding/keys/check-keys';
 import { frameForKeys, frameOn, shardsOfKeys } from '../../sharding/keys/filters';
 import type { CallKeys } from './call-keys';
 import type { Model } from './models';
@@ -66,6 +67,7 @@ export async function place(call: Call, manager: RoleManager): Promise<Frame | u
       );
     }
   }
+  await checkKeys(frame, manager, call.model?.keyColumns ?? [], routing);
   return await frameForKeys(frame, manager, routing, writes);
 }
 

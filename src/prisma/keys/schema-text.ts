@@ -10,8 +10,26 @@ export interface FieldText {
   readonly foreignKey: readonly (readonly [own: string, referenced: string])[];
 }
 
+/** A field, by the client's data model and the schema together. */
+export interface Field extends FieldText {
+  readonly name: string;
+  readonly column: string;
+  readonly kind: string;
+  readonly type: string;
+  readonly relationName?: string;
+  /** For an enum: the label that is stored for each of its names. */
+  readonly enumLabels: ReadonlyMap<string, string> | undefined;
+}
+
+export interface Table {
+  readonly schema: string | undefined;
+  readonly name: string;
+}
+
 const STRING_OR_COMMENT = /"(?:[^"\\\n]|\\.)*"|\/\/.*|\/\*[^]*?\*\//g;
 const MODEL = /^\s*(?:model|view)\s+([^\s{]+)\s*\{([^}]*)\}/gm;
+const ENUM = /^\s*enum\s+([^\s{]+)\s*\{((?:"(?:[^"\\\n]|\\.)*"|[^}"])*)\}/gm;
+const ENUM_VALUE = /^[ \t]*([^\s@)"]+)(?:[ \t]*@map\(\s*(?:name\s*:\s*)?("(?:[^"\\\n]|\\.)*"))?/gm;
 const ARGUMENTS = /\((?:[^()]|\([^()]*\))*\)/g;
 const FIELD = /^[ \t]*([^\s@]+)[ \t]+[^\s@?[]+(\[\]|\?)?(.*)/gm;
 
@@ -37,6 +55,19 @@ export function fieldsInSchema(schema: string): Map<string, Map<string, FieldTex
     models.set(model, fields);
   }
   return models;
+}
+
+/** For each enum, the label that is stored for each of its names. */
+export function enumsInSchema(schema: string): Map<string, Map<string, string>> {
+  const enums = new Map<string, Map<string, string>>();
+  const code = schema.replace(STRING_OR_COMMENT, (text) => (text.startsWith('"') ? text : ''));
+  for (const [, name = '', body = ''] of code.matchAll(ENUM)) {
+    const labels = new Map<string, string>();
+    for (const [, value = '', label] of body.matchAll(ENUM_VALUE))
+      labels.set(value, label === undefined ? value : label.slice(1, -1).replace(/\\(.)/g, '$1'));
+    enums.set(name, labels);
+  }
+  return enums;
 }
 
 function namesIn(list: RegExpExecArray | null): string[] {

@@ -1,5 +1,6 @@
 import type { RoleManager } from '../../connections/role-manager';
 import { declarationOf } from '../../context/connection-class';
+import { mayBeElsewhere } from '../../sharding/keys/check-keys';
 import {
   allOf,
   anyOf,
@@ -8,7 +9,7 @@ import {
   shardsOfKeys,
   type Keys,
 } from '../../sharding/keys/filters';
-import { isDecimal, readPlainKey, type KeyReader } from './key-values';
+import { isDecimal, type KeyReader } from './key-values';
 import type { Model } from './models';
 
 export type Fields = Record<string, unknown>;
@@ -17,19 +18,15 @@ export function keyFieldOf({ connectionClass }: RoleManager): string | undefined
   return connectionClass && declarationOf(connectionClass)?.options?.shardKey;
 }
 
-/** The shards that a `where` of any model can match. Nothing if it rules none out. */
-export function shardsInWhere(manager: RoleManager, where: unknown): Promise<string[] | undefined> {
-  const key = keyFieldOf(manager);
-  if (key === undefined) return Promise.resolve(undefined);
-  const anyModel: Model = {
-    name: manager.name,
-    key,
-    carriers: new Map([[key, readPlainKey]]),
-    relations: new Map(),
-    // By default a compound unique is named by its fields, as in tenantId_id.
-    fields: { has: (name) => !`_${name}_`.includes(`_${key}_`) },
-  };
-  return shardsOfKeys(manager, keysInWhere(anyModel, key, where));
+/** The shards that a `where` can match. Nothing if it rules none out. */
+export async function shardsInWhere(
+  manager: RoleManager,
+  model: Model | undefined,
+  where: unknown,
+): Promise<string[] | undefined> {
+  const keys = model && keysInWhere(model, model.key, where);
+  if (await mayBeElsewhere(manager, model?.keyColumns ?? [], keys)) return undefined;
+  return await shardsOfKeys(manager, keys);
 }
 
 /** The values that a `where` allows for one of a model's carriers. */

@@ -1,5 +1,14 @@
 import type { FanOut } from './fan-out';
-import { listOf, parseTexts, tableOf, textOf, typesOf, type Row, type Sender } from './shard-sql';
+import {
+  listOf,
+  parseTexts,
+  tableOf,
+  textOf,
+  typesOf,
+  type Row,
+  type Sender,
+  type Statement,
+} from './shard-sql';
 
 export type AggregateFunction = 'COUNT' | 'SUM' | 'AVG' | 'MIN' | 'MAX';
 
@@ -27,23 +36,32 @@ export class Aggregation {
     return `(SUM(${sum}) / NULLIF(SUM(${this.#part(`COUNT(${argument})`)}), 0))`;
   }
 
-  /** `source` is what follows FROM on each shard. `finish` is given the table of all their parts. */
+  /**
+   * `source` is what follows FROM on each shard, unless `sourceOn` gives each its own with the same
+   * columns. `finish` is given the table of all their parts.
+   */
   async run(
     fan: FanOut,
     sender: Sender,
     source: string,
     finish: (table: string) => string,
+    sourceOn = (_shard: string): Statement => ({ sql: source, values: [] }),
   ): Promise<Row[]> {
     const columns = this.#parts.map((_part, at) => `across_part_${at}`);
     const selected = this.#parts.map((part, at) => `${part} AS ${columns[at]}`).join(', ');
     const grouping = this.#groups.length > 0 ? ` GROUP BY ${this.#groups.join(', ')}` : '';
-    const shape = `(SELECT ${selected} FROM ${source}${grouping}) AS across_parts`;
-    const sql = `SELECT ${listOf(columns.map(textOf))} AS parts, ${typesOf(columns)} AS types FROM ${shape}`;
-    const rows = (await fan.each(() => sender.send(sql, []))).flatMap(({ value }) => value);
+    const partsOf = (from: string): string =>
+      `(SELECT ${selected} FROM ${from}${grouping}) AS across_parts`;
+    const outputs = `${listOf(columns.map(textOf))} AS parts, ${typesOf(columns)} AS types`;
+    const answers = await fan.each((shard) => {
+      const { sql, values } = sourceOn(shard);
+      return sender.send(`SELECT ${outputs} FROM ${partsOf(sql)}`, values);
+    });
+    const rows = answers.flatMap(({ value }) => value);
 
     const types = rows[0] ? parseTexts(rows[0].types) : [];
     const texts = rows.map(({ parts }) => parseTexts(parts));
-    const table = tableOf(sender, shape, columns, types, texts);
+    const table = tableOf(sender, partsOf(source), columns, types, texts);
     const whole = finish(`${table.sql} AS across_all (${columns.join(', ')})`);
     return await fan.on(fan.shards[0] as string, () => sender.send(whole, table.values));
   }

@@ -10,6 +10,7 @@ import {
   typesOf,
   type Row,
   type Sender,
+  type Statement,
   type Texts,
 } from './shard-sql';
 import { keyColumn, mergeHere, orderBy, type SortKey } from './sort-keys';
@@ -43,6 +44,8 @@ export interface Selection<T> extends Sender {
   readonly isUnique: boolean;
   /** Whether joins may give one row several times. */
   readonly repeats: boolean;
+  /** Of the rows that this gives one text for, only the first counts. */
+  readonly distinctBy?: ((row: Row) => string) | undefined;
   /** Whether loading asks nothing of a row's shard, so that one call can load them all. */
   readonly loadsAnywhere?: boolean;
   /** The shard to load a row on, where that may not be the one that was asked. */
@@ -95,20 +98,30 @@ export class Merge<T> {
   }
 
   /** With `from`, it starts at the rows that have those sort keys. */
-  async find({ skip, take }: Window, from?: Texts): Promise<T[]> {
-    const { maxOffset = MAX_OFFSET } = this.#options;
-    checkCount('acrossShards', 'skip', skip, 0);
-    checkCount('acrossShards', 'take', take, 0);
-    const start = skip ?? 0;
-    if (start > maxOffset) {
-      throw new UnsupportedQueryError(
-        `skip is ${start}, past the limit of ${maxOffset} across shards, since every shard must send that many rows. Use the cursors of page() or iterate(), or raise maxOffset.`,
-      );
-    }
-    const end = take === undefined ? undefined : start + take;
-    // No shard's name sorts before the empty one, so every shard includes a row with equal keys.
-    const found = await this.#first(end, from && { shard: '', key: from });
-    return await this.#load(found.slice(start, end));
+  async find(window: Window, from?: Texts): Promise<T[]> {
+    const { start, end } = this.#boundsOf(window);
+    const { distinctBy } = this.#selection;
+    // Any number of a shard's first rows may repeat another's, so no limit is safe.
+    const found = await this.#first(distinctBy ? undefined : end, positionAt(from));
+    return await this.#load(
+      (distinctBy ? firstOfEach(found, distinctBy) : found).slice(start, end),
+    );
+  }
+
+  /** For each shard, a query for its share of the rows that `find` would give. */
+  async shares(window: Window, from?: Texts): Promise<(shard: string) => Statement> {
+    const { start, end } = this.#boundsOf(window);
+    const found = await this.#first(end ?? start, positionAt(from));
+    const [skipped, taken] = [byShard(found.slice(0, start)), byShard(found.slice(start, end))];
+    return (shard) => {
+      const offset = skipped.get(shard)?.length ?? 0;
+      const limit = end === undefined ? undefined : offset + (taken.get(shard)?.length ?? 0);
+      const { source, order, values } = this.#rowsOn(shard, limit, positionAt(from));
+      return {
+        sql: `SELECT * FROM ${source}${order} LIMIT ${limit === undefined ? 'ALL' : limit - offset} OFFSET ${offset}`,
+        values,
+      };
+    };
   }
 
   async page({ skip, take }: Window, after: string | undefined): Promise<Page<T>> {
@@ -161,7 +174,20 @@ export class Merge<T> {
     }
   }
 
+  #boundsOf({ skip = 0, take }: Window): { start: number; end: number | undefined } {
+    const { maxOffset = MAX_OFFSET } = this.#options;
+    checkCount('acrossShards', 'skip', skip, 0);
+    checkCount('acrossShards', 'take', take, 0);
+    if (skip <= maxOffset)
+      return { start: skip, end: take === undefined ? undefined : skip + take };
+    throw new UnsupportedQueryError(
+      `skip is ${skip}, past the limit of ${maxOffset} across shards, since every shard must send that many rows. Use the cursors of page() or iterate(), or raise maxOffset.`,
+    );
+  }
+
   #checkResumable(skip: number | undefined): void {
+    if (this.#selection.distinctBy)
+      throw new UnsupportedQueryError('A cursor cannot resume a distinct read. Use skip and take.');
     if (skip) throw new UnsupportedQueryError('A cursor takes the place of skip. Leave skip out.');
     if (this.#selection.isUnique) return;
     throw new UnsupportedQueryError(
@@ -177,19 +203,30 @@ export class Merge<T> {
     );
   }
 
-  async #fetch(shard: string, limit: number | undefined, after?: Position): Promise<Candidate[]> {
+  /** What follows FROM for a shard's first rows after a position, and the order that they need. */
+  #rowsOn(
+    shard: string,
+    limit: number | undefined,
+    after: Position | undefined,
+  ): { source: string; order: string; values: string[] } {
     const { sql, keys, repeats, parameters } = this.#selection;
     const columns = keys.map((_key, at) => keyColumn(at));
     const order = keys.length > 0 ? ` ORDER BY ${orderBy(keys).join(', ')}` : '';
-    const window = order + (limit === undefined ? '' : ` LIMIT ${limit}`);
     const distinct = repeats ? `DISTINCT ON (${columns.join(', ')}) ` : '';
     const values: string[] = [];
     const parameter = (value: string): string => `$${parameters + values.push(value)}`;
     const parts = (after ? rangesAfter(after, shard, keys, parameter) : ['true']).map(
-      (range) => `(SELECT ${distinct}* FROM (${sql}) AS across_rows WHERE ${range}${window})`,
+      (range) =>
+        `(SELECT ${distinct}* FROM (${sql}) AS across_rows WHERE ${range}${order}${limitOf(limit)})`,
     );
+    return { source: `(${parts.join(' UNION ALL ')}) AS across_parts`, order, values };
+  }
+
+  async #fetch(shard: string, limit: number | undefined, after?: Position): Promise<Candidate[]> {
+    const columns = this.#selection.keys.map((_key, at) => keyColumn(at));
+    const { source, order, values } = this.#rowsOn(shard, limit, after);
     const rows = await this.#selection.send(
-      `SELECT *, ${listOf(columns.map(textOf))} AS across_keys, CASE WHEN row_number() OVER (${order}) = 1 THEN ${typesOf(columns)} END AS across_types FROM (${parts.join(' UNION ALL ')}) AS across_parts${window}`,
+      `SELECT *, ${listOf(columns.map(textOf))} AS across_keys, CASE WHEN row_number() OVER (${order}) = 1 THEN ${typesOf(columns)} END AS across_types FROM ${source}${order}${limitOf(limit)}`,
       values,
     );
     const types = rows.find((row) => row.across_types !== null)?.across_types;
@@ -245,6 +282,20 @@ export class Merge<T> {
       .map(({ shard }) => loaded.get(shard)?.next().value as T | undefined)
       .filter((item) => item !== undefined);
   }
+}
+
+function limitOf(limit: number | undefined): string {
+  return limit === undefined ? '' : ` LIMIT ${limit}`;
+}
+
+/** No shard's name sorts before the empty one, so every shard includes a row with equal keys. */
+function positionAt(key: Texts | undefined): Position | undefined {
+  return key && { shard: '', key };
+}
+
+function firstOfEach(candidates: Candidate[], textOfRow: (row: Row) => string): Candidate[] {
+  const seen = new Set<string>();
+  return candidates.filter(({ row }) => seen.size < seen.add(textOfRow(row)).size);
 }
 
 function byShard(candidates: readonly Candidate[]): Map<string, Candidate[]> {

@@ -10,8 +10,20 @@ export interface Sender {
   send(sql: string, further: readonly string[]): Promise<Row[]>;
 }
 
+/** SQL for a `Sender`, with its further parameters. */
+export interface Statement {
+  readonly sql: string;
+  readonly values: readonly string[];
+}
+
 /** Values as the server wrote them, which loses nothing. */
 export type Texts = readonly (string | null)[];
+
+/**
+ * From this length, a filter's list is sent as one array. With a parameter for each value, the ORM
+ * and the driver would pay for the list again on every shard, and a statement takes only so many.
+ */
+export const LONG_LIST = 1000;
 
 // A cast to text would follow the server's DateStyle, and drop the padding of a char(n).
 const BENT_BY_CAST = ['date', 'timestamp', 'timestamptz', 'bpchar']
@@ -36,6 +48,15 @@ export function parseTexts(list: unknown): Texts {
   return JSON.parse(list as string) as Texts;
 }
 
+/** A list as one parameter, which takes its type from the SQL around it. */
+export function arrayLiteral(texts: readonly (string | null | undefined)[]): string {
+  const elements = texts.map((text) => {
+    if (typeof text !== 'string') return 'NULL';
+    return `"${/["\\]/.test(text) ? text.replace(/["\\]/g, '\\$&') : text}"`;
+  });
+  return `{${elements.join(',')}}`;
+}
+
 /**
  * Rows from several shards, as a table for one server. Each list takes its type and collation from
  * the same column of `shape`, a query that is named here and never run.
@@ -46,7 +67,7 @@ export function tableOf(
   columns: readonly string[],
   types: Texts,
   rows: readonly Texts[],
-): { sql: string; values: string[] } {
+): Statement {
   if (types.some((type) => type?.endsWith('[]'))) {
     throw new UnsupportedQueryError(
       'Shards cannot be merged by an array column. Order or group by another column.',
@@ -56,10 +77,8 @@ export function tableOf(
     (column, at) =>
       `COALESCE($${sender.parameters + at + 1}, ARRAY(SELECT ${column} FROM ${shape}))`,
   );
-  const element = (text: string | null | undefined): string =>
-    typeof text === 'string' ? `"${text.replace(/["\\]/g, '\\$&')}"` : 'NULL';
   return {
     sql: `unnest(${lists.join(', ')})`,
-    values: columns.map((_column, at) => `{${rows.map((row) => element(row[at])).join(',')}}`),
+    values: columns.map((_column, at) => arrayLiteral(rows.map((row) => row[at]))),
   };
 }

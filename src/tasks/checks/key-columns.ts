@@ -1,6 +1,10 @@
+import type { Client } from 'pg';
 import type { EntityMetadata, EntitySchema } from 'typeorm';
 import { connectionClassOf, declarationOf } from '../../context/connection-class';
 import { keyPropertyOf } from '../../context/shard-key';
+import { quoteName } from '../../errors';
+import { readCollation, type ColumnName } from '../../sharding/keys/collation';
+import type { Verdict } from './check';
 
 /** An entity's table, and its key if it has one. */
 export interface EntityTable {
@@ -43,6 +47,17 @@ function tableOf(
     hydrate: (value: unknown): unknown => keyOfParameter(column, value),
   };
   return { connectionClass, schema, table: tableName, key };
+}
+
+/** A warning for a key column in which 'Acme' and 'acme' are one value. */
+export async function checkCollation(client: Client, column: ColumnName): Promise<Verdict[]> {
+  const collation = await readCollation(
+    async (sql, values) => (await client.query<Record<string, unknown>>(sql, values)).rows,
+    column,
+  );
+  if (!collation?.ignoresCase) return [];
+  const message = `${column.table}.${column.name} has the collation ${quoteName(String(collation.name))}, which ignores case. Give every key in lower case.`;
+  return [{ level: 'warning', message }];
 }
 
 /** A naming strategy or Prisma's `@map` most often only changes `tenantId` to `tenant_id`. */

@@ -8,7 +8,7 @@ import { resolving } from '../../context/unresolved';
 import { isUnknownShard, listNames, quoteName } from '../../errors';
 import { reachesOf } from '../reach';
 import type { Check, Verdict } from './check';
-import { folded, tablesOfEntities, type EntityTable } from './key-columns';
+import { checkCollation, folded, tablesOfEntities, type EntityTable } from './key-columns';
 
 interface Column {
   readonly schema: string;
@@ -63,6 +63,7 @@ export const placementCheck: Check = {
           );
         for (const column of found) {
           verdicts.push(await examine(client, column, shardBy, isHere, isMoved));
+          verdicts.push(...(await checkCollation(client, { ...column, name: column.column })));
         }
       }
       return combine(verdicts);

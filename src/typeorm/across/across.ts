@@ -16,12 +16,17 @@ import {
   Merge,
   type AcrossShardsOptions,
   type Page,
+  type Selection,
 } from '../../sharding/across/merge';
 import { fanOutOver } from '../../sharding/across/shards-to-ask';
+import { mayBeElsewhere } from '../../sharding/keys/check-keys';
 import { countIn } from './count';
+import { keysMentioned, withKeyArrays } from './key-filter';
+import { windowOf } from './window';
 import { builderOf, expressionOf, selectionOf, senderOf } from './selection';
 import { Entities } from '../entities';
 import { shardsInWhere } from '../keys/conditions';
+import { describeKeyColumn } from '../keys/key-column';
 
 type Where<T> = FindOptionsWhere<T> | FindOptionsWhere<T>[];
 
@@ -49,6 +54,15 @@ export function acrossShards<T extends ObjectLiteral>(
   repository: Repository<T>,
   settings: AcrossShardsOptions = {},
 ): RepositoryAcrossShards<T> {
+  return readsOver(repository, settings, undefined);
+}
+
+/** `keyShards` is for one read whose filter's shards are known, so that its keys are resolved once. */
+export function readsOver<T extends ObjectLiteral>(
+  repository: Repository<T>,
+  settings: AcrossShardsOptions,
+  keyShards: readonly string[] | undefined,
+): RepositoryAcrossShards<T> {
   const entities = entitiesOf(repository);
   checkAcrossShards(settings);
 
@@ -56,35 +70,56 @@ export function acrossShards<T extends ObjectLiteral>(
 
   async function fanOut(where: Where<T> | undefined): Promise<FanOut> {
     const { metadata } = repository;
-    const inFilter = (): Promise<string[] | undefined> => shardsInWhere(entities, metadata, where);
-    return await fanOutOver(entities.managerOf(metadata), settings, inFilter);
+    const manager = entities.managerOf(metadata);
+    return await fanOutOver(manager, settings, async () => {
+      const shards = keyShards ?? (await shardsInWhere(entities, metadata, where));
+      const keyColumn = entities.keyColumnOf(metadata);
+      const isEveryShard = !manager.onDemand && shards?.length === manager.shards.size;
+      if (!shards || !keyColumn || isEveryShard) return shards;
+      const keys = keysMentioned(keyColumn, where);
+      return (await mayBeElsewhere(manager, [describeKeyColumn(keyColumn)], keys))
+        ? undefined
+        : shards;
+    });
+  }
+
+  /** The shards that a read asks, and the options that each is sent. */
+  async function prepare(given?: FindManyOptions<T> | null): Promise<[FanOut, FindManyOptions<T>]> {
+    const options = given ?? {};
+    const fan = await fanOut(options.where);
+    const keyColumn = entities.keyColumnOf(repository.metadata);
+    if (!keyColumn || !options.where) return [fan, options];
+    return [fan, { ...options, where: withKeyArrays(keyColumn, options.where) }];
+  }
+
+  function select(fan: FanOut, options: FindManyOptions<T>): Selection<T> {
+    return runInFrame(fan.frameOn(), () => selectionOf(entities, repository, options));
   }
 
   function merge(fan: FanOut, options: FindManyOptions<T>): Merge<T> {
-    const select = runInFrame(fan.frameOn(), () => selectionOf(entities, repository, options));
-    return new Merge(fan, select, settings);
+    return new Merge(fan, select(fan, options), settings);
   }
 
   function findIn(fan: FanOut, options: FindManyOptions<T>): Promise<T[]> {
-    // TypeORM takes null for "none".
-    const window = { skip: options.skip ?? undefined, take: options.take ?? undefined };
-    return merge(fan, options).find(window);
+    const selection = select(fan, options);
+    return new Merge(fan, selection, settings).find(windowOf(options, selection));
   }
 
-  async function find(options: FindManyOptions<T> = {}): Promise<T[]> {
-    return await findIn(await fanOut(options.where), options);
+  async function find(options?: FindManyOptions<T>): Promise<T[]> {
+    return await findIn(...(await prepare(options)));
   }
 
-  async function count(options: FindManyOptions<T> = {}): Promise<number> {
-    return await countIn(await fanOut(options.where), plain, options);
+  async function count(given?: FindManyOptions<T>): Promise<number> {
+    const [fan, options] = await prepare(given);
+    return await countIn(fan, plain, options);
   }
 
-  async function findAndCount(options: FindManyOptions<T> = {}): Promise<[T[], number]> {
-    const fan = await fanOut(options.where);
+  async function findAndCount(given?: FindManyOptions<T>): Promise<[T[], number]> {
+    const [fan, options] = await prepare(given);
     const found = await findIn(fan, options);
-    const skip = options.skip ?? 0;
+    const { skip = 0, take } = windowOf(options);
     // As in TypeORM, a page that is not full tells the count, unless it lies past the end.
-    if (found.length !== options.take && (found.length > 0 || skip === 0)) {
+    if (found.length !== take && (found.length > 0 || skip === 0)) {
       return [found, skip + found.length];
     }
     // A cache's id is that of the rows, and would give those for the count.
@@ -104,8 +139,9 @@ export function acrossShards<T extends ObjectLiteral>(
     throw new EntityNotFoundError(repository.target, options);
   }
 
-  async function exists(options: FindManyOptions<T> = {}): Promise<boolean> {
-    const answers = await (await fanOut(options.where)).each(() => repository.exists(options));
+  async function exists(given?: FindManyOptions<T>): Promise<boolean> {
+    const [fan, options] = await prepare(given);
+    const answers = await fan.each(() => repository.exists(options));
     return answers.some(({ value }) => value);
   }
 
@@ -117,8 +153,8 @@ export function acrossShards<T extends ObjectLiteral>(
       if (!column) {
         throw new ConfigurationError(`${entity} has no column ${quoteName(String(property))}.`);
       }
-      const fan = await fanOut(where);
-      const builder = runInFrame(fan.frameOn(), () => builderOf(plain, { where }));
+      const [fan, options] = await prepare({ where });
+      const builder = runInFrame(fan.frameOn(), () => builderOf(plain, options as FindManyOptions));
       builder.select(expressionOf(builder, builder.alias, column), 'value');
       const sender = senderOf(plain, builder);
       const aggregation = new Aggregation();
@@ -150,13 +186,13 @@ export function acrossShards<T extends ObjectLiteral>(
     minimum: aggregate('MIN'),
     maximum: aggregate('MAX'),
     page: async ({ after, ...options }) =>
-      await merge(await fanOut(options.where), options).page(options, after),
+      await merge(...(await prepare(options))).page(windowOf(options), after),
     iterate(options = {}, batches = {}): AsyncGenerator<T> {
       // A generator starts where it is first read, which may be outside the block that made it.
-      const started = fanOut(options.where);
+      const started = prepare(options);
       started.catch(() => {});
       return (async function* (): AsyncGenerator<T> {
-        yield* merge(await started, options).iterate(options, batches);
+        yield* merge(...(await started)).iterate(windowOf(options), batches);
       })();
     },
   };

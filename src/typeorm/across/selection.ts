@@ -47,7 +47,8 @@ export function selectionOf<T extends ObjectLiteral>(
   options: FindManyOptions,
 ): Selection<T> {
   const repository = typed as Repository<ObjectLiteral>;
-  if (options.lock) {
+  // PostgreSQL has no dirty reads, and TypeORM leaves that mode out of its SQL.
+  if (options.lock && options.lock.mode !== 'dirty_read') {
     throw new UnsupportedQueryError(
       'Rows cannot be locked across shards. Find them first, and lock each on its own shard.',
     );
@@ -147,8 +148,10 @@ function keysOf(builder: Builder, ids: readonly string[]): SortKey[] {
     }
     const { order, nulls } =
       typeof direction === 'string' ? { order: direction, nulls: undefined } : direction;
-    const descending = order === 'DESC';
-    const nullsFirst = nulls ? nulls === 'NULLS FIRST' : descending;
+    // An entity's own orderBy goes into the SQL as it is written, in any letter case.
+    const words = `${order} ${nulls ?? ''}`.toUpperCase();
+    const descending = words.includes('DESC');
+    const nullsFirst = words.includes('NULLS') ? words.includes('FIRST') : descending;
     keys.push({ expression: expressionOf(builder, name, column), descending, nullsFirst });
   }
   // In the direction of the last key, so that one index serves both ways.

@@ -2,74 +2,16 @@ import { isDate, isUint8Array } from 'node:util/types';
 import type { ColumnMetadata } from 'typeorm/metadata/ColumnMetadata';
 import type { Key } from '../../context/key';
 import { ConfigurationError } from '../../errors';
+import { KEY_TYPES, readColumnValue, type ColumnType } from '../../sharding/keys/column-values';
 import { isKey } from '../../sharding/keys/filters';
+import type { KeyColumn } from '../../sharding/keys/key-column';
 
-interface Reader {
-  readonly takes: string;
-  /** What the server would give back for a value that it is sent. Nothing if that is not certain. */
-  read(value: unknown, column: ColumnMetadata): unknown;
+interface Description extends KeyColumn {
+  /** Missing for a view's column, which need not declare a type. */
+  readonly columnType: ColumnType | undefined;
 }
 
-const INTEGER = /^\s*([+-]?\d+)(\.0*)?\s*$/;
-const DAY = /^\d{4}-\d\d-\d\d(?=$|[T ])/;
-const INSTANT = /^\d{4}-\d\d-\d\dT\d\d:\d\d(:\d\d(\.\d{1,3}0*)?)?(Z|[+-]\d\d:\d\d)$/;
-const UUID = /^(\w{8})(\w{4})(\w{4})(\w{4})(\w{12})$/;
-
-const small: Reader = {
-  takes: 'an integer in decimal digits',
-  read: (value) => (Number.isSafeInteger(value) ? value : ifAny(digitsOf(value), Number)),
-};
-const large: Reader = {
-  takes: 'a safe integer, a bigint, or an integer in decimal digits',
-  read: digitsOf,
-};
-const text: Reader = {
-  takes: 'a string',
-  // The server drops the spaces that do not fit, where it would refuse any other character.
-  read: (value, { length }) =>
-    ifAny(textOf(value), (all) =>
-      length && all.endsWith(' ')
-        ? all.replace(/ +$/, (spaces, at: number) =>
-            spaces.slice(0, Math.max(0, Number(length) - Array.from(all.slice(0, at)).length)),
-          )
-        : all,
-    ),
-};
-
-const READERS: Readonly<Record<string, Reader | undefined>> = {
-  smallint: small,
-  integer: small,
-  bigint: large,
-  numeric: large,
-  text,
-  'character varying': text,
-  enum: text,
-  character: { ...text, read: (value) => textOf(value)?.replace(/ +$/, '') },
-  citext: { ...text, read: (value) => textOf(value)?.toLowerCase() },
-  uuid: {
-    takes: 'a UUID',
-    read: (value) =>
-      UUID.exec(textOf(value)?.replace(/[{}-]/g, '').toLowerCase() ?? '')
-        ?.slice(1)
-        .join('-'),
-  },
-  date: {
-    takes: 'a Date, or a day as YYYY-MM-DD',
-    read: (value) => DAY.exec(isDate(value) ? localDayOf(value) : (textOf(value) ?? ''))?.[0],
-  },
-  'timestamp without time zone': { takes: "a Date of the column's precision", read: timeOf },
-  'timestamp with time zone': {
-    takes: "a Date of the column's precision, or its ISO 8601 text with a zone",
-    read: (value, column) =>
-      timeOf(typeof value === 'string' && INSTANT.test(value) ? new Date(value) : value, column),
-  },
-  bytea: { takes: 'a Buffer', read: (value) => (isUint8Array(value) ? value : undefined) },
-};
-
-/** A view's columns need not declare a type. */
-const untyped: Reader = { takes: 'a key', read: (value) => value };
-
-const readers = new WeakMap<ColumnMetadata, Reader>();
+const descriptions = new WeakMap<ColumnMetadata, Description>();
 
 /** Refuses a column whose value cannot be known before its row is sent. */
 export function checkKeyColumn(column: ColumnMetadata): void {
@@ -88,9 +30,9 @@ export function checkKeyColumn(column: ColumnMetadata): void {
       `The shard key ${labelOf(column)} is generated, so a new row's shard cannot be known before it is sent. Make it a plain @Column or @PrimaryColumn, and give each row its value.`,
     );
   }
-  if (readerOf(column) !== untyped && !column.isArray) return;
+  if (KEY_TYPES.includes(typeOf(column)) && !column.isArray) return;
   throw new ConfigurationError(
-    `The shard key ${labelOf(column)} has the type ${typeOf(column)}${column.isArray ? '[]' : ''}, where one value may have several spellings. Use one of: ${Object.keys(READERS).join(', ')}.`,
+    `The shard key ${labelOf(column)} has the type ${typeOf(column)}${column.isArray ? '[]' : ''}, where one value may have several spellings. Use one of: ${KEY_TYPES.join(', ')}.`,
   );
 }
 
@@ -107,13 +49,10 @@ export function keyOfProperty(column: ColumnMetadata, value: unknown): Key | und
  */
 export function keyOfParameter(column: ColumnMetadata, value: unknown): Key | undefined {
   if (!isKey(value) && !isUint8Array(value)) return undefined;
-  const reader = readerOf(column);
-  const stored = reader.read(value, column);
-  if (stored === undefined) {
-    throw new ConfigurationError(
-      `A value of the shard key ${labelOf(column)} cannot be read as ${typeOf(column)}, so its shard is not known. Give ${reader.takes}.`,
-    );
-  }
+  const { label, columnType } = describeKeyColumn(column);
+  // pg sends a Date in local time, and the server keeps the day of that.
+  const sent = columnType?.name === 'date' && isDate(value) ? localTimeOf(value) : value;
+  const stored = columnType ? readColumnValue(label, columnType, sent) : value;
   const key: unknown = column.entityMetadata.connection.driver.prepareHydratedValue(stored, column);
   return isKey(key) ? key : undefined;
 }
@@ -122,41 +61,53 @@ export function labelOf({ entityMetadata, propertyPath }: ColumnMetadata): strin
   return `${entityMetadata.name}.${propertyPath}`;
 }
 
-function readerOf(column: ColumnMetadata): Reader {
-  let reader = readers.get(column);
-  if (!reader) readers.set(column, (reader = READERS[typeOf(column)] ?? untyped));
-  return reader;
+export function describeKeyColumn(column: ColumnMetadata): Description {
+  let description = descriptions.get(column);
+  if (!description) descriptions.set(column, (description = describe(column)));
+  return description;
+}
+
+function describe(column: ColumnMetadata): Description {
+  const { schema, tableName, connection } = column.entityMetadata;
+  const label = labelOf(column);
+  const type = KEY_TYPES.find((name) => name === typeOf(column));
+  const length = Number(column.length) || undefined;
+  const columnType = type
+    ? { name: type, length, precision: column.precision ?? undefined }
+    : undefined;
+  // pg takes a timestamp with no zone for the process's own time.
+  const isLocal = type !== 'timestamp with time zone';
+  return {
+    orm: 'TypeORM',
+    label,
+    schema,
+    table: tableName,
+    name: column.databaseName,
+    type,
+    columnType,
+    enumLabels: type === 'enum' ? column.enum?.map(String) : undefined,
+    hasTransformer: column.transformer !== undefined,
+    keyOfStored(stored): Key | undefined {
+      if (!type?.startsWith('timestamp')) return type && keyOfParameter(column, stored);
+      const time = stored.includes('T') ? stored : `${stored}T00:00:00`;
+      return keyOfParameter(column, new Date(isLocal ? time : `${time}Z`));
+    },
+    storedOfKey(key): string | undefined {
+      const sent: unknown = connection.driver.preparePersistentValue(key, column);
+      if (!isDate(sent)) return isKey(sent) ? String(sent) : undefined;
+      return isLocal ? localTimeOf(sent) : sent.toISOString().slice(0, -1);
+    },
+  };
 }
 
 function typeOf(column: ColumnMetadata): string {
   return column.entityMetadata.connection.driver.normalizeType(column);
 }
 
-function textOf(value: unknown): string | undefined {
-  if (typeof value === 'string') return value;
-  return typeof value === 'bigint' || Number.isSafeInteger(value)
-    ? String(value as number | bigint)
-    : undefined;
-}
-
-function digitsOf(value: unknown): string | undefined {
-  if (typeof value !== 'string') return textOf(value);
-  return ifAny(INTEGER.exec(value)?.[1], (digits) => String(BigInt(digits)));
-}
-
-/** pg sends a Date in local time, and the server keeps the day of that. */
-function localDayOf(date: Date): string {
-  return [date.getFullYear(), date.getMonth() + 1, date.getDate()]
-    .map((part, index) => String(part).padStart(index === 0 ? 4 : 2, '0'))
-    .join('-');
-}
-
-/** The server rounds a time that is finer than its column. */
-function timeOf(value: unknown, { precision }: ColumnMetadata): Date | undefined {
-  const step = 10 ** Math.max(0, 3 - (precision ?? 3));
-  return isDate(value) && value.getTime() % step === 0 ? value : undefined;
-}
-
-function ifAny<T>(value: string | undefined, next: (value: string) => T): T | undefined {
-  return value === undefined ? undefined : next(value);
+/** What the process's clock shows at an instant, as ISO 8601 text with no zone. */
+function localTimeOf(date: Date): string {
+  const clock = new Date(0);
+  clock.setUTCFullYear(date.getFullYear(), date.getMonth(), date.getDate());
+  clock.setUTCHours(date.getHours(), date.getMinutes(), date.getSeconds(), date.getMilliseconds());
+  return Number.isNaN(clock.getTime()) ? '' : clock.toISOString().slice(0, -1);
 }

@@ -14,10 +14,11 @@ import { SoftDeleteQueryBuilder } from 'typeorm/query-builder/SoftDeleteQueryBui
 import { currentFrame, runInFrame } from '../../context/frame';
 import { resolving } from '../../context/unresolved';
 import { listNames, NoShardSelectedError, quoteName, WrongShardError } from '../../errors';
+import { checkKeys } from '../../sharding/keys/check-keys';
 import { frameForKeys, shardsOfKeys, type Keys } from '../../sharding/keys/filters';
 import { Entities } from '../entities';
 import { wrapMethod } from '../internals';
-import { labelOf } from './key-column';
+import { describeKeyColumn, labelOf } from './key-column';
 import { checkLockedKey } from './key-lock';
 import { keysInBuilder, rememberConditions } from './conditions';
 import { checkingAfterListeners, followListeners } from './listeners';
@@ -66,7 +67,9 @@ function byKey(
       if (!entities || !alias || !column) return run.apply(this, args);
       const manager = entities.managerOf(alias.metadata);
       return (async (): Promise<unknown> => {
-        let frame = await frameForKeys(currentFrame(), manager, keysOf(column, this), writes);
+        const keys = keysOf(column, this);
+        await checkKeys(currentFrame(), manager, [describeKeyColumn(column)], keys);
+        let frame = await frameForKeys(currentFrame(), manager, keys, writes);
         if (afterListeners && hasListeners(this)) {
           const check = (): unknown => afterListeners(column, this, entities);
           frame = checkingAfterListeners(frame, alias.metadata, check);
