@@ -17,9 +17,9 @@ export function askThrough(connection: Connection): Ask {
 }
 
 /** For a question between a caller's statements. In a transaction, a refusal does not abort that. */
-export function askAside(connection: Connection): Ask {
+export function askAside(connection: Connection, given = NO_SETTINGS): Ask {
   return async (sql, values) => {
-    const settings = connection.inTransaction ? [READ_ONLY] : NO_SETTINGS;
+    const settings = connection.inTransaction ? [READ_ONLY, ...given] : given;
     const reply = await connection.send({ ...ownRequest(sql, values), settings });
     return resultOf(reply).rows as Record<string, unknown>[];
   };

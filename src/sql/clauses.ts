@@ -1,5 +1,5 @@
 import { CommonTables } from './common-tables';
-import { ADVISORY_LOCK } from './functions';
+import { ADVISORY_LOCK, isSurelyBuiltIn } from './functions';
 import { keepOptimized } from './keep-optimized';
 import { canNameFunction, PHRASES, RESERVED, SYNTAX, words } from './keywords';
 import { Shapes } from './shapes';
@@ -539,7 +539,8 @@ class Scanner {
   #addCall(schema: string | undefined): void {
     if (!this.#runsCalls) return;
     const { calls } = this.#found;
-    const { word, text: name } = this.#tokens;
+    const { word, text: name, sql, start } = this.#tokens;
+    if (schema === undefined && isSurelyBuiltIn(word, sql, start + word.length)) return;
     const isKeyword = schema === undefined && SYNTAX.has(word);
     if (name === 'set_config' || ADVISORY_LOCK.test(name)) {
       this.#found.isRepeatable = false;

@@ -60,8 +60,6 @@ export interface Statement {
   readonly control: Control | undefined;
   /** It begins a transaction, and does not end it. */
   readonly leavesOpen: boolean;
-  /** Where each statement starts, when one of several steers a transaction. */
-  readonly starts: number[] | undefined;
   /** The text in pieces, when one of several statements steers a transaction. */
   readonly parts: readonly Part[] | undefined;
 }
@@ -140,7 +138,6 @@ export class Effects {
       several: this.#count > 1,
       control: undefined,
       leavesOpen: false,
-      starts: undefined,
       parts: undefined,
     };
   }

@@ -80,3 +80,23 @@ export const COMPUTING = words(`
 export function isHarmless(name: string): boolean {
   return HARMLESS.has(name) || HARMLESS_IN_EXTENSIONS.has(name);
 }
+
+const NO_ARGUMENTS = /\(\s*\)/y;
+
+/** The arguments with which a call fits a built-in exactly. `pg_catalog` is searched first, so no function of a user's is then meant. */
+const EXACT_CALLS = new Map<string, RegExp>([
+  ...[
+    ...words(`clock_timestamp cume_dist current_database current_schema dense_rank gen_random_uuid
+      now percent_rank pi random rank row_number statement_timestamp transaction_timestamp version`),
+  ].map((name): [string, RegExp] => [name, NO_ARGUMENTS]),
+  ['count', /\(\s*\*\s*\)/y],
+  ['current_setting', /\(\s*'[\w.]{1,200}'\s*(,\s*(true|false)\s*)?\)/iy],
+]);
+
+/** Whether the commonest calls need no question to the catalogue. `at` is where the name ends. */
+export function isSurelyBuiltIn(name: string, sql: string, at: number): boolean {
+  const exact = EXACT_CALLS.get(name);
+  if (!exact) return false;
+  exact.lastIndex = at;
+  return exact.test(sql);
+}

@@ -35,9 +35,7 @@ export function analyzeScript(sql: string): Statement {
   }));
   const [first] = parts;
   if (!first) return whole.toStatement();
-  return starts.length === 1
-    ? first.statement
-    : { ...whole.toStatement(), leavesOpen, starts, parts };
+  return starts.length === 1 ? first.statement : { ...whole.toStatement(), leavesOpen, parts };
 }
 
 /** One text for each statement. */

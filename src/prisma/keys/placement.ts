@@ -10,6 +10,7 @@ import {
   NoShardSelectedError,
   UnsupportedQueryError,
 } from '../../errors';
+import { checkKeys } from '../../sharding/keys/check-keys';
 import { frameForKeys, frameOn, shardsOfKeys } from '../../sharding/keys/filters';
 import type { CallKeys } from './call-keys';
 import type { Model } from './models';
@@ -50,6 +51,14 @@ export function lockedBy(user: Frame, made: Frame | undefined, connectionClass: 
   return AWAITED_IN.set(deriveFrame(made, { choices }), user.choices);
 }
 
+/** False too if a query extension has lifted the locks. */
+export function isAwaitedUnderLock(
+  frame: Frame | undefined,
+  { connectionClass }: RoleManager,
+): boolean {
+  return AWAITED_IN.get(frame) !== undefined && choiceFor(frame, connectionClass).locks.length > 0;
+}
+
 /** The frame in which a call runs, inside an operation. A batch runs in its first caller's, so locks are checked here. */
 export async function place(call: Call, manager: RoleManager): Promise<Frame | undefined> {
   const { frame, keys, writes } = call;
@@ -62,8 +71,7 @@ export async function place(call: Call, manager: RoleManager): Promise<Frame | u
   if (!keys) return frame;
 
   const { routing, related } = keys;
-  // A query extension may have lifted the locks.
-  const user = choiceFor(frame, connectionClass).locks.length > 0 && AWAITED_IN.get(frame);
+  const user = isAwaitedUnderLock(frame, manager) && AWAITED_IN.get(frame);
   if (user)
     await frameForKeys(
       deriveFrame(frame, { choices: user }),
@@ -81,6 +89,7 @@ export async function place(call: Call, manager: RoleManager): Promise<Frame | u
       );
     }
   }
+  await checkKeys(frame, manager, call.model?.keyColumns ?? [], routing);
   return await frameForKeys(frame, manager, routing, writes);
 }
 

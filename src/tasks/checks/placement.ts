@@ -7,7 +7,7 @@ import { findShardOfKey } from '../../context/key-lookup';
 import { isUnknownShard, listNames, quoteName } from '../../errors';
 import { reachesOf } from '../reach';
 import type { Check, Verdict } from './check';
-import { folded, tablesOfEntities, type EntityTable } from './key-columns';
+import { checkCollation, folded, tablesOfEntities, type EntityTable } from './key-columns';
 
 interface Column {
   readonly schema: string;
@@ -61,6 +61,7 @@ export const placementCheck: Check = {
           );
         for (const column of found) {
           verdicts.push(await examine(client, column, shardBy, isHere, isMoved));
+          verdicts.push(...(await checkCollation(client, { ...column, name: column.column })));
         }
       }
       return combine(verdicts);

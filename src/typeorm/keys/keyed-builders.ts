@@ -3,13 +3,14 @@ import type { ColumnMetadata } from 'typeorm/metadata/ColumnMetadata';
 import { currentFrame, runInFrame } from '../../context/frame';
 import { listNames, NoShardSelectedError, quoteName, WrongShardError } from '../../errors';
 import { inOperation } from '../../routing/resolve';
+import { checkKeys } from '../../sharding/keys/check-keys';
 import { frameForKeys, shardsOfKeys, type Keys } from '../../sharding/keys/filters';
 import { Entities } from '../entities';
 import type { Wrapper } from '../internals';
 import { needsLookUps, resolveSubjects } from '../operation';
 import { shardInUse } from '../origin/shard-guard';
 import { keysInBuilder } from './conditions';
-import { labelOf } from './key-column';
+import { describeKeyColumn, labelOf } from './key-column';
 import { checkLockedKey } from './key-lock';
 import { checkingAfterListeners } from './listeners';
 import { checkUpdate, keepKeyOnConflict, keysOfNewRows } from './written-keys';
@@ -59,7 +60,9 @@ function byKey({ writes, keysOf, afterListeners }: KindOfBuilder): Execution {
         if (waiting) await waiting;
         if (!column || !metadata) return await run.apply(this, args);
         const manager = entities.managerOf(metadata);
-        let frame = await frameForKeys(resolving, manager, keysOf(column, this), writes);
+        const keys = keysOf(column, this);
+        await checkKeys(resolving, manager, [describeKeyColumn(column)], keys);
+        let frame = await frameForKeys(resolving, manager, keys, writes);
         if (afterListeners && hasListeners(this))
           frame = checkingAfterListeners(frame, metadata, () =>
             afterListeners(column, this, entities),
