@@ -41,7 +41,7 @@ export class FunctionCatalog {
   }
 
   /**
-   * Asks in one query. If the server refuses, the statement stays as the lexer saw it. A lost
+   * Asks about all its functions together. If the server refuses, the statement stays as the lexer saw it. A lost
    * connection rejects.
    */
   async lookUp(statement: Statement, ask: Ask): Promise<Statement> {

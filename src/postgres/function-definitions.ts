@@ -1,10 +1,16 @@
+import { keyOf } from '../sql/effects';
 import { TRUSTED_NAMES } from '../sql/function-body';
-import { Effect, effectOf, type Definition } from '../sql/function-effect';
+import { Effect, behaviourOf, type Behaviour, type Definition } from '../sql/function-effect';
 import type { FunctionName } from '../sql/statement';
 import type { Ask } from './admin';
 
 /** More different bodies than this under one name are not read, and the name pins. */
 const MOST_DEFINITIONS = 100;
+
+/** Each level of calls within bodies costs a query. A function that is further down pins. */
+const DEEPEST = 6;
+
+const UNREAD: Behaviour = { effect: Effect.pins, calls: [] };
 
 // Operators are qualified too, since a search path may put a user's before pg_catalog's.
 const IS = 'OPERATOR(pg_catalog.=)';
@@ -54,24 +60,48 @@ const DEFINITIONS = `
          ) found
     JOIN pg_catalog.pg_language l ON l.oid ${IS} found.prolang`;
 
-/** For each name, the strongest effect among its functions, or undefined if it has none. */
+/** For each name, the strongest effect among its functions and all that they call. Undefined if it has no function. */
 export async function readEffects(
   names: readonly FunctionName[],
   ask: Ask,
 ): Promise<(Effect | undefined)[]> {
-  const wanted = [names.map(({ schema }) => schema ?? null), names.map(({ name }) => name)];
-  const effects: (Effect | undefined)[] = names.map(() => undefined);
-  const counts = names.map(() => 0);
-  for (const row of await ask(DEFINITIONS, wanted)) {
-    const at = Number(row.at) - 1;
-    const count = (counts[at] = (counts[at] ?? 0) + 1);
-    const effect =
-      count > MOST_DEFINITIONS
-        ? Effect.pins
-        : effectOf(definitionIn(row), textOf(row.taken).split(' '));
-    if (effect >= (effects[at] ?? Effect.reads)) effects[at] = effect;
+  const found = new Map<string, Behaviour[]>();
+  for (let wanted = names, depth = 0; wanted.length > 0 && depth < DEEPEST; depth++) {
+    const behaviours = await readBehaviours(wanted, ask);
+    for (const [at, name] of wanted.entries()) found.set(keyOf(name), behaviours[at] ?? []);
+    const called = behaviours.flat().flatMap(({ calls }) => calls);
+    wanted = [...new Map(called.map((name) => [keyOf(name), name])).values()].filter(
+      (name) => !found.has(keyOf(name)),
+    );
   }
-  return effects;
+
+  return names.map((name) => {
+    if (found.get(keyOf(name))?.length === 0) return undefined;
+    let strongest: Effect = Effect.reads;
+    const reached = new Set([keyOf(name)]);
+    for (const key of reached) {
+      // In a body, a name that no function has is a type or an alias.
+      for (const { effect, calls } of found.get(key) ?? [UNREAD]) {
+        if (effect > strongest) strongest = effect;
+        for (const call of calls) reached.add(keyOf(call));
+      }
+    }
+    return strongest;
+  });
+}
+
+async function readBehaviours(names: readonly FunctionName[], ask: Ask): Promise<Behaviour[][]> {
+  const wanted = [names.map(({ schema }) => schema ?? null), names.map(({ name }) => name)];
+  const behaviours = names.map((): Behaviour[] => []);
+  for (const row of await ask(DEFINITIONS, wanted)) {
+    const own = behaviours[Number(row.at) - 1] as Behaviour[];
+    own.push(
+      own.length < MOST_DEFINITIONS
+        ? behaviourOf(definitionIn(row), textOf(row.taken).split(' '))
+        : UNREAD,
+    );
+  }
+  return behaviours;
 }
 
 function definitionIn(row: Record<string, unknown>): Definition {

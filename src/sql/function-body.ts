@@ -8,6 +8,7 @@ import {
   WRITING,
 } from './functions';
 import { canNameFunction, SYNTAX, words } from './keywords';
+import type { FunctionName } from './statement';
 import { TokenStream } from './token-stream';
 
 /** What the body of a function in SQL or PL/pgSQL does. */
@@ -16,7 +17,8 @@ export interface Body {
   sets: boolean;
   /** It calls a built-in that writes, or that answers for one server. */
   needsWriter: boolean;
-  callsUnknown: boolean;
+  /** The other names before a parenthesis, which may be functions. */
+  readonly calls: FunctionName[];
 }
 
 const BEFORE_STATEMENT = words('; begin atomic then else loop');
@@ -40,7 +42,7 @@ export const TRUSTED_NAMES: readonly string[] = [
  * name before a parenthesis for a call. `taken` holds those of `TRUSTED_NAMES` that are also a user's.
  */
 export function scanBody(source: string, taken: readonly string[]): Body {
-  const body: Body = { sets: false, needsWriter: false, callsUnknown: false };
+  const body: Body = { sets: false, needsWriter: false, calls: [] };
   for (const tokens = new TokenStream(source); tokens.nextStatement();) {
     let previous = ';';
     do {
@@ -57,7 +59,8 @@ export function scanBody(source: string, taken: readonly string[]): Body {
 
       const isName = tokens.kind === 'word' || tokens.kind === 'quoted';
       if (isName && tokens.next === '(' && previous !== 'into' && previous !== '::') {
-        if (schema === undefined && taken.includes(tokens.text)) body.callsUnknown = true;
+        if (schema === undefined && taken.includes(tokens.text))
+          body.calls.push({ schema, name: tokens.text, isBuiltIn: true });
         else if (schema !== undefined || !isKeyword(word)) addCall(body, schema, tokens.text);
       }
       previous = word === ':' && previous === ':' ? '::' : tokens.word;
@@ -77,9 +80,10 @@ function isKeyword(word: string): boolean {
 }
 
 function addCall(body: Body, schema: string | undefined, name: string): void {
-  if (schema !== undefined && schema !== 'pg_catalog') body.callsUnknown = true;
+  if (schema !== undefined && schema !== 'pg_catalog')
+    body.calls.push({ schema, name, isBuiltIn: false });
   else if (name === 'set_config' || ADVISORY_LOCK.test(name)) body.sets = true;
   else if (isHarmless(name) || COMPUTING.has(name)) return;
   else if (WRITING.has(name) || SERVER_BOUND.test(name)) body.needsWriter = true;
-  else body.callsUnknown = true;
+  else body.calls.push({ schema, name, isBuiltIn: false });
 }

@@ -1,11 +1,11 @@
 import { scanBody } from './function-body';
 import { COMPUTING, isHarmless, SERVER_BOUND } from './functions';
-import type { Statement } from './statement';
+import type { FunctionName, Statement } from './statement';
 
 /** What a call may do. Each level includes those below it. */
 export const Effect = {
   reads: 0,
-  /** It is declared to only read, but calls code that may not keep to that. */
+  /** It is declared to only read, in a language whose bodies the lexer cannot check. */
   mayWrite: 1,
   /** It belongs on the writer, but sets nothing that a later statement could rely on. */
   opaque: 2,
@@ -26,25 +26,28 @@ export interface Definition {
   readonly defaults: string;
 }
 
+/** What a function does by itself, and the functions that it may call. */
+export interface Behaviour {
+  readonly effect: Effect;
+  readonly calls: readonly FunctionName[];
+}
+
 /** `taken` holds the names of built-ins and keywords that a user's function has too. */
-export function effectOf(definition: Definition, taken: readonly string[]): Effect {
+export function behaviourOf(definition: Definition, taken: readonly string[]): Behaviour {
   const { name, isVolatile, isSystem, language, body, defaults } = definition;
+  const only = (effect: Effect): Behaviour => ({ effect, calls: [] });
   const isNative = isSystem || language === 'internal' || language === 'c';
   if (isNative) {
-    if (isHarmless(name)) return Effect.reads;
-    if (isSystem && SERVER_BOUND.test(name)) return Effect.opaque;
-    if (isVolatile && !COMPUTING.has(name)) return Effect.pins;
+    if (isHarmless(name)) return only(Effect.reads);
+    if (isSystem && SERVER_BOUND.test(name)) return only(Effect.opaque);
+    if (isVolatile && !COMPUTING.has(name)) return only(Effect.pins);
   } else if (language !== 'sql' && language !== 'plpgsql') {
-    return isVolatile ? Effect.pins : Effect.mayWrite;
+    return only(isVolatile ? Effect.pins : Effect.mayWrite);
   }
 
-  const { sets, needsWriter, callsUnknown } = scanBody(
-    isNative ? defaults : `${defaults};${body}`,
-    taken,
-  );
-  if (sets || (callsUnknown && (isVolatile || needsWriter))) return Effect.pins;
-  if (isVolatile || needsWriter) return Effect.opaque;
-  return callsUnknown ? Effect.mayWrite : Effect.reads;
+  const { sets, needsWriter, calls } = scanBody(isNative ? defaults : `${defaults};${body}`, taken);
+  if (sets) return only(Effect.pins);
+  return { effect: isVolatile || needsWriter ? Effect.opaque : Effect.reads, calls };
 }
 
 /** The statement, given the strongest effect among its calls. */

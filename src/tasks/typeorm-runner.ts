@@ -32,7 +32,7 @@ export class MigrationRunner extends PostgresQueryRunner {
     const send = (): Promise<never> => super.query(...args) as Promise<never>;
     const state = this.#unprotected();
     if (!state) return await send();
-    const { write, opaque, starts } = describeStatement(args[0]);
+    const { write, opaque, parts } = describeStatement(args[0]);
     if (tokenize(args[0]).some((token) => keyword(token) === 'concurrently')) {
       // It blocks nobody while it waits, and if it were cut off it would leave an invalid index.
       state.hasChanged = true;
@@ -41,8 +41,8 @@ export class MigrationRunner extends PostgresQueryRunner {
         this.#client.query(`SET lock_timeout = ${state.run.lockTimeoutMs}`).catch(() => {}),
       );
     }
-    state.hasChanged ||= starts !== undefined || opaque;
-    const isAlone = this.#client.getTransactionStatus() === 'I' && !starts;
+    state.hasChanged ||= parts !== undefined || opaque;
+    const isAlone = this.#client.getTransactionStatus() === 'I' && !parts;
     const result = await (isAlone ? state.run.retrying(send) : send());
     state.hasChanged ||= write !== undefined;
     return result;

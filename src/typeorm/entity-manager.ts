@@ -13,7 +13,7 @@ import type { Key } from '../context/key';
 import { inOperation } from '../routing/resolve';
 import { TransactionStack } from '../transactions/stack';
 import { frameForKeys } from '../sharding/keys/filters';
-import { acrossShards } from './across/across';
+import { readsOver } from './across/across';
 import { Entities } from './entities';
 import { checkEachIsPlaced, visitorOf } from './origin/entity-arguments';
 import { PlainObjectToNewEntityTransformer, wrapMethod } from './internals';
@@ -146,7 +146,7 @@ for (const { name, optionsOf } of READS) {
         const shards = maySpan ? await shardsInWhere(entities, metadata, where) : undefined;
         if (!shards || shards.length < 2) return await read.apply(this, args);
         // A read whose keys live on several shards goes to just those.
-        const across = acrossShards(this.getRepository(target));
+        const across = readsOver(this.getRepository(target), {}, shards);
         return await (Reflect.get(across, name) as Operation).apply(across as never, rest);
       });
     };

@@ -43,6 +43,25 @@ describe.each(['directly', 'behind PgBouncer'])('%s', (way) => {
     return process;
   }
 
+  it('serves one named statement to tenants whose schemas each have a type of their own', async () => {
+    const { pool } = await start();
+    const shirts = {
+      name: 'shirts',
+      text: 'SELECT size FROM shirts WHERE size = $1',
+      values: ['s'],
+    };
+    for (const key of KEYS) {
+      await connectedTo({ key }, () =>
+        pool.query(
+          "CREATE TYPE size AS ENUM ('s'); CREATE TABLE shirts AS SELECT 's'::size AS size",
+        ),
+      );
+    }
+
+    for (const key of [...KEYS, 'c', 'a'])
+      expect((await connectedTo({ key }, () => pool.query(shirts))).rows).toEqual([{ size: 's' }]);
+  });
+
   it('keeps tenants apart in both ORMs, over one pool', async () => {
     const { handler, Tenant, pool } = await start();
     @Entity('orders')

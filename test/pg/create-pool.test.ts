@@ -14,6 +14,7 @@ import {
   WrongShardError,
 } from 'connects-to';
 import { createPool } from 'connects-to/pg';
+import { recordQueries } from 'connects-to/testing';
 import { Pool, Query } from 'pg';
 import QueryStream from 'pg-query-stream';
 import { PLACE, useShop } from '../support/shop';
@@ -123,6 +124,21 @@ describe("pg's own forms", () => {
     await expect(global.query('BEGIN')).rejects.toThrow('needs a client of its own');
 
     expect(await shop.ids('primary', 'users')).toEqual([2, 3]);
+  });
+
+  it("send the statements between a text's BEGIN and COMMIT together, and answer each", async () => {
+    const inserts = Array.from({ length: 50 }, (_, id) => `INSERT INTO users VALUES (${id});`);
+    let results: unknown;
+
+    const sent = await recordQueries(async () => {
+      results = await global.query(`BEGIN; ${inserts.join('')} COMMIT`);
+    });
+
+    expect(sent).toHaveLength(1);
+    expect(results).toMatchObject(
+      ['BEGIN', ...inserts.map(() => 'INSERT'), 'COMMIT'].map((command) => ({ command })),
+    );
+    expect(await shop.ids('primary', 'users')).toHaveLength(50);
   });
 
   it('deliver notifications', async () => {

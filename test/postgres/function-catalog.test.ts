@@ -43,6 +43,9 @@ beforeAll(async () => {
      ${plpgsql('claims_to_read()', 'STABLE', 'PERFORM add()')}
      ${plpgsql('logs()', 'STABLE', "PERFORM log('a')")}
      ${plpgsql('stable_set()', 'STABLE', "SELECT INTO c set_config('a.b', 'c', true)")}
+     ${plpgsql('hides_set()', 'STABLE', 'PERFORM stable_set()')}
+     ${plpgsql('nests()', 'STABLE', 'PERFORM public.twice(checks()) FROM t AS u(a)')}
+     ${plpgsql('recurses()', 'STABLE', 'PERFORM recurses(), nests()')}
      ${plpgsql('stable_lock()', 'STABLE', 'PERFORM pg_catalog.pg_advisory_lock(1)')}
      ${plpgsql('stable_next()', 'STABLE', "n := nextval('s')")}
      ${plpgsql('sets()', 'VOLATILE', 'IF true THEN SET LOCAL a.b = 1; END IF')}
@@ -90,12 +93,11 @@ function passSeconds(seconds: number): void {
 
 describe.each(
   Object.entries({
-    reads: `twice public.twice atomic_read checks one.mixed reading_sum same word_similarity
+    reads: `twice public.twice atomic_read checks nests recurses one.mixed reading_sum same word_similarity
       regexp_count pg_catalog.regexp_count count upper first gen_random_uuid uuid_generate_v4 random`,
-    'may write': 'claims_to_read logs',
-    'is opaque': `add log mixed two.mixed writing_sum stable_next txid_current pg_backend_pid
+    'is opaque': `claims_to_read logs add log mixed two.mixed writing_sum stable_next txid_current pg_backend_pid
       pg_relation_size pg_current_xact_id gen_random_bytes`,
-    pins: `atomic_set stable_set stable_lock sets executes opens listens scratches delegates defaulted
+    pins: `atomic_set hides_set stable_set stable_lock sets executes opens listens scratches delegates defaulted
       each_its_own parsed setseed lo_open missing one.twice pg_temp.twice`,
   }),
 )('a statement %s', (verdict, names) => {

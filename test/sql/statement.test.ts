@@ -104,7 +104,7 @@ it.each([
   ["PREPARE TRANSACTION 'x'", { action: 'unsupported' }],
   ['CREATE FUNCTION f() RETURNS int BEGIN ATOMIC SELECT CASE WHEN a THEN 1 END; END', undefined],
 ])('reads %s as control', (sql, control) => {
-  expect(describeStatement(sql)).toMatchObject({ control, starts: undefined });
+  expect(describeStatement(sql)).toMatchObject({ control, parts: undefined });
 });
 
 it.each([
@@ -118,7 +118,9 @@ it.each([
   ['EXPLAIN SELECT f()', ''],
   ['INSERT INTO "t"("a") VALUES ($1) ON CONFLICT ("a") DO UPDATE SET ("a") = ROW(1)', ''],
   ['UPDATE t x SET (a, b) = (1, 2) WHERE a = ANY($1) AND NOT ("t"."b" LIKE ($2))', ''],
-  ['SELECT COUNT(*) FILTER (WHERE a) OVER (PARTITION BY (a) ORDER BY (b)) FROM t', 'count'],
+  ['SELECT COUNT(a) FILTER (WHERE a) OVER (PARTITION BY (a) ORDER BY (b)) FROM t', 'count'],
+  ["SELECT count(*), NOW( ), current_setting('a.b', true)", ''],
+  ["SELECT now(1), current_setting('a'::name)", 'now current_setting'],
   ['SELECT a::varchar(3), CAST(a AS numeric(3)) FROM t LEFT JOIN (SELECT 1) u(a) USING (a)', ''],
 ])('lists the calls of %s', (sql, names) => {
   const { calls, opaque } = describeStatement(sql);

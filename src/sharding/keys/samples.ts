@@ -1,7 +1,7 @@
 import { isAsyncFunction } from 'node:util/types';
 import type { RoleManager } from '../../connections/role-manager';
 import type { Key } from '../../context/key';
-import { strategyOf } from '../../context/locks';
+import { strategyOf } from '../../context/key-lookup';
 import { digestOf } from '../strategies/strategy';
 import type { KeyColumn } from './key-column';
 
@@ -31,11 +31,11 @@ export function sampleCases(): [Key, Key][] {
  * directory and for an asynchronous function, which know real tenants and not samples.
  */
 export function findSplitPair(
-  { connectionClass, locator }: RoleManager,
+  { connectionClass, directory }: RoleManager,
   pairs: readonly [Key, Key][],
 ): [Key, Key] | 'unknown' | undefined {
   const shardBy = strategyOf(connectionClass);
-  if (!shardBy || locator || isAsyncFunction(shardBy)) return 'unknown';
+  if (!shardBy || directory || isAsyncFunction(shardBy)) return 'unknown';
   for (const pair of pairs) {
     const shards = new Set<string>();
     for (const key of pair) {

@@ -125,8 +125,8 @@ function disagreement(
   );
 }
 
-function cureFor({ locator }: RoleManager, { type, hasTransformer }: KeyColumn): string {
-  if (locator) return 'In the directory, place both keys on the shard that has the rows.';
+function cureFor({ directory }: RoleManager, { type, hasTransformer }: KeyColumn): string {
+  if (directory) return 'In the directory, place both keys on the shard that has the rows.';
   if (hasTransformer)
     return 'Take the transformer off the column. If TypeORM placed the rows, apply its from() to the key in shardBy, so that no row moves.';
   if (type === 'timestamp without time zone')
