@@ -30,7 +30,7 @@ const LAYERS = [
   ['context+lookup-cache.ts'],
   ['sessions/session.ts+sessions/token.ts'],
   ['config'],
-  ['arguments.ts'],
+  ['arguments.ts', 'and-then.ts'],
   ['errors.ts'],
 ];
 

@@ -27,10 +27,14 @@ export class Placements {
 
   /** Gives a promise only if it must wait, and never fails. */
   resolve<T>(lookup: Lookup<T>, name: string, key: Key = name): Promise<void> | undefined {
-    const answers = this.#answers?.get(lookup) ?? new Map<string, Answer<T> | Failure>();
-    this.#answers?.set(lookup, answers);
+    let answers = this.#answers?.get(lookup);
+    if (!answers) this.#answers?.set(lookup, (answers = new Map()));
+    if (!answers) return undefined;
+    const entry = answers.get(name);
+    const held = entry && 'value' in entry ? (entry as Answer<T>) : undefined;
+    if (held?.renewAt === Infinity) return undefined;
     try {
-      const found = lookup.lookUp(name, this.held(lookup, name), key);
+      const found = lookup.lookUp(name, held, key);
       if (found instanceof Promise) {
         return found.then(
           (answer) => void answers.set(name, answer),

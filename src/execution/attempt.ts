@@ -64,7 +64,7 @@ export class Attempt {
       if (fenced instanceof Promise ? await fenced : fenced) return this.#outcome();
 
       // Asked before the checkout where that can be, so that a slow writer holds no replica's connection.
-      const session = sessionToServe(route);
+      const session = route.session?.hasWrites ? sessionToServe(route) : undefined;
       const isLocated =
         session && !source.transaction && route.databases !== route.writer
           ? await learnPositions(session, route)
@@ -190,20 +190,22 @@ export class Attempt {
   #address({ isReadOnly }: Checkout): Request {
     const route = this.#route;
     const request = this.#request;
-    const { render } = this.#plan;
+    const { render, isAddressed } = this.#plan;
     const { databases, snapshot, writer } = route;
     let { text } = request;
-    if (render) {
-      text = render(route, text);
-      if (snapshot) text = snapshot.hideRows(text, writer.location);
-      // pg takes one text for each name.
-      if (databases.first.config.sqlComments && !request.options?.name) text += commentOf(route);
-    }
+    if (render) text = render(route, text);
+    if (snapshot) text = snapshot.hideRows(text, writer.location);
+    // pg takes one text for each name.
+    if (databases.first.config.sqlComments && !request.options?.name && !isAddressed)
+      text += commentOf(route);
     if (this.#progress.hidesWrite) this.#statement = { ...this.#statement, mayWrite: true };
     this.#text = text;
     this.#wasHandedOver = true;
     const settings = isReadOnly ? databases.readOnlySettings : databases.settings;
-    return { ...request, text, settings, statement: this.#statement };
+    const statement = this.#statement;
+    const isSame =
+      text === request.text && settings === request.settings && statement === request.statement;
+    return isSame ? request : { ...request, text, settings, statement };
   }
 
   /** Tells the session of a commit that has happened or may have, and the catalogues of a change. */

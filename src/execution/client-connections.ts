@@ -52,9 +52,8 @@ export class ClientConnections implements ConnectionSource {
 
   checkout(_statement: Statement, search: ReplicaSearch): Checkout | Promise<Checkout> {
     const taken = this.take(search);
-    return taken instanceof Promise
-      ? taken.then((held) => this.#alone(held, search.route))
-      : this.#alone(taken, search.route);
+    const alone = (held: Held): Checkout => this.#alone(held, search.route);
+    return taken instanceof Promise ? taken.then(alone) : alone(taken);
   }
 
   /** Whoever takes a connection must `give` it back. */

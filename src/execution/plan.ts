@@ -14,8 +14,9 @@ export interface Plan {
   readonly source: ConnectionSource;
   /** Whether the caller's context keeps a connection while it waits for this one. */
   readonly holding: boolean;
-  /** Missing for SQL that goes as it is, with no comment either. */
   readonly render?: Render | undefined;
+  /** Whether the text has its comment already, as one that a sandbox passes on. */
+  readonly isAddressed?: boolean;
   /** Finds the route anew, when its keys have moved. */
   readonly reroute?: ((from: Route) => Promise<Route>) | undefined;
 }

@@ -55,7 +55,9 @@ export class ReplicaSearch {
     pool: Pool,
     { holding }: { readonly holding: boolean },
   ): Connection | Promise<Connection> {
-    const publish = watchCheckout(this.route, pool.config, this.reason);
+    const publish = channels.checkout.hasSubscribers
+      ? watchCheckout(this.route, pool.config, this.reason)
+      : undefined;
     const taken = pool.checkout({ holding: holding || this.#holding });
     if (!(taken instanceof Promise)) {
       publish?.();

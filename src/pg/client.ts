@@ -19,13 +19,20 @@ import type { TransactionNode } from '../transactions/node';
 import { TransactionStack } from '../transactions/stack';
 import type { Driver } from './driver';
 import { runScript } from './script';
-import { SessionState } from './session-state';
+import { checkStandsAlone, SessionState } from './session-state';
 
 /** What comes back from a statement. */
 export interface Executed {
   readonly result: QueryResult;
   /** Missing for `BEGIN` and its kin, which go nowhere by themselves. */
   readonly route: Route | undefined;
+}
+
+export interface ClientOptions {
+  /** Everything goes to this one database, whatever the context. */
+  readonly route?: Route | undefined;
+  /** It takes one statement, and then releases itself. */
+  readonly isOneShot?: boolean;
 }
 
 /**
@@ -37,15 +44,16 @@ export class Client {
   readonly #origin: Choices | undefined;
   readonly #route: Route | undefined;
   readonly #connections = new ClientConnections();
-  readonly #transactions = new ClientTransactions(this.#connections);
+  readonly #isOneShot: boolean;
+  #transactions: ClientTransactions | undefined;
   #state: SessionState | undefined;
   /** The statements that wait for an earlier one. Present while that one holds the mutex. */
   #waiting: (() => void)[] | undefined;
   #streams: Set<Stream> | undefined;
   #isReleased = false;
 
-  /** With a `route`, everything goes to that one database, whatever the context. */
-  constructor(driver: Driver, route?: Route) {
+  constructor(driver: Driver, { route, isOneShot = false }: ClientOptions = {}) {
+    this.#isOneShot = isOneShot;
     this.#driver = driver;
     this.#origin = currentFrame()?.choices;
     this.#route = route;
@@ -85,14 +93,14 @@ export class Client {
     this.#isReleased = true;
     if (destroy) this.#connections.destroy();
     for (const stream of this.#streams ?? []) stream.abandon();
-    if (this.#waiting || this.#transactions.innermost) return this.#finish();
+    if (this.#waiting || this.#transactions?.innermost) return this.#finish();
     this.#connections.close();
     return undefined;
   }
 
   async #finish(): Promise<void> {
     await this.#lock();
-    await this.#transactions.rollback();
+    await this.#transactions?.rollback();
     this.#connections.close();
   }
 
@@ -107,12 +115,15 @@ export class Client {
     if (turn) await turn;
     try {
       const { statement } = request;
+      if (this.#isOneShot && isLocked && (statement.leavesOpen || statement.keepsLock))
+        checkStandsAlone(statement);
       if (statement.parts) return await this.#runScript(request, hints);
       const frame = currentFrame();
       const node = this.#nodeIn(frame);
       const { router, render, standIns } = this.#driver;
       const standIn = standIns.find?.(frame?.session);
       if (statement.control) {
+        this.#transactions ??= new ClientTransactions(this.#connections);
         const result = await this.#transactions.apply(statement.control, { node, frame, standIn });
         return { result, route: undefined };
       }
@@ -153,20 +164,21 @@ export class Client {
     } finally {
       if (request.stream) this.#streams?.delete(request.stream);
       if (isLocked) this.#unlock();
+      if (this.#isOneShot && when === 'in turn') void this.release();
     }
   }
 
   #runScript(request: Request, hints: Hints | undefined): Promise<Executed> {
     return runScript(request, {
       run: (part) => this.#run(part, hints, 'at once'),
-      inTransaction: () => this.#transactions.innermost !== undefined,
+      inTransaction: () => this.#transactions?.innermost !== undefined,
       spansClasses: (statement) =>
         !this.#route && this.#driver.router.spansClasses(statement, hints),
     });
   }
 
   #nodeIn(frame: Frame | undefined): TransactionNode | undefined {
-    const own = this.#transactions.innermost;
+    const own = this.#transactions?.innermost;
     const stack = TransactionStack.of(frame);
     return stack ? stack.nodeFor(own) : own;
   }

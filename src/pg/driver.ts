@@ -6,7 +6,7 @@ import type { StandIns } from '../transactions/branch';
 /** What the clients of one pool, DataSource or Prisma client have in common. */
 export interface Driver {
   readonly router: Router;
-  readonly render: Render;
+  readonly render: Render | undefined;
   readonly standIns: StandIns;
 }
 
@@ -21,6 +21,5 @@ export function createDriver(
   options: DriverOptions = {},
 ): Driver {
   const router = new Router(ConnectionHandler.topologyOf(caller, handler), options);
-  const { render = (_route, sql): string => sql } = options;
-  return { router, render, standIns: ConnectionHandler.standInsOf(handler) };
+  return { router, render: options.render, standIns: ConnectionHandler.standInsOf(handler) };
 }

@@ -4,7 +4,6 @@ import type { Request } from '../postgres/request';
 import { Client, type Executed } from './client';
 import type { Driver } from './driver';
 import { PoolClient, send, type QueryArguments } from './pool-client';
-import { checkStandsAlone } from './session-state';
 
 type ConnectCallback = (error: Error | undefined, client?: PoolClient, done?: () => void) => void;
 
@@ -14,23 +13,12 @@ type ConnectCallback = (error: Error | undefined, client?: PoolClient, done?: ()
  */
 export function routedPool(driver: Driver, pool = new Pool()): Pool {
   let ended = false;
-  const checkOpen = (): void => {
-    if (ended) throw new ConnectsToError('RELEASED', 'This pool has been ended. Make a new one.');
-  };
   const borrow = async (): Promise<PoolClient> => {
-    checkOpen();
+    if (ended) throw poolEnded();
     return new PoolClient(new Client(driver));
   };
-  const runAlone = async (request: Request): Promise<Executed> => {
-    checkOpen();
-    checkStandsAlone(request.statement);
-    const client = new Client(driver);
-    try {
-      return await client.query(request);
-    } finally {
-      void client.release();
-    }
-  };
+  const runAlone = (request: Request): Promise<Executed> =>
+    ended ? Promise.reject(poolEnded()) : new Client(driver, { isOneShot: true }).query(request);
 
   return Object.assign(pool, {
     query: (...args: QueryArguments): unknown => send(args, runAlone),
@@ -50,4 +38,8 @@ export function routedPool(driver: Driver, pool = new Pool()): Pool {
       return callback ? undefined : Promise.resolve();
     },
   });
+}
+
+function poolEnded(): ConnectsToError {
+  return new ConnectsToError('RELEASED', 'This pool has been ended. Make a new one.');
 }

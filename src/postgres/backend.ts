@@ -5,7 +5,7 @@ import { cancelQuery } from './cancel';
 import { abandonedStream, connectionLost, explainRefusal, isOutcomeUnknown } from './errors';
 import { Exchange } from './exchange';
 import { forgetNames } from './parsed-names';
-import { PreparedStatements } from './prepared-statements';
+import { PreparedStatements, UNNAMED } from './prepared-statements';
 import { unsent, type Reply, type Request } from './request';
 
 /** Hears what the server sends unasked, and of a connection that is lost. */
@@ -124,7 +124,10 @@ export class Backend {
     return new Promise((resolve) => {
       const refusal = this.#refusalOf(request);
       if (refusal) return resolve(unsent(refusal));
-      const { name, isParsed } = this.#names.nameFor(request, { mayPrepare });
+      const mayBeNamed = request.options ?? request.stream ?? this.config.preparedStatements;
+      const { name, isParsed } = mayBeNamed
+        ? this.#names.nameFor(request, { mayPrepare })
+        : UNNAMED;
       const explain = (error: Error): Error => this.#explain(job, error);
       const exchange = new Exchange(request, { prelude, name, explain });
       const job: Job = { request, exchange, mayCommit, wasPrepared: isParsed, resolve };

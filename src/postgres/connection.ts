@@ -63,7 +63,7 @@ export class Connection extends Backend {
     const mayPrepare = request.mayPrepare && !this.dirty;
     this.#mark(request);
     return this.roundTrip(request, {
-      prelude: preludeFor(settings, 'lone statement'),
+      prelude: settings.length > 0 ? preludeFor(settings, 'lone statement') : NOTHING,
       mayCommit: statement.mayWrite && !settings.includes(READ_ONLY),
       mayPrepare,
     });

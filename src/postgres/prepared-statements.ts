@@ -27,7 +27,7 @@ const RENEW_MS = 2000;
 const LONGEST_TEXT = 50_000;
 /** The server turns these into a time when it parses, and not when it runs. */
 const MOVING_TIME = /['$]\s*(now|today|tomorrow|yesterday)\b/i;
-const UNNAMED: StatementName = { name: undefined, isParsed: false };
+export const UNNAMED: StatementName = { name: undefined, isParsed: false };
 
 /** One connection's named statements: those that it prepares by itself, and the caller's. */
 export class PreparedStatements {

@@ -27,14 +27,12 @@ export const NO_SETTINGS: readonly Setting[] = [];
 
 // This one setting ends with the transaction even without LOCAL, and a SET needs no plan.
 const ONLY_READ_ONLY = ['SET transaction_read_only = on'];
-const NO_PRELUDE: readonly string[] = [];
 
 /** The statements that apply settings. `SET LOCAL` warns outside a transaction, and a `SELECT` inside one fixes its snapshot too early. */
 export function preludeFor(
   settings: readonly Setting[],
   where: 'lone statement' | 'transaction',
 ): readonly string[] {
-  if (settings.length === 0) return NO_PRELUDE;
   if (where === 'transaction') return settings.map(({ setLocal }) => setLocal);
   if (settings.length === 1 && settings[0] === READ_ONLY) return ONLY_READ_ONLY;
   return [`SELECT ${settings.map(({ setConfig }) => setConfig).join(', ')}`];

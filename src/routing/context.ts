@@ -3,7 +3,7 @@ import type { RoleManager } from '../connections/role-manager';
 import type { Topology } from '../connections/topology';
 import { choiceIn, type Choices } from '../context/choices';
 import { choiceFor, type Frame } from '../context/frame';
-import { shardOfChoice } from '../context/key-lookup';
+import { shardOfChoice, shardOfKey } from '../context/key-lookup';
 import { checkChoice, checkLock } from '../context/locks';
 import { quoteName, WrongShardError } from '../errors';
 import type { Route } from './route';
@@ -41,7 +41,8 @@ export function chosenShard(
   const { connectionClass, sharded } = manager;
   if (!sharded || !connectionClass) return undefined;
   const choice = choiceFor(frame, connectionClass);
-  const shard = shardOfChoice(manager, choice, frame?.placements);
+  const shard =
+    choice.key === undefined ? choice.shard : shardOfKey(manager, choice.key, frame?.placements);
   // A key, or a binding from `using`, could not be held against the locks when it was chosen.
   if (choice.locks.length > 0) checkChoice(frame, manager, choice);
   if (!origin || origin === frame?.choices) return shard;

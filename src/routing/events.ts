@@ -18,13 +18,12 @@ export function fieldsOf(
   };
 }
 
-/** Starts the clock of a checkout, and gives the function that publishes its end. Nothing if nobody listens. */
+/** Starts the clock of a checkout, and gives the function that publishes its end. */
 export function watchCheckout(
   route: Route,
   config: DatabaseConfig,
   reason: Reason,
-): ((error?: Error) => void) | undefined {
-  if (!channels.checkout.hasSubscribers) return undefined;
+): (error?: Error) => void {
   const began = performance.now();
   return (error) =>
     channels.checkout.publish({

@@ -1,3 +1,4 @@
+import { andThen } from '../and-then';
 import type { RoleManager } from '../connections/role-manager';
 import { choiceIn, type Choice, type Choices } from '../context/choices';
 import { awaitInFrame, currentFrame, deriveFrame, type Frame } from '../context/frame';
@@ -11,21 +12,29 @@ export type ResolvingFrame = Frame & { readonly placements: Placements };
 export interface Wanted {
   /** Other blocks whose choice will be compared, such as those in which a client was made. */
   readonly others?: readonly (Choices | undefined)[] | undefined;
-  readonly keys?: Iterable<Key> | undefined;
+  readonly keys?: readonly Key[] | undefined;
   /** The shards that may be used if no block chooses one. */
-  readonly shards?: readonly string[] | undefined;
+  readonly shards?: readonly (string | undefined)[] | undefined;
 }
 
+const NOTHING_MORE: Wanted = {};
+
 /** Runs one call of an ORM, whose statements and checks all see the same shard for a key. */
-export async function inOperation<T>(work: (frame: ResolvingFrame) => T): Promise<Awaited<T>> {
+export function inOperation<T>(work: (frame: ResolvingFrame) => T): Promise<Awaited<T>> {
   const outer = currentFrame();
   const frame = resolvingFrame(outer);
-  if (frame === outer) return await work(frame);
-  try {
-    return await awaitInFrame(frame, () => work(frame));
-  } finally {
-    frame.placements.close();
-  }
+  const result = awaitInFrame(frame, () => work(frame));
+  if (frame === outer) return result;
+  return result.then(
+    (value) => {
+      frame.placements.close();
+      return value;
+    },
+    (error: unknown) => {
+      frame.placements.close();
+      throw error;
+    },
+  );
 }
 
 /** The frame itself inside an operation. Outside one, a stand-in that is only read, and never entered. */
@@ -41,7 +50,7 @@ export function resolvingFrame(frame: Frame | undefined): ResolvingFrame {
 export function resolveKeys(
   frame: ResolvingFrame,
   manager: RoleManager,
-  wanted: Wanted = {},
+  wanted = NOTHING_MORE,
 ): Promise<unknown> | undefined {
   const { connectionClass, keyLookup, sharded, onDemand } = manager;
   if (!sharded) return undefined;
@@ -51,49 +60,56 @@ export function resolveKeys(
     if (other && other !== frame.choices) choices.push(choiceIn(other, connectionClass));
 
   const waits: Promise<void>[] = [];
-  if (keyLookup) {
-    const keys = new Map<string, Key>();
-    for (const key of wanted.keys ?? []) keys.set(canonicalKey(key), key);
-    for (const choice of choices) addKeysInPlay(keys, choice);
-    for (const [name, key] of keys) {
-      const wait = placements.resolve(keyLookup, name, key);
-      if (wait) waits.push(wait);
-    }
-  }
-  if (!onDemand) return waits.length > 0 ? Promise.all(waits) : undefined;
-
-  const resolveSites = (): Promise<unknown> | undefined => {
-    const chosen = choices.flatMap(({ shard, key }) =>
-      key === undefined
-        ? (shard ?? [])
-        : ((keyLookup && placements.held(keyLookup, canonicalKey(key))?.value.shard) ?? []),
-    );
-    const shards =
-      chosen.length > 0 ? chosen : [wanted.shards ?? [], manager.defaultShard ?? []].flat();
-    const sites = shards.flatMap((shard) =>
-      manager.shards.has(shard) ? [] : (placements.resolve(onDemand.supply.sites, shard) ?? []),
-    );
-    return sites.length > 0 ? Promise.all(sites) : undefined;
+  const resolve = (key: Key | undefined): void => {
+    const wait =
+      keyLookup && key !== undefined && placements.resolve(keyLookup, canonicalKey(key), key);
+    if (wait) waits.push(wait);
   };
-  return waits.length > 0 ? Promise.all(waits).then(resolveSites) : resolveSites();
+  for (const { key, keys, locks } of choices) {
+    resolve(key);
+    for (const lock of locks) if (lock.key !== key) resolve(lock.key);
+    keys?.forEach(resolve);
+  }
+  wanted.keys?.forEach(resolve);
+  const waiting = waits.length > 0 ? Promise.all(waits) : undefined;
+  return onDemand
+    ? andThen(waiting, () => resolveSites(placements, manager, choices, wanted))
+    : waiting;
 }
 
 /** As `resolveKeys`, for each of several classes. */
 export function resolveAll(
   frame: ResolvingFrame,
-  managers: Iterable<RoleManager>,
-  wantedOf: (manager: RoleManager) => Wanted | undefined = () => undefined,
+  managers: readonly RoleManager[],
+  wantedOf: (manager: RoleManager) => Wanted,
 ): Promise<unknown> | undefined {
   let waits: Promise<unknown>[] | undefined;
-  for (const manager of managers) {
-    const wait = resolveKeys(frame, manager, wantedOf(manager));
+  for (const [at, manager] of managers.entries()) {
+    const wait = managers.indexOf(manager) === at && resolveKeys(frame, manager, wantedOf(manager));
     if (wait) (waits ??= []).push(wait);
   }
   return waits && Promise.all(waits);
 }
 
-function addKeysInPlay(keys: Map<string, Key>, { key, keys: further, locks }: Choice): void {
-  for (const name of further ?? []) keys.set(name, name);
-  for (const lock of locks) if (lock.key !== undefined) keys.set(canonicalKey(lock.key), lock.key);
-  if (key !== undefined) keys.set(canonicalKey(key), key);
+function resolveSites(
+  placements: Placements,
+  manager: RoleManager,
+  choices: readonly Choice[],
+  wanted: Wanted,
+): Promise<unknown> | undefined {
+  const { keyLookup, onDemand, defaultShard } = manager;
+  let shards = choices.map(({ shard, key }) =>
+    key === undefined
+      ? shard
+      : keyLookup && placements.held(keyLookup, canonicalKey(key))?.value.shard,
+  );
+  if (shards.every((shard) => shard === undefined))
+    shards = [...(wanted.shards ?? []), defaultShard];
+  const waits: Promise<void>[] = [];
+  for (const shard of shards) {
+    if (shard === undefined || manager.shards.has(shard)) continue;
+    const wait = onDemand && placements.resolve(onDemand.supply.sites, shard);
+    if (wait) waits.push(wait);
+  }
+  return waits.length > 0 ? Promise.all(waits) : undefined;
 }

@@ -1,3 +1,4 @@
+import { andThen } from '../and-then';
 import { SNAPSHOT } from '../connections/moves';
 import type { Shard } from '../connections/replica-set';
 import type { RoleManager } from '../connections/role-manager';
@@ -74,11 +75,13 @@ export class Router {
       this.#candidatesFor(statement, context, hints),
       (manager) => ({
         others: [origin],
-        shards: earlier.flatMap((route) => (route?.manager === manager ? route.shard : [])),
+        shards:
+          manager.onDemand &&
+          earlier.map((route) => (route?.manager === manager ? route.shard : undefined)),
       }),
     );
-    const route = (): Route => this.route(statement, { ...context, frame }, hints);
-    return waiting ? waiting.then(route) : route();
+    const resolved = frame === context.frame ? context : { ...context, frame };
+    return andThen(waiting, () => this.route(statement, resolved, hints));
   }
 
   /** For a statement whose keys have left the shard of `from`, or are about to. */
@@ -131,12 +134,13 @@ export class Router {
   }
 
   /** The classes that `route` may look at. */
-  #candidatesFor(statement: Statement, context: RouteContext, hints: Hints): Iterable<RoleManager> {
+  #candidatesFor(statement: Statement, context: RouteContext, hints: Hints): RoleManager[] {
     const subject = hints.subject ?? this.#subject;
     if (subject) return [this.#managerIn(context, subject)];
-    const targets = statement.tables.flatMap((table) => this.tables.find(table));
-    if (targets.length > 0)
-      return new Set(targets.map((target) => this.#managerIn(context, target)));
+    const ofTables: RoleManager[] = [];
+    for (const table of statement.tables)
+      for (const target of this.tables.find(table)) ofTables.push(this.#managerIn(context, target));
+    if (ofTables.length > 0) return ofTables;
 
     const { frame, transaction, stateRoute } = context;
     const decided = this.#namedIn(frame) ?? this.#own(transaction?.ownerRoute)?.manager;
@@ -145,7 +149,7 @@ export class Router {
       this.#own(transaction?.lastRoute ?? stateRoute)?.manager,
       this.#declaredManagerOf(),
     ];
-    return new Set([...this.#knownManagers(), ...fallbacks.flatMap((one) => one ?? [])]);
+    return [...this.#knownManagers(), ...fallbacks.filter((one) => one !== undefined)];
   }
 
   #declaredManagerOf(target?: Target): RoleManager | undefined {

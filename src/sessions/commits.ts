@@ -1,6 +1,7 @@
 import { batched } from '../connections/batch';
 import type { ReplicaSet } from '../connections/replica-set';
 import { DatabaseUnavailableError } from '../errors';
+import { channels } from '../pool/events';
 import { DETECTION_SECONDS } from '../pool/lag';
 import { unreachable } from '../postgres/errors';
 import { readCommitted } from '../postgres/wal';
@@ -65,7 +66,9 @@ async function readPosition(
   server.touch(config);
   if (server.down) await server.trial(false);
   if (server.down) throw unreachable(config, server.down);
-  const publish = watchCheckout(route, config, 'role');
+  const publish = channels.checkout.hasSubscribers
+    ? watchCheckout(route, config, 'role')
+    : undefined;
   const reading = await pool.ask(async (connection) => {
     publish?.();
     const found = await readCommitted(connection, mayBeUnflushed || config.pgbouncer);

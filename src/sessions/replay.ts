@@ -21,7 +21,7 @@ const LONGEST_POLL_MS = 50;
 // One address may hide several servers, so what a replica has replayed is known for each connection.
 const readings = new WeakMap<Connection, WalReading | undefined>();
 
-/** The session whose writes a route's replicas must have, if it has any. A custom role's replicas need none. */
+/** The session whose writes a route's replicas must have. A custom role's replicas need none. */
 export function sessionToServe({
   session,
   allowStale,
@@ -29,7 +29,7 @@ export function sessionToServe({
   databases,
   writer,
 }: Route): Session | undefined {
-  if (!session?.hasWrites || allowStale) return undefined;
+  if (allowStale) return undefined;
   return role === 'reading' || role === 'auto' || databases === writer ? session : undefined;
 }
 

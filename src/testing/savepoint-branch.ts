@@ -91,10 +91,11 @@ export class SavepointBranch implements Branch {
       databases: this.route.writer,
       readOnly,
       keys: undefined,
+      snapshot: undefined,
       session: undefined,
     };
     const node = this.#top;
-    const plan = { route, source: node.sourceWith(undefined), holding: true };
+    const plan = { route, source: node.sourceWith(undefined), holding: true, isAddressed: true };
     const { result, error, database } = await node.execute(request, plan);
     return { result, error, wasSent: database !== undefined, wasPrepared: false };
   }

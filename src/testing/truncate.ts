@@ -42,7 +42,7 @@ export async function truncateAll(
 
   await runInFrame(undefined, async () => {
     for (const route of routes.values()) {
-      const client = new Client(createDriver('truncateAll', handler), route);
+      const client = new Client(createDriver('truncateAll', handler), { route });
       try {
         const hasPath = route.writer.first.config.schemaSearchPath !== undefined;
         const { result } = await client.query(createRequest(TABLES, { values: [kept, hasPath] }));

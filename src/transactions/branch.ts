@@ -23,6 +23,8 @@ export interface Branch {
   onlyRead: boolean;
   /** It never rejects. `savepoints` are those that must be open, outermost first. */
   send(request: Request, savepoints: readonly string[]): Promise<Reply>;
+  /** Hears of a statement's error, which may be what aborts it. */
+  failed?(request: Request, error: Error): void;
   inspect(): Promise<{ wrote: boolean; hasSnapshot: boolean }>;
   release(savepoint: string): Promise<void>;
   rollbackTo(savepoint: string): Promise<void>;

@@ -47,26 +47,26 @@ export class ConnectionBranch implements Branch {
     return this.pool.config;
   }
 
-  async send(request: Request, savepoints: readonly string[]): Promise<Reply> {
+  send(request: Request, savepoints: readonly string[]): Promise<Reply> {
     const { connection } = this;
     // If BEGIN itself failed, what follows would commit by itself.
     if (!this.#begin && !connection.inTransaction && !connection.lost)
-      return unsent(this.#aborted());
+      return Promise.resolve(unsent(this.#aborted()));
     const missing = savepoints.slice(this.#savepoints.length);
     const opening = missing.map((name) => `SAVEPOINT ${name}`);
     if (this.#begin) opening.unshift(this.#begin);
     this.#begin = undefined;
     this.#savepoints.push(...missing);
     this.#pinsSession ||= request.statement.pins && request.statement.marksSession;
+    return connection.send(request, opening);
+  }
 
-    const reply = await connection.send(request, opening);
-    const { error } = reply;
-    if (!error) return reply;
+  failed(request: Request, error: Error): void {
     // The writer was demoted. New connections may find the one that has taken its place.
     if (error instanceof ReadOnlyError && this.isWritable && !request.settings.includes(READ_ONLY))
       void this.pool.clear();
-    if (!hasSqlState(error, SQLSTATE.inFailedSqlTransaction)) this.#cause = error;
-    return reply;
+    const isEcho = hasSqlState(error, SQLSTATE.inFailedSqlTransaction, 'TRANSACTION_ABORTED');
+    if (!isEcho) this.#cause = error;
   }
 
   /** Asks the server, which also knows of writes hidden in functions and views. */

@@ -1,3 +1,4 @@
+import { andThen } from '../and-then';
 import type { Topology } from '../connections/topology';
 import type { Choices } from '../context/choices';
 import { ConfigurationError, ReadOnlyError } from '../errors';
@@ -5,7 +6,7 @@ import type { ClientConnections } from '../execution/client-connections';
 import { stateIsElsewhere } from '../execution/errors';
 import type { ReplicaSearch } from '../execution/replica-search';
 import type { Checkout, KeyHistory } from '../execution/source';
-import type { Reply } from '../postgres/request';
+import type { Reply, Request } from '../postgres/request';
 import type { RoutedTransaction } from '../routing/context';
 import { guardIn, isSameDatabase, refusal, type Route } from '../routing/route';
 import type { Statement } from '../sql/statement';
@@ -31,6 +32,20 @@ export interface Place {
   /** Those that must be open, outermost first. */
   readonly savepoints: readonly string[];
   readonly standIn: StandIn | undefined;
+}
+
+/** What one statement asks of a transaction. */
+interface Use {
+  readonly statement: Statement;
+  readonly search: ReplicaSearch;
+  readonly place: Place;
+  /** The one that is open already and must serve it, if any. */
+  readonly branch: Branch | undefined;
+  readonly readOnly: boolean;
+  /** Whether it writes or locks, and so makes its database the owner. */
+  readonly claims: boolean;
+  /** Whether it is a read that sets nothing, which needs no branch and holds no connection afterwards. */
+  readonly isPlain: boolean;
 }
 
 /** One transaction over whichever databases it touches. It gives each statement its connection, one at a time. */
@@ -89,11 +104,11 @@ export class Transaction implements RoutedTransaction, KeyHistory {
     modes.readOnly = readOnly ?? modes.readOnly;
   }
 
-  async checkout(
+  checkout(
     statement: Statement,
     search: ReplicaSearch,
-    { savepoints, standIn }: Place,
-  ): Promise<Checkout> {
+    place: Place,
+  ): Checkout | Promise<Checkout> {
     const { branches } = this;
     const { route } = search;
     branches.checkNotDoomed();
@@ -104,38 +119,20 @@ export class Transaction implements RoutedTransaction, KeyHistory {
     const claims = !readOnly && (statement.write !== undefined || statement.locks);
     this.lastRoute = route;
 
-    const sibling = this.#siblingOf(route);
-    let branch = this.#branchFor(search, { readOnly }) ?? (claims ? undefined : sibling);
+    const branch =
+      this.#branchFor(search, { readOnly }) ?? (claims ? undefined : this.#siblingOf(route));
     if (claims && branch && !branch.isWritable) throw stateIsElsewhere(branch.pool, route);
-    // A read that sets nothing needs no branch, and so holds no connection afterwards.
     const isPlain =
       !branch && !readOnly && !claims && !statement.marksTransaction && !statement.pins;
-    const outside = standIn ?? this.connections;
     if (isPlain && route.databases !== route.writer)
-      return await outside.checkout(statement, search);
+      return (place.standIn ?? this.connections).checkout(statement, search);
 
-    if (!readOnly && (!branch || claims) && !branches.owner && branches.all.length > 0)
-      await branches.review(branch);
-    const isForeign = branches.owner !== undefined && branches.owner !== branch;
-    if (claims && isForeign && !branches.twoPhase) throw branches.crosses(route);
-    if (!branch && sibling?.isPinned) throw stateIsElsewhere(sibling.pool, route);
-    const mayJoin = branches.twoPhase && statement.opaque;
-    if (isPlain && isForeign && !this.#wantsSnapshot && !mayJoin)
-      return this.#refusingWrites(await outside.checkout(statement, search), route);
-
-    const hasBegun = branch !== undefined;
-    if (!branch) {
-      if (!readOnly) search.keepToWriter();
-      const modes = { ...this.#modes, readOnly };
-      const taken = standIn?.openBranch(this, search, modes) ?? this.connections.take(search);
-      const held = taken instanceof Promise ? await taken : taken;
-      branch = 'send' in held ? held : new ConnectionBranch(this.connections, held, route, modes);
-    }
-    const checkout = this.#checkoutOf(branch, { route, savepoints, claims, hasBegun });
-    const mustNotWrite = route.readOnly !== undefined || (isForeign && !branches.twoPhase);
-    return branch.isWritable && statement.opaque && mustNotWrite
-      ? this.#refusingWrites(checkout, route)
-      : checkout;
+    const use = { statement, search, place, branch, readOnly, claims, isPlain };
+    const mayHaveHiddenOwner =
+      !readOnly && (!branch || claims) && !branches.owner && branches.all.length > 0;
+    return andThen(mayHaveHiddenOwner ? branches.review(branch) : undefined, () =>
+      this.#checkoutFor(use),
+    );
   }
 
   hasKeysElsewhere(route: Route): boolean {
@@ -186,16 +183,39 @@ export class Transaction implements RoutedTransaction, KeyHistory {
     );
   }
 
-  #checkoutOf(
-    branch: Branch,
-    use: {
-      readonly route: Route;
-      readonly savepoints: readonly string[];
-      readonly claims: boolean;
-      readonly hasBegun: boolean;
-    },
-  ): Checkout {
-    const { route, savepoints, hasBegun } = use;
+  #checkoutFor(use: Use): Checkout | Promise<Checkout> {
+    const { branches, connections } = this;
+    const { statement, search, branch, readOnly } = use;
+    const { route } = search;
+    const { standIn } = use.place;
+    const isBesideOwner = branches.owner !== undefined && branches.owner !== branch;
+    if (use.claims && isBesideOwner && !branches.twoPhase) throw branches.crosses(route);
+    const sibling = branch ? undefined : this.#siblingOf(route);
+    if (sibling?.isPinned) throw stateIsElsewhere(sibling.pool, route);
+    const mayJoin = branches.twoPhase && statement.opaque;
+    if (use.isPlain && isBesideOwner && !this.#wantsSnapshot && !mayJoin)
+      return andThen((standIn ?? connections).checkout(statement, search), (alone) =>
+        this.#refusingWrites(alone, route),
+      );
+
+    const mustNotWrite =
+      statement.opaque && (route.readOnly !== undefined || (isBesideOwner && !branches.twoPhase));
+    const on = (chosen: Branch): Checkout => {
+      const checkout = this.#checkoutOn(chosen, use);
+      return mustNotWrite && chosen.isWritable ? this.#refusingWrites(checkout, route) : checkout;
+    };
+    if (branch) return on(branch);
+    if (!readOnly) search.keepToWriter();
+    const modes = { ...this.#modes, readOnly };
+    if (standIn) return on(standIn.openBranch(this, search, modes));
+    return andThen(connections.take(search), (held) =>
+      on(new ConnectionBranch(connections, held, route, modes)),
+    );
+  }
+
+  #checkoutOn(branch: Branch, use: Use): Checkout {
+    const hasBegun = branch === use.branch;
+    let sent: Request | undefined;
     return {
       pool: branch.pool,
       connection: branch.connection,
@@ -207,11 +227,12 @@ export class Transaction implements RoutedTransaction, KeyHistory {
       hasBegun,
       hasSnapshot: hasBegun && this.#wantsSnapshot,
       send: (request) => {
-        this.branches.record(branch, route, request.statement, use);
-        return branch.send(request, savepoints);
+        this.branches.record(branch, use.search.route, request.statement, use);
+        return branch.send((sent = request), use.place.savepoints);
       },
       checkin: (reply) => {
-        if (!reply && !hasBegun) branch.end();
+        if (!sent && !hasBegun) branch.end();
+        else if (sent && reply?.error) branch.failed?.(sent, reply.error);
       },
     };
   }

@@ -21,7 +21,7 @@ import { checkLockedKey } from './keys/key-lock';
 import { shardsInWhere } from './keys/conditions';
 import { Origin } from './origin/origin';
 import { RoutedQueryRunner } from './query-runner';
-import { metadatasIn, needsLookUps, resolveSubjects } from './operation';
+import { reachedFrom, needsLookUps, resolveSubjects } from './operation';
 import { SAVES_COPY } from './origin/entity-patches';
 import { homeFrame, resolveGiven } from './origin/home';
 import { keyOf, markWritten, unguarded, type Visit } from './origin/shard-guard';
@@ -135,13 +135,18 @@ for (const { name, optionsOf } of READS) {
         entities.managerOf(metadata).connectionClass,
       );
       const maySpan = entities.keyColumnOf(metadata) && (shard ?? key) === undefined;
-      if (!looksUp && !maySpan) return read.apply(this, args);
+      const { where, order, relations } = optionsOf(rest) ?? {};
+      // The builder resolves its own keys when it runs. But whether a relation can be joined, and
+      // whether an entity in the filter is at home, is decided while it is built.
+      const reached = looksUp ? reachedFrom(metadata, [where, order, relations]) : [];
+      const hasEntity = looksUp && (Array.isArray(where) || Origin.of(where) !== undefined);
+      if (!maySpan && reached.length === 0 && !hasEntity) return read.apply(this, args);
 
       return inOperation(async (frame) => {
-        const { where, order, relations } = optionsOf(rest) ?? {};
-        // Whether a relation can be joined depends on the shards of both its sides.
-        const metadatas = metadatasIn(metadata, [where, order, relations]);
-        const waiting = resolveSubjects(frame, entities, { metadatas, runner });
+        const waiting = resolveSubjects(frame, entities, {
+          metadatas: [metadata, ...reached],
+          runner,
+        });
         if (waiting) await waiting;
         const shards = maySpan ? await shardsInWhere(entities, metadata, where) : undefined;
         if (!shards || shards.length < 2) return await read.apply(this, args);

@@ -9,7 +9,7 @@ import { RoutedQueryRunner } from './query-runner';
 
 /** What one operation is about. */
 export interface Subjects {
-  readonly metadatas: Iterable<EntityMetadata>;
+  readonly metadatas: readonly EntityMetadata[];
   /** Keys that its entities hold, or were loaded under. */
   readonly keys?: ReadonlyMap<RoleManager, readonly Key[]>;
   readonly runner: QueryRunner | undefined;
@@ -23,8 +23,8 @@ export function contextOf(runner: QueryRunner | undefined): RouteContext {
 
 /** Whether an operation may depend on a look-up even if it names no key itself. Most do not, and save its promises. */
 export function needsLookUps({ router }: Entities, runner: QueryRunner | undefined): boolean {
-  const { frame, origin } = contextOf(runner);
-  return Boolean(frame?.choices.isKeyed || origin?.isKeyed || router.topology.hasOnDemandShards);
+  if (router.topology.hasOnDemandShards || currentFrame()?.choices.isKeyed) return true;
+  return runner !== undefined && contextOf(runner).origin?.isKeyed === true;
 }
 
 /** Looks up, once, every shard that TypeORM's synchronous hooks will ask for during an operation. */
@@ -33,14 +33,15 @@ export function resolveSubjects(
   entities: Entities,
   { metadatas, keys, runner }: Subjects,
 ): Promise<unknown> | undefined {
-  const managers = new Set([...metadatas].map((metadata) => entities.managerOf(metadata)));
+  const managers = metadatas.map((metadata) => entities.managerOf(metadata));
   const others = [contextOf(runner).origin];
   return resolveAll(frame, managers, (manager) => ({ others, keys: keys?.get(manager) }));
 }
 
-/** An entity, and those that trees of find options reach from it, such as `where` and `order`. */
-export function metadatasIn(root: EntityMetadata, trees: readonly unknown[]): Set<EntityMetadata> {
-  const found = new Set([root]);
+/** The entities that a find reaches from `root`: eagerly, or through trees of options such as `where` and `order`. */
+export function reachedFrom(root: EntityMetadata, trees: readonly unknown[]): EntityMetadata[] {
+  if (root.relations.length === 0) return [];
+  const found = root.eagerRelations.map(({ inverseEntityMetadata }) => inverseEntityMetadata);
   const seen = new Set<object>();
   const visit = (metadata: EntityMetadata, tree: unknown, prefix: string): void => {
     if (typeof tree !== 'object' || tree === null || seen.has(tree)) return;
@@ -48,7 +49,7 @@ export function metadatasIn(root: EntityMetadata, trees: readonly unknown[]): Se
     if (Array.isArray(tree)) return tree.forEach((one) => visit(metadata, one, prefix));
     for (const name of Object.keys(tree)) {
       const relation = metadata.findRelationWithPropertyPath(prefix + name);
-      if (relation) found.add(relation.inverseEntityMetadata);
+      if (relation) found.push(relation.inverseEntityMetadata);
       // Reading a lazy relation would load it.
       if (relation && !relation.isLazy)
         visit(relation.inverseEntityMetadata, Reflect.get(tree, name), '');
@@ -56,6 +57,6 @@ export function metadatasIn(root: EntityMetadata, trees: readonly unknown[]): Se
         visit(metadata, Reflect.get(tree, name), `${prefix}${name}.`);
     }
   };
-  if (root.relations.length > 0) for (const tree of trees) visit(root, tree, '');
+  for (const tree of trees) visit(root, tree, '');
   return found;
 }

@@ -41,7 +41,7 @@ export class RoutedQueryRunner extends PostgresQueryRunner {
   /** With a `route`, everything goes to that one database. */
   constructor(driver: PostgresDriver, mode: ReplicationMode, entities: Entities, route?: Route) {
     super(driver, mode);
-    this.client = new Client(entities.driver, route);
+    this.client = new Client(entities.driver, { route });
     this.#entities = entities;
     // Only select builders ask for this mode. They refuse to lock rows outside a transaction.
     if (mode === 'slave' && this.client.node) this.isTransactionActive = true;
@@ -167,7 +167,7 @@ export class RoutedQueryRunner extends PostgresQueryRunner {
     hints: Hints | undefined,
   ): Promise<QueryResult> {
     const request = createRequest(text, { values });
-    if (this.isBuildersOwn) checkKeepsNoLock(request.statement);
+    if (this.isBuildersOwn && request.statement.keepsLock) checkKeepsNoLock(request.statement);
     return this.client.query(request, hints).then(({ result, route }) => {
       if (route && request.statement.tables.length > 0)
         this.#answered = { frame: currentFrame(), route };

@@ -1,6 +1,7 @@
 import type { EntityMetadata, ObjectLiteral, QueryBuilder, QueryRunner } from 'typeorm';
 import type { ColumnMetadata } from 'typeorm/metadata/ColumnMetadata';
-import { currentFrame, runInFrame } from '../../context/frame';
+import { andThen } from '../../and-then';
+import { currentFrame, runInFrame, type Frame } from '../../context/frame';
 import { listNames, NoShardSelectedError, quoteName, WrongShardError } from '../../errors';
 import { inOperation } from '../../routing/resolve';
 import { checkKeys } from '../../sharding/keys/check-keys';
@@ -54,20 +55,28 @@ function byKey({ writes, keysOf, afterListeners }: KindOfBuilder): Execution {
       const runner = runnerOf(this);
       if (!column && !needsLookUps(entities, runner)) return run.apply(this, args);
 
-      return inOperation(async (resolving) => {
-        const metadatas = aliases.flatMap((alias) => (alias.hasMetadata ? alias.metadata : []));
-        const waiting = resolveSubjects(resolving, entities, { metadatas, runner });
-        if (waiting) await waiting;
-        if (!column || !metadata) return await run.apply(this, args);
-        const manager = entities.managerOf(metadata);
-        const keys = keysOf(column, this);
-        await checkKeys(resolving, manager, [describeKeyColumn(column)], keys);
-        let frame = await frameForKeys(resolving, manager, keys, writes);
+      const onItsShard = async (
+        resolved: Frame,
+        keyColumn: ColumnMetadata,
+        own: EntityMetadata,
+      ): Promise<unknown> => {
+        const manager = entities.managerOf(own);
+        const keys = keysOf(keyColumn, this);
+        await checkKeys(resolved, manager, [describeKeyColumn(keyColumn)], keys);
+        let frame = await frameForKeys(resolved, manager, keys, writes);
         if (afterListeners && hasListeners(this))
-          frame = checkingAfterListeners(frame, metadata, () =>
-            afterListeners(column, this, entities),
+          frame = checkingAfterListeners(frame, own, () =>
+            afterListeners(keyColumn, this, entities),
           );
         return await runInFrame(frame, () => run.apply(this, args));
+      };
+      return inOperation((frame) => {
+        const metadatas = aliases
+          .filter(({ hasMetadata }) => hasMetadata)
+          .map((alias) => alias.metadata);
+        return andThen(resolveSubjects(frame, entities, { metadatas, runner }), () =>
+          column && metadata ? onItsShard(frame, column, metadata) : run.apply(this, args),
+        );
       });
     };
 }

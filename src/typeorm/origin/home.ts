@@ -1,4 +1,5 @@
 import type { EntityMetadata, QueryRunner } from 'typeorm';
+import { andThen } from '../../and-then';
 import type { RoleManager } from '../../connections/role-manager';
 import { runInFrame, type Frame } from '../../context/frame';
 import type { Key } from '../../context/key';
@@ -25,7 +26,7 @@ export interface Given {
 export function runAtHome<T>(entities: Entities, given: Given, work: () => T): Promise<Awaited<T>> {
   return inOperation((frame) => {
     const run = (): T => runInFrame(homeFrame(entities, given), work);
-    return resolveGiven(frame, entities, given)?.then(run) ?? run();
+    return andThen(resolveGiven(frame, entities, given), run);
   }) as Promise<Awaited<T>>;
 }
 
@@ -48,7 +49,7 @@ export function resolveGiven(
         : undefined;
     if (key !== undefined && !keys.get(manager)?.push(key)) keys.set(manager, [key]);
   });
-  return resolveSubjects(frame, entities, { metadatas, keys, runner });
+  return resolveSubjects(frame, entities, { metadatas: [...metadatas], keys, runner });
 }
 
 /**

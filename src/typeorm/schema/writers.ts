@@ -66,7 +66,7 @@ export async function dataSourceOn(
   entities.serve(view);
   Object.assign(driver, {
     async obtainMasterConnection(): Promise<[PoolClient, () => void]> {
-      const client = new PoolClient(new Client(entities.driver, route));
+      const client = new PoolClient(new Client(entities.driver, { route }));
       // An extension exists once in a database, so it goes where every search path can find it.
       await client.query(
         `SELECT set_config('search_path', 'public', false) WHERE 'public' = ANY (current_schemas(false))`,
