@@ -34,16 +34,21 @@ const project = (displayName, folder, moduleNameMapper = {}) => ({
   },
 });
 
-module.exports = {
+const config = {
   globalSetup: '<rootDir>/test/support/global-setup.ts',
   globalTeardown: '<rootDir>/test/support/global-teardown.ts',
   testSequencer: '<rootDir>/.ci/sequencer.js',
   // Only there to end a test that hangs. Many start servers or programs, on a busy machine.
   testTimeout: 120_000,
   projects: [
-    project('main', 'test'),
+    { ...project('main', 'test'), testPathIgnorePatterns: ['/node_modules/', '/test/stacks/'] },
     project('examples', 'examples/testing'),
     project('typeorm-0.3', 'test/typeorm', { '^typeorm(/.*)?$': 'typeorm-0.3$1' }),
     project('nestjs-11', 'test/nestjs', { '^@nestjs/(?!mapped-types)(.*)$': 'nestjs-11-$1' }),
   ],
 };
+
+// The stacks install other people's packages, and so run apart: `npm run test:stacks`.
+const STACKS = [project('stacks', 'test/stacks')];
+
+module.exports = process.env.TEST_STACKS ? { ...config, projects: STACKS } : config;
