@@ -27,7 +27,7 @@ export interface QueryEvent extends RouteFields {
   readonly error: Error | undefined;
 }
 
-/** A statement or a checkout that failed on `database`, and goes on to another copy. */
+/** A statement or a checkout that failed on `database`, and is retried on another. */
 export interface RetryEvent extends RouteFields {
   readonly error: Error;
 }

@@ -35,7 +35,7 @@ export class WalSamples {
     }
   }
 
-  /** In seconds, at the time `now` when the replica was asked. Nothing if it is no physical copy. */
+  /** In seconds, at the time `now` when the replica was asked. Nothing if it is no physical replica. */
   lagOf(replica: WalReading, now: number): number | undefined {
     if (this.#latest?.system !== replica.system) return undefined;
     const at = this.#samples.findIndex(({ lsn }) => lsn > replica.lsn);
