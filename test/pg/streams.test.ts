@@ -24,7 +24,9 @@ const WRITERS: [string, (pool: Pool, table: string, ids: number[]) => Promise<un
     async (pool, table, ids) => {
       const client = await pool.connect();
       const copy = client.query(copyFrom(`COPY ${table} (id) FROM STDIN`));
-      await pipeline(Readable.from(ids.map((id) => `${id}\n`)), copy).finally(client.release);
+      await pipeline(Readable.from(ids.map((id) => `${id}\n`)), copy).finally(() =>
+        client.release(),
+      );
     },
   ],
   [
@@ -35,7 +37,10 @@ const WRITERS: [string, (pool: Pool, table: string, ids: number[]) => Promise<un
         `INSERT INTO ${table} (id) SELECT unnest($1::int[]) RETURNING id`,
         [ids],
       );
-      await client.query(stream).toArray().finally(client.release);
+      await client
+        .query(stream)
+        .toArray()
+        .finally(() => client.release());
     },
   ],
 ];

@@ -22,7 +22,7 @@ describe.each([
     const tokens = await burst(async () => {
       const client = await pool.connect();
       await client.query(WRITE);
-      return await writeToken().finally(client.release);
+      return await writeToken().finally(() => client.release());
     });
 
     for (const token of tokens) expect(token).toMatch(/^1\.\w+\.\w+\.0\.\w+-\w+-\w+$/);
