@@ -61,7 +61,9 @@ function knownShardOf(connectionClass: object, key: Key): string {
   const name = canonicalKey(key);
   const lookups = keyLookupsOf(connectionClass);
   const placements = currentFrame()?.placements;
-  let answers = lookups.flatMap((lookup) => placements?.held(lookup, name) ?? []);
+  let answers = lookups.flatMap(
+    (lookup) => (placements?.isOpen && placements.held(lookup, name)) || [],
+  );
   if (answers.length === 0) answers = lookups.flatMap((lookup) => lookup.peek(name, key) ?? []);
   const [shard, another] = new Set(answers.map(({ value }) => value.shard));
   if (shard === undefined) throw cannotWait();

@@ -19,17 +19,14 @@ interface Failure {
  * same each time, whatever a cache has dropped meanwhile.
  */
 export class Placements {
-  #answers: Map<Lookup<unknown>, Map<string, Answer<unknown> | Failure>> | undefined = new Map();
-
-  get isOpen(): boolean {
-    return this.#answers !== undefined;
-  }
+  /** Work that a listener started may outlive the operation. It keeps these answers, and what it begins later asks anew. */
+  isOpen = true;
+  readonly #answers = new Map<Lookup<unknown>, Map<string, Answer<unknown> | Failure>>();
 
   /** Gives a promise only if it must wait, and never fails. */
   resolve<T>(lookup: Lookup<T>, name: string, key: Key = name): Promise<void> | undefined {
-    let answers = this.#answers?.get(lookup);
-    if (!answers) this.#answers?.set(lookup, (answers = new Map()));
-    if (!answers) return undefined;
+    let answers = this.#answers.get(lookup);
+    if (!answers) this.#answers.set(lookup, (answers = new Map()));
     const entry = answers.get(name);
     const held = entry && 'value' in entry ? (entry as Answer<T>) : undefined;
     if (held?.renewAt === Infinity) return undefined;
@@ -50,13 +47,13 @@ export class Placements {
 
   /** Nothing if the look-up failed, or was never made. */
   held<T>(lookup: Lookup<T>, name: string): Answer<T> | undefined {
-    const entry = this.#answers?.get(lookup)?.get(name);
+    const entry = this.#answers.get(lookup)?.get(name);
     return entry && 'value' in entry ? (entry as Answer<T>) : undefined;
   }
 
   /** As `held`, but it raises the error of a look-up that failed. */
   read<T>(lookup: Lookup<T>, name: string): Answer<T> | undefined {
-    const entry = this.#answers?.get(lookup)?.get(name);
+    const entry = this.#answers.get(lookup)?.get(name);
     if (entry && 'error' in entry) throw entry.error;
     return entry as Answer<T> | undefined;
   }
@@ -66,12 +63,7 @@ export class Placements {
     for (const name of names) {
       const held = this.held(lookup, name);
       const revoked = held && { ...held, renewAt: 0, usableUntil: 0, revoked: true };
-      if (revoked) this.#answers?.get(lookup)?.set(name, revoked);
+      if (revoked) this.#answers.get(lookup)?.set(name, revoked);
     }
-  }
-
-  /** Work that a listener started may outlive the operation, and must then ask for itself. */
-  close(): void {
-    this.#answers = undefined;
   }
 }

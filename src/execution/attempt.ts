@@ -2,6 +2,7 @@ import type { MoveGuard } from '../connections/moves';
 import { askAside } from '../postgres/admin';
 import type { Connection } from '../postgres/connection';
 import { isOutcomeUnknown } from '../postgres/errors';
+import type { FunctionCatalog } from '../postgres/function-catalog';
 import { unsent, type Reply, type Request } from '../postgres/request';
 import type { Route } from '../routing/route';
 import { commentOf } from '../routing/sql-comment';
@@ -56,8 +57,10 @@ export class Attempt {
     let checkout: Checkout | undefined;
     try {
       const { calls } = this.#statement;
-      const known =
-        calls.length > 0 ? route.databases.first.functions.known(this.#statement) : this.#statement;
+      let known = calls.length > 0 ? this.#catalog.known(this.#statement) : this.#statement;
+      // A transaction chooses its connection by what the statement does, so it must know that first.
+      if (!known && this.#statement.opaque && source.transaction?.isNewTo(route))
+        known = await this.#lookUpAhead();
       this.#statement = known ?? this.#statement;
       const guard = route.keys && this.#guardOf(route.keys);
       const fenced = guard && this.#checkFences(guard);
@@ -74,7 +77,11 @@ export class Attempt {
       const taken = source.checkout(this.#statement, search);
       checkout = this.#checkout = taken instanceof Promise ? await taken : taken;
       const { connection } = checkout;
-      if (checkout.isReplica && this.#statement.advisoryLock === 'session')
+      const { advisoryLock } = this.#statement;
+      if (
+        checkout.isReplica &&
+        (advisoryLock === 'session' || (advisoryLock && !checkout.autocommits))
+      )
         throw lockOnReplica(route, checkout.pool);
       if (connection && !connection.isAborted) {
         if (
@@ -84,10 +91,7 @@ export class Attempt {
         )
           return this.#stop('behind', lacksOwnWrites(checkout.pool));
         if (!known && this.#needsCatalog(checkout))
-          this.#statement = await route.databases.first.functions.lookUp(
-            this.#statement,
-            askAside(connection),
-          );
+          this.#statement = await this.#lookUpOn(connection);
       }
       if (this.#progress.isSplit && !isPlainRead(this.#statement))
         return this.#stop('volatile', notForReplicas());
@@ -181,10 +185,31 @@ export class Attempt {
     return true;
   }
 
+  get #catalog(): FunctionCatalog {
+    return this.#route.databases.first.functions;
+  }
+
+  #lookUpOn(connection: Connection): Promise<Statement> {
+    const { signal, options } = this.#request;
+    return this.#catalog.lookUp(
+      this.#statement,
+      askAside(connection, { signal, timeoutMs: options?.query_timeout }),
+    );
+  }
+
+  /** Nothing if no server answers. The statement then finds that out for itself. */
+  async #lookUpAhead(): Promise<Statement | undefined> {
+    const pool = this.#route.databases.pools.find(({ server }) => !server.down);
+    return await pool?.ask((connection) => this.#lookUpOn(connection)).catch(() => undefined);
+  }
+
   /** A built-in's name is in doubt only where a user's function of that name could write unnoticed. */
   #needsCatalog({ isReadOnly }: Checkout): boolean {
-    const { opaque, mayWrite, withoutCalls } = this.#statement;
-    return opaque ? !withoutCalls.opaque : !mayWrite && !isReadOnly && !this.#route.readOnly;
+    const { calls, mayWrite } = this.#statement;
+    return (
+      calls.some(({ isBuiltIn }) => !isBuiltIn) ||
+      (!mayWrite && !isReadOnly && !this.#route.readOnly)
+    );
   }
 
   #address({ isReadOnly }: Checkout): Request {
@@ -242,6 +267,7 @@ export class Attempt {
       result,
       error,
       route: this.#route,
+      statement: this.#statement,
       text: this.#text,
       database,
       reason: checkout?.reason ?? 'role',

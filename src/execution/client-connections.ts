@@ -6,8 +6,10 @@ import type { Connection } from '../postgres/connection';
 import { connectionLost } from '../postgres/errors';
 import type { Reply, Request } from '../postgres/request';
 import { READ_ONLY } from '../postgres/settings';
-import { sharesState, type Route } from '../routing/route';
+import type { Route } from '../routing/route';
+import { applyChanges } from '../sql/session-settings';
 import type { Statement } from '../sql/statement';
+import { affinityOf } from './affinity';
 import { stateIsElsewhere } from './errors';
 import type { ReplicaSearch } from './replica-search';
 import type { Checkout, ConnectionSource } from './source';
@@ -20,9 +22,22 @@ export interface Held {
   readonly route: Route;
   readonly isReplica: boolean;
   readonly reason: Reason;
-  /** Whether its session has state that the client's later statements rely on. */
+  /** Whether its session has something that later statements look for, such as a setting, a lock or a temporary table. */
   readonly isPinned: boolean;
+  /** The settings among that. Nothing else changes in silence what a statement means. */
+  readonly settings: readonly string[];
+  readonly holdsLock: boolean;
 }
+
+/** What a statement or a transaction has left in a session. */
+export interface Left {
+  readonly route: Route;
+  readonly statements: readonly Statement[];
+}
+
+const NO_NAMES: readonly string[] = [];
+
+let hasWarnedOfLock = false;
 
 /**
  * The connections of one client or transaction. It keeps one only while its session matters, since
@@ -44,20 +59,29 @@ export class ClientConnections implements ConnectionSource {
     return this.#inUse.length + this.#kept.length > 0;
   }
 
-  /** The connection that has this client's state for a route's database. */
-  pinnedFor(route: Route): Held | undefined {
-    const fits = (held: Held): boolean => held.isPinned && sharesState(held.route, route);
-    return this.isHolding ? (this.#kept.find(fits) ?? this.#inUse.find(fits)) : undefined;
+  /** Whether a statement on this route would miss something of the client's, if it ran on another connection. */
+  isNeededFor(route: Route, statement: Statement): boolean {
+    return [...this.#kept, ...this.#inUse].some(
+      (held) => mustKeep(held, statement) && affinityOf(held, route) !== 'apart',
+    );
   }
 
-  checkout(_statement: Statement, search: ReplicaSearch): Checkout | Promise<Checkout> {
-    const taken = this.take(search);
+  /** Whether `auto` must keep to the writer, where a function or a trigger may have left something. */
+  keepsWriter({ writer }: Route): boolean {
+    return this.#kept.some(
+      ({ pool, connection, isReplica }) =>
+        connection.dirty && !isReplica && pool.database === writer.first.database,
+    );
+  }
+
+  checkout(statement: Statement, search: ReplicaSearch): Checkout | Promise<Checkout> {
+    const taken = this.take(statement, search);
     const alone = (held: Held): Checkout => this.#alone(held, search.route);
     return taken instanceof Promise ? taken.then(alone) : alone(taken);
   }
 
   /** Whoever takes a connection must `give` it back. */
-  take(search: ReplicaSearch): Held | Promise<Held> {
+  take(statement: Statement, search: ReplicaSearch): Held | Promise<Held> {
     const { route, databases } = search;
     // The statement that `destroy` cut off must not be retried on a new connection.
     if (this.#destroyedBy)
@@ -65,21 +89,29 @@ export class ClientConnections implements ConnectionSource {
         outcomeUnknown: false,
         cause: this.#destroyedBy,
       });
-    const pinned = this.pinnedFor(route);
-    if (pinned) return this.#takePinned(pinned, search);
+    const stateful = this.isHolding ? this.#statefulFor(statement, search) : undefined;
+    if (stateful) {
+      this.#releaseAllBut(stateful);
+      return this.#use({ ...stateful, reason: 'sticky' });
+    }
     const measuring = databases === route.writer ? undefined : databases.watch(route.writer);
     return measuring ? measuring.then(() => this.#takeBest(search)) : this.#takeBest(search);
   }
 
   /** `keep` asks to keep the session though it has no state, for as long as the client stays on that database. */
-  give(held: Held, { keep, pins }: { readonly keep: boolean; readonly pins: boolean }): void {
+  give(
+    held: Held,
+    { keep, left }: { readonly keep: boolean; readonly left?: Left | undefined },
+  ): void {
     const { pool, connection } = held;
     this.#inUse = this.#inUse.filter((other) => other !== held);
-    // A pinned connection is kept even when it is dead. Its error tells the caller that the state is gone.
-    const isPinned = held.isPinned || (pins && connection.dirty && !connection.lost);
-    const isUseful = (keep || connection.dirty) && !connection.lost && pool.isCurrent(connection);
-    if (this.#isClosed || !(isPinned || isUseful)) pool.checkin(connection);
-    else this.#kept.push(isPinned === held.isPinned ? held : { ...held, isPinned });
+    const next = left && connection.dirty && !connection.lost ? this.#withState(held, left) : held;
+    // A connection with state is kept even when it is dead. Its error tells the caller that the state is gone.
+    const hasState =
+      next.isPinned || (connection.dirty && (!connection.lost || held.reason === 'sticky'));
+    if (!this.#isClosed && (hasState || (keep && !connection.lost && pool.isCurrent(connection))))
+      this.#kept.push(next);
+    else letGo(next);
   }
 
   /** Cuts off whatever its connections are doing. */
@@ -93,24 +125,42 @@ export class ClientConnections implements ConnectionSource {
 
   close(): void {
     this.#isClosed = true;
-    for (const { pool, connection } of this.#kept.splice(0)) pool.checkin(connection);
+    for (const held of this.#kept.splice(0)) letGo(held);
   }
 
-  #takePinned(pinned: Held, { route, databases }: ReplicaSearch): Held {
-    const isOtherUser =
-      pinned.route.writerRole !== route.writerRole &&
-      pinned.pool.location !== route.writer.first.location;
-    const needsWriter = pinned.isReplica && databases === route.writer;
-    if (isOtherUser || needsWriter || !this.#kept.includes(pinned))
-      throw stateIsElsewhere(pinned.pool, route);
-    this.#releaseAllBut(pinned);
-    return this.#use({ ...pinned, reason: 'sticky' });
+  /** The connection that has this client's state is the one to use, even if it is not the best. */
+  #statefulFor(statement: Statement, search: ReplicaSearch): Held | undefined {
+    const { route, databases } = search;
+    for (const held of [...this.#kept, ...this.#inUse]) {
+      const affinity = held.isPinned ? affinityOf(held, route) : 'apart';
+      if (affinity === 'apart') continue;
+      const lacksWriter = held.isReplica && databases === route.writer;
+      if (affinity === 'serves' && !lacksWriter && this.#kept.includes(held)) return held;
+      if (mustKeep(held, statement)) throw stateIsElsewhere(held.pool, route);
+    }
+    return this.#kept.find(
+      (held) =>
+        held.connection.dirty &&
+        !held.isPinned &&
+        search.allows(held) &&
+        (held.route.databases === databases || databases.pools.includes(held.pool)),
+    );
+  }
+
+  #withState(held: Held, { route, statements }: Left): Held {
+    let { isPinned, settings, holdsLock } = held;
+    for (const { needsSession, settingChanges, keepsLock } of statements) {
+      settings = applyChanges(settings, settingChanges);
+      isPinned ||= needsSession !== undefined || settings.length > 0;
+      if (needsSession === 'A session advisory lock') holdsLock = keepsLock;
+    }
+    return { ...held, route, isPinned, settings, holdsLock };
   }
 
   #takeBest(search: ReplicaSearch): Held | Promise<Held> {
     const pool = search.next(this.#lastPool);
     const kept = this.#kept.find(
-      (held) => held.pool === pool && !held.isPinned && !held.connection.lost,
+      (held) => held.pool === pool && !held.connection.dirty && !held.connection.lost,
     );
     this.#releaseAllBut(kept);
     if (!pool) return search.waitForAny().then(() => this.#takeBest(search));
@@ -118,19 +168,28 @@ export class ClientConnections implements ConnectionSource {
     const isReplica = !route.writer.pools.includes(pool);
     const hold = (connection: Connection): Held => {
       this.#lastPool = pool;
-      return this.#use({ pool, connection, route, isReplica, reason, isPinned: false });
+      return this.#use({
+        pool,
+        connection,
+        route,
+        isReplica,
+        reason,
+        isPinned: false,
+        settings: NO_NAMES,
+        holdsLock: false,
+      });
     };
     if (kept) return hold(kept.connection);
     const taken = search.checkout(pool, { holding: this.isHolding });
     return taken instanceof Promise ? taken.then(hold) : hold(taken);
   }
 
-  /** Takes `wanted` out of those that are kept, and checks in the others that have no state. */
+  /** Takes `wanted` out of those that are kept, and checks in the others that are clean. */
   #releaseAllBut(wanted: Held | undefined): void {
     if (this.#kept.length === 0) return;
     const others = this.#kept.filter((held) => held !== wanted);
-    this.#kept = others.filter(({ isPinned }) => isPinned);
-    for (const { pool, connection, isPinned } of others) if (!isPinned) pool.checkin(connection);
+    this.#kept = others.filter(({ connection }) => connection.dirty);
+    for (const { pool, connection } of others) if (!connection.dirty) pool.checkin(connection);
   }
 
   #use(held: Held): Held {
@@ -151,7 +210,7 @@ export class ClientConnections implements ConnectionSource {
       isReadOnly: route.readOnly !== undefined,
       autocommits: true,
       isPinned,
-      hasBegun: false,
+      hasBegun: connection.dirty,
       hasSnapshot: false,
       send: (request) => {
         sent = request;
@@ -159,7 +218,7 @@ export class ClientConnections implements ConnectionSource {
         return connection.send(request);
       },
       checkin: (reply: Reply | undefined) => {
-        if (!sent || !reply) return this.give(held, { keep: false, pins: false });
+        if (!sent || !reply) return this.give(held, { keep: false });
         const { statement, stream, settings } = sent;
         if (statement.marksSession) this.stateRoute = route;
         if (!reply.error && !stream) pool.server.took(performance.now() - sentAt);
@@ -167,13 +226,27 @@ export class ClientConnections implements ConnectionSource {
         if (reply.error instanceof ReadOnlyError && !settings.includes(READ_ONLY))
           void pool.clear();
         // An error undoes all that a statement has set, but for a session lock.
-        const pins =
-          statement.pins &&
-          statement.marksSession &&
-          (!reply.error || statement.advisoryLock === 'session');
+        const leaves =
+          statement.marksSession && (!reply.error || statement.advisoryLock === 'session');
         // After a write, the next statement may ask this session for lastval().
-        this.give(held, { keep: statement.write !== undefined, pins });
+        const keep = statement.write !== undefined;
+        this.give(held, { keep, left: leaves ? { route, statements: [statement] } : undefined });
       },
     };
   }
+}
+
+/** Any other state is missed with an error of the server's, such as for a temporary table, or does not bear on the statement. */
+function mustKeep({ settings, holdsLock }: Held, { needsSession }: Statement): boolean {
+  return settings.length > 0 || (holdsLock && needsSession === 'A session advisory lock');
+}
+
+function letGo({ pool, connection, holdsLock }: Held): void {
+  pool.checkin(connection);
+  if (!holdsLock || hasWarnedOfLock) return;
+  hasWarnedOfLock = true;
+  process.emitWarning(
+    'A client or transaction ended without unlocking a session advisory lock, which ends with it. Keep one client until you unlock, or use pg_advisory_xact_lock in a transaction.',
+    { type: 'ConnectsToWarning', code: 'CONNECTS_TO_LOCK_DROPPED' },
+  );
 }

@@ -35,13 +35,16 @@ export function notForReplicas(): UnsupportedQueryError {
 
 export function lockOnReplica({ role }: Route, { config }: Pool): UnsupportedQueryError {
   return new UnsupportedQueryError(
-    `Under the role ${role}, a session advisory lock would be taken on the replica ${config.name}, where it excludes nobody on the writer. Take it under the role writing, on a client that has set nothing on a replica.`,
+    `Under the role ${role}, an advisory lock would be taken on the replica ${config.name}, where it excludes nobody on the writer. Take it under the role writing, in a client or transaction that has set nothing on a replica.`,
   );
 }
 
 /** For a statement that needs another connection than the one that has its client's or transaction's state. */
-export function stateIsElsewhere({ config }: Pool, { role, writer }: Route): UnsupportedQueryError {
+export function stateIsElsewhere(
+  { config }: Pool,
+  { role, databases }: Route,
+): UnsupportedQueryError {
   return new UnsupportedQueryError(
-    `This client or transaction has set something on its connection to ${config.name}, and this statement needs another connection, to ${writer.first.config.name} for the role ${role}, which would lack that. Nothing was sent. Set it under the role that the later statements use, or give them a client of their own.`,
+    `This client or transaction has set something on its connection to ${config.name}, and this statement needs another connection, to ${databases.first.config.name} for the role ${role}, which would lack that. Nothing was sent. Set it under the role that the later statements use, or give them a client of their own.`,
   );
 }

@@ -63,7 +63,8 @@ export async function execute(request: Request, plan: Plan): Promise<Outcome> {
 /** Outside a transaction, `auto` tries the replicas first for whatever may be a plain read. */
 function firstSearch(route: Route, statement: Statement, plan: Plan): ReplicaSearch {
   const { reads } = route;
-  if (!reads || plan.source.transaction) return new ReplicaSearch(route, plan);
+  if (!reads || plan.source.transaction || plan.source.keepsWriter?.(route))
+    return new ReplicaSearch(route, plan);
   // The replica is asked about a function that the catalogue has not yet described.
   const known = reads.first.functions.known(statement) ?? {
     ...statement,

@@ -3,6 +3,7 @@ import type { DatabaseConfig } from '../config/database-config';
 import type { Reason } from '../pool/events';
 import type { Request } from '../postgres/request';
 import type { Route } from '../routing/route';
+import type { Statement } from '../sql/statement';
 import type { ConnectionSource } from './source';
 
 /** Fits an adapter's SQL to the database that was chosen for it. */
@@ -28,6 +29,8 @@ export interface Outcome {
   readonly error: Error | undefined;
   /** The route of its last attempt. */
   readonly route: Route;
+  /** The statement, with what the catalogue said of its functions. */
+  readonly statement: Statement;
   /** The text as it was sent. */
   readonly text: string;
   /** The database that took it, if one did. */
@@ -36,11 +39,12 @@ export interface Outcome {
 }
 
 /** For a statement that never reached its first attempt. */
-export function refused({ text }: Request, route: Route, error: unknown): Outcome {
+export function refused({ text, statement }: Request, route: Route, error: unknown): Outcome {
   return {
     result: undefined,
     error: error as Error,
     route,
+    statement,
     text,
     database: undefined,
     reason: 'role',

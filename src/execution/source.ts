@@ -19,7 +19,7 @@ export interface Checkout {
   readonly autocommits: boolean;
   /** Whether it has state that the statement relies on, so that no other connection will do. */
   readonly isPinned: boolean;
-  /** Whether a transaction has begun on it, which would not follow the statement elsewhere. */
+  /** Whether a transaction or a function has begun something on it, which would not follow a retry elsewhere. */
   readonly hasBegun: boolean;
   /** Whether the statement reads a snapshot that was taken earlier, which no wait makes fresher. */
   readonly hasSnapshot: boolean;
@@ -44,6 +44,8 @@ export interface KeyHistory {
 export interface ConnectionSource {
   /** An idle connection costs no promise. */
   checkout(statement: Statement, search: ReplicaSearch): Checkout | Promise<Checkout>;
+  /** Whether its session on a route's writer matters, so that `auto` must not read elsewhere. */
+  keepsWriter?(route: Route): boolean;
   /** Present if it is a transaction. */
   readonly transaction?: KeyHistory;
 }

@@ -136,7 +136,7 @@ export class Client {
       const foreign =
         node?.transaction.connections === this.#connections ? undefined : node?.transaction;
       if (foreign ?? this.#state)
-        (this.#state ??= new SessionState(this.#connections)).check(route, foreign);
+        (this.#state ??= new SessionState(this.#connections)).check(statement, route, foreign);
 
       const plan: Plan = {
         route,
@@ -159,7 +159,7 @@ export class Client {
       const outcome = await executing;
       if (began !== undefined) publishQuery(outcome, performance.now() - began);
       if (outcome.error) throw outcome.error;
-      if (foreign) this.#state?.record(statement, outcome.route, foreign);
+      if (foreign) this.#state?.record(outcome.statement, outcome.route, foreign);
       return { result: outcome.result as QueryResult, route: outcome.route };
     } finally {
       if (request.stream) this.#streams?.delete(request.stream);
@@ -169,11 +169,17 @@ export class Client {
   }
 
   #runScript(request: Request, hints: Hints | undefined): Promise<Executed> {
+    const { router, standIns } = this.#driver;
+    const { statement } = request;
     return runScript(request, {
       run: (part) => this.#run(part, hints, 'at once'),
       inTransaction: () => this.#transactions?.innermost !== undefined,
-      spansClasses: (statement) =>
-        !this.#route && this.#driver.router.spansClasses(statement, hints),
+      classOf: (part) => (this.#route ? 'one' : router.classOf(part, hints)),
+      // After an error in a text that went whole, only a client that ends with it is in no doubt.
+      routeOfWhole: () =>
+        this.#isOneShot && !this.node && !standIns.find
+          ? this.routeOf(statement, hints)
+          : undefined,
     });
   }
 

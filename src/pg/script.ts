@@ -1,32 +1,49 @@
 import type { QueryResult } from 'pg';
 import { UnsupportedQueryError } from '../errors';
-import { createRequest, type Request } from '../postgres/request';
+import { createRequest, type QueryOptions, type Request } from '../postgres/request';
+import type { Route } from '../routing/route';
 import { describeStatement, splitScript, type Part, type Statement } from '../sql/statement';
+
+/** Past this, a script of many transactions is worth sending as it is. */
+const MOST_PARTS = 20;
+
+interface Ran {
+  readonly result: QueryResult;
+  readonly route: Route | undefined;
+}
 
 /** What a script needs of its client. */
 export interface ScriptClient {
-  run(request: Request): Promise<{ readonly result: QueryResult }>;
+  run(request: Request): Promise<Ran>;
   /** Whether the client has itself sent a `BEGIN` that is still open. */
   inTransaction(): boolean;
-  spansClasses(statement: Statement): boolean;
+  /** Equal for statements that are routed alike. Nothing for one whose own statements are not. */
+  classOf(statement: Statement): unknown;
+  /** Nothing if the client must itself follow the script's transactions. */
+  routeOfWhole(): Promise<Route> | undefined;
 }
 
 /**
  * Runs a text in which statements steer a transaction. Those between them go together, in one round
  * trip. As in pg, the result is a list, with an item for each statement.
  */
-export async function runScript(
-  script: Request,
-  client: ScriptClient,
-): Promise<{ result: QueryResult; route: undefined }> {
+export async function runScript(script: Request, client: ScriptClient): Promise<Ran> {
   if (script.values?.length) {
     throw new UnsupportedQueryError('Several statements cannot share parameters. Send each alone.');
   }
-  const parts = (script.statement.parts ?? []).flatMap((part): Part[] =>
-    client.spansClasses(part.statement)
-      ? splitScript(part.text).map((text) => ({ text, statement: describeStatement(text) }))
-      : [part],
-  );
+  const { statement } = script;
+  const parts = (statement.parts ?? []).flatMap((part) => regroup(part, client));
+  if (parts.length > MOST_PARTS && (await goesWhole(statement, parts, client))) {
+    // Like a procedure, it may commit a part of its work and then fail.
+    return await client.run({
+      ...script,
+      statement: { ...statement, parts: undefined, opaque: true },
+    });
+  }
+  // Only the simple protocol takes several statements.
+  const options =
+    script.options &&
+    ({ ...script.options, name: undefined, queryMode: undefined } as QueryOptions);
   const results: QueryResult[] = [];
   // As on a server, the parts outside any BEGIN share a transaction of their own.
   let isImplicit = false;
@@ -35,7 +52,7 @@ export async function runScript(
       if (part.statement.control?.action === 'begin') isImplicit = false;
       else if (!client.inTransaction())
         isImplicit = Boolean(await client.run(createRequest('BEGIN')));
-      results.push((await client.run({ ...script, ...part, stream: undefined })).result);
+      results.push((await client.run({ ...script, ...part, options, stream: undefined })).result);
     }
     if (isImplicit) await client.run(createRequest('COMMIT'));
   } catch (error) {
@@ -43,4 +60,40 @@ export async function runScript(
     throw error;
   }
   return { result: results.flat() as unknown as QueryResult, route: undefined };
+}
+
+/** Cuts a run of statements wherever the next is routed by another class. */
+function regroup(part: Part, client: ScriptClient): Part[] {
+  if (!part.statement.several || client.classOf(part.statement) !== undefined) return [part];
+  const groups: { texts: string[]; by: unknown }[] = [];
+  for (const text of splitScript(part.text)) {
+    const by = client.classOf(describeStatement(text));
+    const last = groups.at(-1);
+    if (by !== undefined && last?.by === by) last.texts.push(text);
+    else groups.push({ texts: [text], by });
+  }
+  return groups
+    .map(({ texts }) => texts.join(''))
+    .map((text) => ({ text, statement: describeStatement(text) }));
+}
+
+/** Whether the server can run the script's transactions by itself, since none needs a guard, a setting or another database. */
+async function goesWhole(
+  whole: Statement,
+  parts: readonly Part[],
+  client: ScriptClient,
+): Promise<boolean> {
+  const classes = new Set<unknown>();
+  for (const { statement } of parts) {
+    if (statement.control?.action === 'unsupported') return false;
+    if (!statement.control) classes.add(client.classOf(statement));
+  }
+  if (whole.write === undefined || classes.size > 1 || classes.has(undefined)) return false;
+  const route = await client.routeOfWhole()?.catch(() => undefined);
+  return (
+    route !== undefined &&
+    !route.keys &&
+    route.databases.settings.length === 0 &&
+    !route.databases.first.config.pgbouncer
+  );
 }

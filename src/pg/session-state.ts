@@ -1,15 +1,17 @@
 import { currentFrame } from '../context/frame';
 import { UnsupportedQueryError } from '../errors';
+import { affinityOf, type Stateful } from '../execution/affinity';
 import type { ClientConnections } from '../execution/client-connections';
-import { describeRoute, sharesState, type Route } from '../routing/route';
-import { type Statement } from '../sql/statement';
+import { describeRoute, isSameDatabase, type Route } from '../routing/route';
+import { applyChanges } from '../sql/session-settings';
+import type { Statement } from '../sql/statement';
 import { TransactionStack } from '../transactions/stack';
 import type { Transaction } from '../transactions/transaction';
 
-interface Lent {
-  readonly route: Route;
+/** Settings that a client has left in the session of a transaction that is not its own. */
+interface Lent extends Stateful {
   readonly transaction: Transaction;
-  readonly isLock: boolean;
+  readonly settings: readonly string[];
 }
 
 /**
@@ -18,7 +20,6 @@ interface Lent {
  */
 export class SessionState {
   readonly #connections: ClientConnections;
-  /** What the client has left in the session of a transaction that is not its own. */
   #lent: Lent[] = [];
 
   constructor(connections: ClientConnections) {
@@ -26,23 +27,29 @@ export class SessionState {
   }
 
   /** `foreign` is the transaction that the statement would join, if that is not the client's own. */
-  check(route: Route, foreign: Transaction | undefined): void {
-    if (foreign && this.#connections.pinnedFor(route)) {
+  check(statement: Statement, route: Route, foreign: Transaction | undefined): void {
+    if (foreign && this.#connections.isNeededFor(route, statement)) {
       throw new UnsupportedQueryError(
         `This client has session state for ${describeRoute(route)}, which the connection of the transaction() around this call lacks. Nothing was sent. Send BEGIN on the client itself, or use SET LOCAL inside the transaction.`,
       );
     }
-    if (this.#lent.some((one) => one.transaction !== foreign && sharesState(one.route, route))) {
+    if (
+      this.#lent.some((one) => one.transaction !== foreign && affinityOf(one, route) !== 'apart')
+    ) {
       throw new UnsupportedQueryError(
         `This client set session state for ${describeRoute(route)} inside a transaction(), and it stayed with that transaction's connection. Nothing was sent. Use a new client, and set it outside the transaction.`,
       );
     }
   }
 
-  record({ needsSession, keepsLock }: Statement, route: Route, transaction: Transaction): void {
-    const isLock = needsSession === 'A session advisory lock';
-    if (isLock && !keepsLock) this.#lent = this.#lent.filter((one) => !one.isLock);
-    else if (needsSession) this.#lent.push({ route, transaction, isLock });
+  record({ settingChanges }: Statement, route: Route, transaction: Transaction): void {
+    const before = this.#lent.find(
+      (one) => one.transaction === transaction && isSameDatabase(one.route, route),
+    );
+    const settings = applyChanges(before?.settings ?? [], settingChanges);
+    this.#lent = this.#lent.filter((one) => one !== before);
+    if (settings.length > 0)
+      this.#lent.push({ route, pool: route.databases.first, transaction, settings });
   }
 }
 

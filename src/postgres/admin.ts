@@ -2,7 +2,7 @@ import type { DatabaseConfig } from '../config/database-config';
 import { Connection } from './connection';
 import { unreachable } from './errors';
 import { createRequest, ownRequest, resultOf, type QueryOptions } from './request';
-import { NO_SETTINGS, READ_ONLY } from './settings';
+import { NO_SETTINGS, READ_ONLY, type Setting } from './settings';
 
 export type Ask = (sql: string, values?: unknown[]) => Promise<Record<string, unknown>[]>;
 
@@ -16,11 +16,26 @@ export function askThrough(connection: Connection): Ask {
   };
 }
 
+export interface AsideOptions {
+  readonly settings?: readonly Setting[];
+  readonly signal?: AbortSignal | undefined;
+  readonly timeoutMs?: number | undefined;
+}
+
 /** For a question between a caller's statements. In a transaction, a refusal does not abort that. */
-export function askAside(connection: Connection, given = NO_SETTINGS): Ask {
+export function askAside(
+  connection: Connection,
+  { settings = NO_SETTINGS, signal, timeoutMs }: AsideOptions = {},
+): Ask {
+  const options = timeoutMs ? ({ query_timeout: timeoutMs } as QueryOptions) : undefined;
   return async (sql, values) => {
-    const settings = connection.inTransaction ? [READ_ONLY, ...given] : given;
-    const reply = await connection.send({ ...ownRequest(sql, values), settings });
+    const guarded = connection.inTransaction ? [READ_ONLY, ...settings] : settings;
+    const reply = await connection.send({
+      ...ownRequest(sql, values),
+      settings: guarded,
+      signal,
+      options,
+    });
     return resultOf(reply).rows as Record<string, unknown>[];
   };
 }

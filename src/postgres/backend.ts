@@ -145,8 +145,8 @@ export class Backend {
   }
 
   #watch(job: Job): void {
-    const { stream, options, signal } = job.request;
-    stream?.runsUntil(() => this.destroy(abandonedStream()));
+    const { stream, statement, options, signal } = job.request;
+    stream?.started(() => this.destroy(abandonedStream()), statement);
     if (options?.query_timeout)
       job.deadline = setTimeout(() => this.#timeOut(), options.query_timeout);
     if (!signal) return;
@@ -185,7 +185,7 @@ export class Backend {
     const { stream, signal } = request;
     let { error } = exchange;
     this.#job = undefined;
-    stream?.runsUntil(undefined);
+    stream?.stopped();
     clearTimeout(job.deadline);
     // A server that speaks another language does not call its last error FATAL.
     if (this.lost && !exchange.refused && !(error instanceof DatabaseUnavailableError))

@@ -89,7 +89,8 @@ function refine(statement: Statement, answers: readonly Answer[]): Refined {
   let strongest: Effect = Effect.reads;
   let expiresAt = Infinity;
   for (const [at, answer] of answers.entries()) {
-    const effect = answer.effect ?? (statement.calls[at]?.isBuiltIn ? Effect.reads : Effect.pins);
+    const effect =
+      answer.effect ?? (statement.calls[at]?.isBuiltIn ? Effect.reads : Effect.setsSession);
     if (effect > strongest) strongest = effect;
     expiresAt = Math.min(expiresAt, answer.expiresAt);
   }

@@ -10,7 +10,7 @@ const MOST_DEFINITIONS = 100;
 /** Each level of calls within bodies costs a query. A function that is further down pins. */
 const DEEPEST = 6;
 
-const UNREAD: Behaviour = { effect: Effect.pins, calls: [] };
+const UNREAD: Behaviour = { effect: Effect.setsSession, calls: [] };
 
 // Operators are qualified too, since a search path may put a user's before pg_catalog's.
 const IS = 'OPERATOR(pg_catalog.=)';
@@ -36,13 +36,13 @@ const TAKEN = `
 const DEFINITIONS = `
   SELECT wanted.at::pg_catalog.text AS at, wanted.name::pg_catalog.text AS name,
          found.volatility::pg_catalog.text AS volatility, found.system::pg_catalog.text AS system,
-         l.lanname::pg_catalog.text AS language, found.defaults,
+         found.kind::pg_catalog.text AS kind, l.lanname::pg_catalog.text AS language, found.defaults,
          COALESCE(pg_catalog.pg_get_function_sqlbody(found.parsed), found.source) AS body,
          CASE WHEN NOT found.system THEN (${TAKEN}) END AS taken
     FROM ROWS FROM (pg_catalog.unnest($1::pg_catalog.name[]), pg_catalog.unnest($2::pg_catalog.name[]))
            WITH ORDINALITY AS wanted (schema, name, at),
          LATERAL (
-           SELECT DISTINCT p.provolatile AS volatility, p.prolang, p.prosrc AS source,
+           SELECT DISTINCT p.prokind AS kind, p.provolatile AS volatility, p.prolang, p.prosrc AS source,
                   named.oid OPERATOR(pg_catalog.<) ${FIRST_USER_OID} AS system,
                   CASE WHEN p.prosrc ${IS} '' THEN p.oid END AS parsed,
                   pg_catalog.pg_get_expr(p.proargdefaults, 0::pg_catalog.oid) AS defaults
@@ -53,7 +53,6 @@ const DEFINITIONS = `
                     named.oid, a.aggtransfn, a.aggfinalfn, a.aggcombinefn, a.aggmtransfn,
                     a.aggminvtransfn, a.aggmfinalfn]::pg_catalog.oid[])
             WHERE named.proname ${IS} wanted.name
-              AND NOT named.prokind ${IS} 'p'
               AND (wanted.schema IS NULL OR named.pronamespace ${IS} (
                     SELECT n.oid FROM pg_catalog.pg_namespace n WHERE n.nspname ${IS} wanted.schema))
             LIMIT ${MOST_DEFINITIONS + 1}
@@ -108,6 +107,7 @@ function definitionIn(row: Record<string, unknown>): Definition {
   return {
     name: textOf(row.name),
     isVolatile: row.volatility === 'v',
+    isProcedure: row.kind === 'p',
     isSystem: row.system === 'true',
     language: textOf(row.language),
     body: textOf(row.body),

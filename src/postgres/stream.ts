@@ -1,3 +1,4 @@
+import { Readable } from 'node:stream';
 import type { Connection as Wire } from 'pg';
 
 /** pg's protocol for anything that it can send: a query, a cursor, a stream, a copy. */
@@ -25,6 +26,8 @@ interface Cursor {
   close?: (...args: unknown[]) => unknown;
 }
 
+type Closed = (error?: Error) => void;
+
 /**
  * A caller's cursor, query stream or copy. It hears of its end only from `end`, when its statement
  * has committed and the session knows of that. pg would tell it as soon as the server had answered.
@@ -38,17 +41,16 @@ export class Stream {
   #hasFailed = false;
   #interrupt: (() => void) | undefined;
   #answeredOn: Wire | undefined;
+  /** Whether it has been sent, and has something to commit. */
+  #isWriting = false;
+  /** What waits for `end`. Missing once that has come. */
+  #waiting: Closed[] | undefined = [];
 
   constructor(submittable: Submittable & { readonly cursor?: Cursor }) {
     this.submittable = submittable;
     const cursor: Cursor = (this.#cursor = submittable.cursor ?? submittable);
-    // A cursor that is closed before it is sent does not remember that.
     const close = cursor.close?.bind(cursor);
-    if (!close) return;
-    cursor.close = (...args): unknown => {
-      this.isClosed = this.#isClosedByReader = true;
-      return close(...args);
-    };
+    if (close) cursor.close = (done): unknown => this.#close(close, done as Closed | undefined);
   }
 
   get text(): string | undefined {
@@ -62,9 +64,15 @@ export class Stream {
     this.#interrupt?.();
   }
 
-  /** The connection says how to cut it off, and with nothing, that it no longer runs it. */
-  runsUntil(interrupt: (() => void) | undefined): void {
+  /** The connection says how to cut it off, until it has `stopped`. */
+  started(interrupt: () => void, { mayWrite }: { readonly mayWrite: boolean }): void {
     this.#interrupt = interrupt;
+    this.#isWriting = mayWrite;
+    if (mayWrite) this.#holdBackLastChunk();
+  }
+
+  stopped(): void {
+    this.#interrupt = undefined;
   }
 
   answered(wire: Wire): void {
@@ -86,11 +94,43 @@ export class Stream {
   }
 
   end(error: Error | undefined): void {
+    const waiting = this.#waiting ?? [];
+    this.#waiting = undefined;
+    for (const resume of waiting) resume(error);
     const wire = this.#answeredOn;
     if (wire && (!error || this.#isClosedByReader))
       return this.submittable.handleReadyForQuery(wire);
     if (!error || this.#isClosedByReader) return;
     this.detach();
     this.fail(error);
+  }
+
+  /** A cursor that is closed early still commits what it has written. One that is closed before it is sent does not remember that. */
+  #close(close: NonNullable<Cursor['close']>, done: Closed | undefined): unknown {
+    this.isClosed = this.#isClosedByReader = true;
+    const waiting = this.#isWriting && !this.#hasFailed ? this.#waiting : undefined;
+    if (!waiting) return done ? close(done) : close();
+    const closed = new Promise<void>((resolve, reject) => {
+      waiting.push((error) => (error ? reject(error) : resolve()));
+      close(() => {});
+    });
+    if (!done) return closed;
+    closed.then(
+      () => process.nextTick(done),
+      (error: Error) => process.nextTick(done, error),
+    );
+    return undefined;
+  }
+
+  /** `COPY TO` reads the socket by itself, and would end with its last row. */
+  #holdBackLastChunk(): void {
+    const readable: object = this.submittable;
+    if (!(readable instanceof Readable) || readable !== this.#cursor) return;
+    const push = readable.push.bind(readable);
+    readable.push = (chunk: unknown, encoding?: BufferEncoding): boolean => {
+      if (chunk !== null || !this.#waiting) return push(chunk, encoding);
+      this.#waiting.push((error) => error ?? push(null));
+      return false;
+    };
   }
 }

@@ -27,11 +27,11 @@ export function inOperation<T>(work: (frame: ResolvingFrame) => T): Promise<Awai
   if (frame === outer) return result;
   return result.then(
     (value) => {
-      frame.placements.close();
+      frame.placements.isOpen = false;
       return value;
     },
     (error: unknown) => {
-      frame.placements.close();
+      frame.placements.isOpen = false;
       throw error;
     },
   );

@@ -20,8 +20,6 @@ export interface Route {
   readonly databases: ReplicaSet;
   /** The database that they are replicas of, or else themselves. */
   readonly writer: ReplicaSet;
-  /** The role whose entry `writer` is: `writing`, or a custom role that has a writer of its own. */
-  readonly writerRole: string;
   /** Why writes are refused, if they are. */
   readonly readOnly: string | undefined;
   /** Whose writes it must see, and who learns of its own. */
@@ -62,7 +60,6 @@ export function routeTo(
     role,
     databases,
     writer,
-    writerRole: writer === writing ? 'writing' : role,
     readOnly: guardOf(role, choice) ?? (databases.isReplica ? REPLICA : undefined),
     session: frame?.session,
     allowStale: choice.allowStale === true,
@@ -107,15 +104,6 @@ export function guardIn(choices: Choices, { topology, manager }: Route): string 
 /** Whether one connection can serve both, with the same tables. */
 export function isSameDatabase(one: Route, other: Route): boolean {
   return one.writer.location === other.writer.location;
-}
-
-/** Whether state that was set on one route is meant for the other, though a reload or a role gives that another entry. */
-export function sharesState(one: Route, other: Route): boolean {
-  if (one.writer.first.location === other.writer.first.location) return true;
-  if (one.manager !== other.manager || one.shard !== other.shard) return false;
-  return (
-    one.writerRole === other.writerRole || one.writer.first.database === other.writer.first.database
-  );
 }
 
 export function describeRoute({ manager, shard, writer }: Route): string {

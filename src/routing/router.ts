@@ -118,7 +118,8 @@ export class Router {
     if (statement.write && chosen.readOnly) throw refusal(statement, chosen, chosen.readOnly);
     // A lock on a replica would exclude nobody who takes it on the writer.
     const holdsLock =
-      statement.advisoryLock === 'session' || (statement.advisoryLock && context.transaction);
+      statement.needsSession === 'A session advisory lock' ||
+      (statement.advisoryLock && context.transaction);
     return holdsLock ? onWriter(chosen) : chosen;
   }
 
@@ -126,11 +127,23 @@ export class Router {
     return this.#routeOfManager(this.#managerIn(context, target), context);
   }
 
-  /** Whether a text's statements must be routed one by one, since their tables are of several classes. */
-  spansClasses({ tables }: Statement, hints = NO_HINTS): boolean {
-    if (hints.subject ?? this.#subject) return false;
-    const targets = tables.flatMap((table) => this.tables.find(table));
-    return new Set(targets.map((target) => this.managerOf(target))).size > 1;
+  /**
+   * What all the statements of a text are routed by: `one` class that was given, the class of their
+   * tables, or with no known table `none`. Nothing if they differ.
+   */
+  classOf(
+    { tables, hasTableless }: Statement,
+    hints = NO_HINTS,
+  ): RoleManager | 'one' | 'none' | undefined {
+    if (hints.subject ?? this.#subject) return 'one';
+    const found = new Set<RoleManager | 'none'>(hasTableless ? ['none'] : []);
+    for (const table of tables) {
+      const targets = this.tables.find(table);
+      if (targets.length === 0) found.add('none');
+      for (const target of targets) found.add(this.managerOf(target));
+    }
+    const [only = 'none', another] = found;
+    return another ? undefined : only;
   }
 
   /** The classes that `route` may look at. */

@@ -1,6 +1,14 @@
 import { QUERIES, type Call, type Clauses, type TableName } from './clauses';
 import { ADVISORY_LOCK, isHarmless, WRITING } from './functions';
 import { words } from './keywords';
+import {
+  ANY_SETTING,
+  applyChanges,
+  changesOf,
+  maySetSession,
+  NO_CHANGES,
+  type SettingChanges,
+} from './session-settings';
 import type { Control } from './transaction-control';
 
 /** Something that is of use only to a client that keeps its session. */
@@ -41,6 +49,8 @@ export interface Statement {
   readonly marksSession: boolean;
   /** It may set something that later statements of its transaction or client rely on. */
   readonly pins: boolean;
+  /** The session's settings that it may set or reset, which change what later statements mean. */
+  readonly settingChanges: SettingChanges;
   /** What it plainly means to leave in the session, or to find there. */
   readonly needsSession: SessionNeed | undefined;
   /** The longest-lived advisory lock that it takes. */
@@ -52,9 +62,11 @@ export interface Statement {
   /** It may create, alter or drop a function, so that what the catalogue said is stale. */
   readonly changesFunctions: boolean;
   readonly tables: readonly TableName[];
+  /** Whether one of its statements names no table. */
+  readonly hasTableless: boolean;
   readonly calls: readonly FunctionName[];
   /** What it would be if every one of `calls` only read. */
-  readonly withoutCalls: Pick<Statement, 'opaque' | 'marksSession' | 'pins'>;
+  readonly withoutCalls: Pick<Statement, 'opaque' | 'marksSession' | 'pins' | 'settingChanges'>;
   /** The text holds several statements, so only the simple protocol can send it. */
   readonly several: boolean;
   readonly control: Control | undefined;
@@ -64,6 +76,7 @@ export interface Statement {
   readonly parts: readonly Part[] | undefined;
 }
 
+const SETS_ANY: SettingChanges = { resets: [], sets: [ANY_SETTING] };
 const CURSOR_COMMANDS = words('fetch move close');
 const SESSION_COMMANDS = words('set reset listen unlisten prepare deallocate discard load declare');
 const CHANGES_FUNCTIONS =
@@ -80,6 +93,9 @@ export class Effects {
   #marksTransaction = false;
   #marksSession = false;
   #pins = false;
+  #settingChanges = NO_CHANGES;
+  #runsBlock = false;
+  #hasTableless = false;
   #needsSession: SessionNeed | undefined;
   #advisoryLock: Statement['advisoryLock'];
   #sessionLocks = 0;
@@ -95,6 +111,7 @@ export class Effects {
     if (clauses === this.#last) return;
     this.#last = clauses.isRepeatable ? clauses : undefined;
     this.#onlyCursors &&= CURSOR_COMMANDS.has(command);
+    this.#hasTableless ||= clauses.tables.length === 0;
     for (const table of clauses.tables) {
       const key = table.written ? `\0${keyOf(table)}` : keyOf(table);
       if (!this.#tables.has(key)) this.#tables.set(key, table);
@@ -110,7 +127,9 @@ export class Effects {
     for (const call of clauses.calls) this.#addCall(call);
   }
 
-  toStatement(): Statement {
+  /** `sql` is searched only if it has a `DO` block. */
+  toStatement(sql = ''): Statement {
+    if (this.#runsBlock && maySetSession(sql)) this.#change(SETS_ANY);
     const calls = [...this.#calls.values()];
     const callsUnknown = calls.some((call) => !call.isBuiltIn);
     const leavesState = this.#opaque || this.#needsSession !== undefined;
@@ -118,6 +137,7 @@ export class Effects {
       opaque: this.#opaque,
       marksSession: this.#marksSession || leavesState,
       pins: this.#pins || this.#marksTransaction || leavesState,
+      settingChanges: this.#settingChanges,
     };
     return {
       write: this.#write,
@@ -127,6 +147,8 @@ export class Effects {
       marksTransaction: this.#marksTransaction,
       marksSession: withoutCalls.marksSession || callsUnknown,
       pins: withoutCalls.pins || callsUnknown,
+      settingChanges: callsUnknown ? withAnySetting(this.#settingChanges) : this.#settingChanges,
+      hasTableless: this.#hasTableless,
       needsSession: this.#needsSession,
       advisoryLock: this.#advisoryLock,
       keepsLock: this.#sessionLocks > 0,
@@ -149,6 +171,8 @@ export class Effects {
       if (command === 'set' && (head[1] === 'local' || head[1] === 'constraints'))
         this.#marksTransaction = true;
       else this.#marksSession = this.#pins = true;
+      if (sessionNeedOf(clauses) === 'A session setting' || command === 'discard')
+        this.#change(changesOf(head));
       if (marks.includes('transaction_read_only') && !marks.includes('on'))
         this.#write ??= 'a change of transaction_read_only';
     } else if (command === 'execute') {
@@ -161,6 +185,7 @@ export class Effects {
       // Whatever is not known to read is a write.
       this.#write ??= /^[a-z]{1,20}$/.test(command) ? command.toUpperCase() : 'this statement';
       this.#opaque ||= command === 'do' || command === 'call' || marks.includes('as execute');
+      this.#runsBlock ||= command === 'do';
       this.#changesFunctions ||= command === 'do' || CHANGES_FUNCTIONS.test(head.join(' '));
     }
   }
@@ -175,12 +200,22 @@ export class Effects {
       this.#addAdvisoryLock(name);
     } else if (name === 'set_config') {
       if (call.isLocal !== false) this.#marksTransaction = true;
-      if (call.isLocal !== true) this.#needsSession ??= 'A session setting';
+      if (call.isLocal === true) return;
+      this.#needsSession ??= 'A session setting';
+      this.#change(SETS_ANY);
     } else if (!call.isKeyword && !isHarmless(name)) {
       this.#addName(call, false);
     } else if (schema === undefined) {
       this.#addName(call, true);
     }
+  }
+
+  #change(changes: SettingChanges): void {
+    const { resets, sets } = this.#settingChanges;
+    this.#settingChanges = {
+      resets: [...new Set([...resets, ...changes.resets])],
+      sets: applyChanges(sets, changes),
+    };
   }
 
   #addName({ schema, name }: Call, isBuiltIn: boolean): void {
@@ -205,6 +240,10 @@ export class Effects {
       this.#sessionLocks++;
     }
   }
+}
+
+export function withAnySetting({ resets, sets }: SettingChanges): SettingChanges {
+  return { resets, sets: applyChanges(sets, SETS_ANY) };
 }
 
 /** No name holds a NUL. */

@@ -15,6 +15,8 @@ import { TokenStream } from './token-stream';
 export interface Body {
   /** It may leave a setting, a cursor, a channel, a temporary table or an advisory lock. */
   sets: boolean;
+  /** It builds SQL as it runs, or has a `DO` block. */
+  isDynamic: boolean;
   /** It calls a built-in that writes, or that answers for one server. */
   needsWriter: boolean;
   /** The other names before a parenthesis, which may be functions. */
@@ -22,9 +24,7 @@ export interface Body {
 }
 
 const BEFORE_STATEMENT = words('; begin atomic then else loop');
-const SETTING_COMMANDS = words(
-  'set reset call do open listen unlisten prepare deallocate discard load',
-);
+const SETTING_COMMANDS = words('set reset open listen unlisten prepare deallocate discard load');
 const BEFORE_TEMPORARY = words('create replace global local into');
 const PLPGSQL = words('if elsif elseif while return query perform assert reverse');
 
@@ -42,7 +42,7 @@ export const TRUSTED_NAMES: readonly string[] = [
  * name before a parenthesis for a call. `taken` holds those of `TRUSTED_NAMES` that are also a user's.
  */
 export function scanBody(source: string, taken: readonly string[]): Body {
-  const body: Body = { sets: false, needsWriter: false, calls: [] };
+  const body: Body = { sets: false, isDynamic: false, needsWriter: false, calls: [] };
   for (const tokens = new TokenStream(source); tokens.nextStatement();) {
     let previous = ';';
     do {
@@ -54,6 +54,7 @@ export function scanBody(source: string, taken: readonly string[]): Body {
         if (!tokens.nextIsName) break;
         tokens.advance();
       }
+      body.isDynamic ||= word === 'execute' || (word === 'do' && BEFORE_STATEMENT.has(previous));
       if (schema === undefined) body.sets ||= setsState(previous, word);
       else body.sets ||= schema === 'pg_temp';
 
@@ -70,7 +71,6 @@ export function scanBody(source: string, taken: readonly string[]): Body {
 }
 
 function setsState(previous: string, word: string): boolean {
-  if (word === 'execute' || word === 'cursor') return true;
   if (word === 'temp' || word === 'temporary') return BEFORE_TEMPORARY.has(previous);
   return SETTING_COMMANDS.has(word) && BEFORE_STATEMENT.has(previous);
 }

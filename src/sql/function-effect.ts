@@ -1,5 +1,7 @@
+import { withAnySetting } from './effects';
 import { scanBody } from './function-body';
 import { COMPUTING, isHarmless, SERVER_BOUND } from './functions';
+import { maySetSession } from './session-settings';
 import type { FunctionName, Statement } from './statement';
 
 /** What a call may do. Each level includes those below it. */
@@ -9,7 +11,9 @@ export const Effect = {
   mayWrite: 1,
   /** It belongs on the writer, but sets nothing that a later statement could rely on. */
   opaque: 2,
+  /** It may leave a local setting, a cursor, a lock or a temporary table. */
   pins: 3,
+  setsSession: 4,
 } as const;
 
 export type Effect = (typeof Effect)[keyof typeof Effect];
@@ -18,6 +22,7 @@ export type Effect = (typeof Effect)[keyof typeof Effect];
 export interface Definition {
   readonly name: string;
   readonly isVolatile: boolean;
+  readonly isProcedure: boolean;
   /** It came with the server. */
   readonly isSystem: boolean;
   readonly language: string;
@@ -25,6 +30,9 @@ export interface Definition {
   /** The defaults of its arguments, which run as part of the caller's statement. */
   readonly defaults: string;
 }
+
+/** What SQL that is built as a function runs may leave behind. */
+const STATE_WORDS = /set_config|advisory|\b(listen|temp|temporary|cursor)\b|['$]\s*(set|reset)\s/i;
 
 /** What a function does by itself, and the functions that it may call. */
 export interface Behaviour {
@@ -36,18 +44,24 @@ export interface Behaviour {
 export function behaviourOf(definition: Definition, taken: readonly string[]): Behaviour {
   const { name, isVolatile, isSystem, language, body, defaults } = definition;
   const only = (effect: Effect): Behaviour => ({ effect, calls: [] });
+  // Only CALL reaches a procedure, and a query that names a built-in does not mean it.
+  if (definition.isProcedure && isHarmless(name)) return only(Effect.reads);
   const isNative = isSystem || language === 'internal' || language === 'c';
   if (isNative) {
     if (isHarmless(name)) return only(Effect.reads);
     if (isSystem && SERVER_BOUND.test(name)) return only(Effect.opaque);
-    if (isVolatile && !COMPUTING.has(name)) return only(Effect.pins);
+    if (isVolatile && !COMPUTING.has(name))
+      return only(name.startsWith('set_') ? Effect.setsSession : Effect.pins);
   } else if (language !== 'sql' && language !== 'plpgsql') {
+    if (maySetSession(body)) return only(Effect.setsSession);
     return only(isVolatile ? Effect.pins : Effect.mayWrite);
   }
 
-  const { sets, needsWriter, calls } = scanBody(isNative ? defaults : `${defaults};${body}`, taken);
-  if (sets) return only(Effect.pins);
-  return { effect: isVolatile || needsWriter ? Effect.opaque : Effect.reads, calls };
+  const code = isNative ? defaults : `${defaults};${body}`;
+  const { sets, isDynamic, needsWriter, calls } = scanBody(code, taken);
+  if (sets || (isDynamic && STATE_WORDS.test(code)))
+    return { effect: maySetSession(code) ? Effect.setsSession : Effect.pins, calls };
+  return { effect: isVolatile || isDynamic || needsWriter ? Effect.opaque : Effect.reads, calls };
 }
 
 /** The statement, given the strongest effect among its calls. */
@@ -58,7 +72,11 @@ export function withEffect(statement: Statement, effect: Effect): Statement {
     ...statement,
     opaque,
     marksSession: withoutCalls.marksSession || opaque,
-    pins: withoutCalls.pins || effect === Effect.pins,
+    pins: withoutCalls.pins || effect >= Effect.pins,
+    settingChanges:
+      effect === Effect.setsSession
+        ? withAnySetting(withoutCalls.settingChanges)
+        : withoutCalls.settingChanges,
     mayWrite: write !== undefined || opaque || effect === Effect.mayWrite,
   };
 }

@@ -50,7 +50,7 @@ export const WRITING = words(`
   setval
 `);
 
-export const ADVISORY_LOCK = /^pg_(try_)?advisory_/;
+export const ADVISORY_LOCK = /^pg_(try_)?advisory_(xact_)?(lock|unlock)(_shared|_all)?$/;
 
 /**
  * Built-in functions that set nothing, but answer for one server or session, or fail on a standby.

@@ -16,7 +16,7 @@ export function analyzeScript(sql: string): Statement {
     let last = pieces.at(-1);
     if (steering) {
       const [first] = starts;
-      if (!last && first !== undefined) pieces.push({ start: first, does: whole.toStatement() });
+      if (!last && first !== undefined) pieces.push({ start: first, does: whole.toStatement(sql) });
       pieces.push({ start, does: steering });
       const action = steering.control?.action;
       if (action === 'begin') leavesOpen = true;
@@ -31,11 +31,11 @@ export function analyzeScript(sql: string): Statement {
 
   const parts = pieces.map(({ start, does }, at): Part => ({
     text: sql.slice(start, pieces[at + 1]?.start),
-    statement: does instanceof Effects ? does.toStatement() : does,
+    statement: does instanceof Effects ? does.toStatement(sql) : does,
   }));
   const [first] = parts;
-  if (!first) return whole.toStatement();
-  return starts.length === 1 ? first.statement : { ...whole.toStatement(), leavesOpen, parts };
+  if (!first) return whole.toStatement(sql);
+  return starts.length === 1 ? first.statement : { ...whole.toStatement(sql), leavesOpen, parts };
 }
 
 /** One text for each statement. */

@@ -8,6 +8,7 @@ import { unsent, type Reply, type Request } from '../postgres/request';
 import { READ_ONLY } from '../postgres/settings';
 import { hasSqlState, SQLSTATE } from '../postgres/sqlstate';
 import type { Route } from '../routing/route';
+import type { Statement } from '../sql/statement';
 import { beginStatement, type TransactionModes } from '../sql/transaction-control';
 import { aborted, type Branch } from './branch';
 import { prepare } from './two-phase/prepared-transactions';
@@ -28,15 +29,15 @@ export class ConnectionBranch implements Branch {
   readonly #savepoints: string[] = [];
   /** The error that aborted it. */
   #cause: unknown;
-  /** Whether it may have set something that outlasts it. */
-  #pinsSession = false;
+  /** The statements that may have left something which outlasts it, each at its last place. */
+  readonly #marking = new Set<Statement>();
 
   constructor(connections: ClientConnections, held: Held, route: Route, modes: TransactionModes) {
     this.route = route;
     this.pool = held.pool;
     this.connection = held.connection;
     this.isReplica = held.isReplica;
-    this.isPinned = held.isPinned;
+    this.isPinned = held.settings.length > 0;
     this.isWritable = !modes.readOnly;
     this.#connections = connections;
     this.#held = held;
@@ -57,7 +58,10 @@ export class ConnectionBranch implements Branch {
     if (this.#begin) opening.unshift(this.#begin);
     this.#begin = undefined;
     this.#savepoints.push(...missing);
-    this.#pinsSession ||= request.statement.pins && request.statement.marksSession;
+    if (request.statement.marksSession) {
+      this.#marking.delete(request.statement);
+      this.#marking.add(request.statement);
+    }
     return connection.send(request, opening);
   }
 
@@ -109,7 +113,8 @@ export class ConnectionBranch implements Branch {
 
   end(): void {
     if (this.connection.dirty) this.#connections.stateRoute = this.route;
-    this.#connections.give(this.#held, { keep: false, pins: this.#pinsSession });
+    const left = { route: this.route, statements: [...this.#marking] };
+    this.#connections.give(this.#held, { keep: false, left });
   }
 
   async #command(text: string): Promise<QueryResult> {

@@ -2,6 +2,7 @@ import { andThen } from '../and-then';
 import type { Topology } from '../connections/topology';
 import type { Choices } from '../context/choices';
 import { ConfigurationError, ReadOnlyError } from '../errors';
+import { affinityOf, writerCanStandIn } from '../execution/affinity';
 import type { ClientConnections } from '../execution/client-connections';
 import { stateIsElsewhere } from '../execution/errors';
 import type { ReplicaSearch } from '../execution/replica-search';
@@ -165,7 +166,10 @@ export class Transaction implements RoutedTransaction, KeyHistory {
   ): Branch | undefined {
     const { route } = search;
     const near = this.branches.all.filter((one) => isSameDatabase(one.route, route));
-    const binding = near.find(({ isWritable, isPinned }) => isWritable || isPinned);
+    const pinned = near.find((one) => one.isPinned && affinityOf(one, route) !== 'apart');
+    const binding = near.find(({ isWritable }) => isWritable) ?? pinned;
+    if (binding && !binding.isWritable && affinityOf(binding, route) === 'conflicts')
+      throw stateIsElsewhere(binding.pool, route);
     if (binding || !readOnly) return binding;
     return near.findLast(
       (one) => one.route.role === route.role && (this.#wantsSnapshot || search.allows(one)),
@@ -177,6 +181,7 @@ export class Transaction implements RoutedTransaction, KeyHistory {
     return this.branches.all.find(
       (branch) =>
         (branch.isPinned || this.branches.isClaimed(branch)) &&
+        !isSameDatabase(branch.route, route) &&
         branch.route.manager === route.manager &&
         branch.route.shard === route.shard &&
         branch.route.writer.first.database === route.writer.first.database,
@@ -205,10 +210,12 @@ export class Transaction implements RoutedTransaction, KeyHistory {
       return mustNotWrite && chosen.isWritable ? this.#refusingWrites(checkout, route) : checkout;
     };
     if (branch) return on(branch);
-    if (!readOnly) search.keepToWriter();
-    const modes = { ...this.#modes, readOnly };
+    // A function that sets something begins on the writer, for later writes' sake, unless its role is another user's.
+    const keepsToRole = !use.claims && statement.opaque && !writerCanStandIn(route);
+    if (!readOnly && !keepsToRole) search.keepToWriter();
+    const modes = { ...this.#modes, readOnly: readOnly || keepsToRole };
     if (standIn) return on(standIn.openBranch(this, search, modes));
-    return andThen(connections.take(search), (held) =>
+    return andThen(connections.take(statement, search), (held) =>
       on(new ConnectionBranch(connections, held, route, modes)),
     );
   }

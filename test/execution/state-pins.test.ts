@@ -1,4 +1,4 @@
-import { beforeAll, describe, expect, it } from '@jest/globals';
+import { beforeAll, describe, expect, it, jest } from '@jest/globals';
 import {
   connectedTo,
   ConnectsTo,
@@ -41,9 +41,34 @@ beforeAll(async () => {
     CREATE FUNCTION enter(is_local bool) RETURNS text LANGUAGE sql AS $$ SELECT set_config('app.tenant', 'a', is_local) $$;
     CREATE FUNCTION sneak() RETURNS text LANGUAGE sql AS $$ INSERT INTO users VALUES (9) RETURNING set_config('app.tenant', 'a', true) $$;
     CREATE FUNCTION tally() RETURNS bigint LANGUAGE sql AS 'SELECT count(*) FROM users';
+    CREATE FUNCTION dynamic() RETURNS int STABLE LANGUAGE plpgsql AS $$ BEGIN EXECUTE 'SELECT 1'; RETURN 1; END $$;
+    CREATE PROCEDURE rest() LANGUAGE sql AS 'SELECT 1';
+    CREATE SEQUENCE counter; GRANT ALL ON counter TO app;
+    CREATE FUNCTION draw() RETURNS bigint LANGUAGE sql AS $$ SELECT nextval('counter') $$;
     CREATE ROLE admin LOGIN; GRANT ALL ON users TO admin`);
   await servers.primary.query('CREATE DATABASE other OWNER app');
   await servers.primary.caughtUp();
+});
+
+// The warning comes once in a process, so this test is the first.
+it('warns of a session lock that a client still holds when it is released', async () => {
+  const warn = jest.spyOn(process, 'emitWarning').mockImplementation(() => undefined);
+  cluster.later(() => warn.mockRestore());
+  const { pool } = connect();
+  const releaseAfter = async (...statements: string[]) => {
+    const client = await pool.connect();
+    for (const sql of statements) await client.query(sql);
+    client.release();
+    return warn.mock.calls.map(([, options]) => options);
+  };
+
+  expect(await releaseAfter('SELECT pg_advisory_lock(1)', 'SELECT pg_advisory_unlock(1)')).toEqual(
+    [],
+  );
+  expect(await releaseAfter('SELECT pg_advisory_lock(1)')).toMatchObject([
+    { code: 'CONNECTS_TO_LOCK_DROPPED' },
+  ]);
+  await until(async () => (await locksOn('primary')) === 0);
 });
 
 describe.each([
@@ -224,10 +249,114 @@ it('raises for a client whose setting went with a transaction()', async () => {
 it('lets a client write after it has called, on a replica, a function that sets nothing', async () => {
   const client = await clientOf(connect().pool);
 
-  await on('reading', () => client.query('SELECT tally()'));
+  await on('reading', () => client.query('SELECT tally(), dynamic()'));
   await client.query(WRITE);
 
   expect(await servers.primary.query('SELECT id FROM users')).toEqual([{ id: 1 }]);
+});
+
+describe("a replica's role that logs in as another user, or to another database", () => {
+  const WHO = 'SELECT current_user AS user, current_database() AS database';
+  function connectWithRoles() {
+    const replica = (more: object) => ({
+      host: '127.0.0.1',
+      port: servers.a.port,
+      database: 'postgres',
+      username: 'app',
+      replica: true,
+      ...more,
+    });
+    const database = {
+      writing: 'primary',
+      audit: replica({ username: 'admin' }),
+      warehouse: replica({ database: 'other' }),
+    };
+    return cluster.connect({}, { database }).pool;
+  }
+
+  it.each(['CALL rest()', 'SELECT pg_advisory_lock(1), pg_advisory_unlock(1)', 'LISTEN news'])(
+    'is not served by the connection of a client that has sent %s',
+    async (sql) => {
+      const client = await clientOf(connectWithRoles());
+      await client.query(sql);
+
+      expect((await on('audit', () => client.query(WHO))).rows).toEqual([
+        { user: 'admin', database: 'postgres' },
+      ]);
+      expect((await on('warehouse', () => client.query(WHO))).rows).toEqual([
+        { user: 'app', database: 'other' },
+      ]);
+    },
+  );
+
+  it('raises for the other user once a client or a reading transaction has a setting', async () => {
+    const pool = connectWithRoles();
+    const client = await clientOf(pool);
+    const check = async (sender: Pool | PoolClient) => {
+      await expect(on('audit', () => sender.query(WHO))).rejects.toThrow(
+        'needs another connection',
+      );
+      expect((await on('warehouse', () => sender.query(WHO))).rows[0].database).toBe('other');
+    };
+
+    await client.query("SET app.tenant = 'a'");
+    await check(client);
+    await on('reading', () =>
+      transaction(() => pool.query('SELECT enter(true)').then(() => check(pool))),
+    );
+  });
+
+  it.each(['tally()', 'dynamic()', 'enter(true)'])(
+    'runs %s in a transaction that may write',
+    async (call) => {
+      const pool = connectWithRoles();
+
+      const { rows } = await transaction(() => on('audit', () => pool.query(`${WHO}, ${call}`)));
+
+      expect(rows[0].user).toBe('admin');
+    },
+  );
+});
+
+it.each([
+  'CALL rest()',
+  'DO $$ BEGIN UPDATE users SET id = 1; END $$',
+  'LISTEN news',
+  'SELECT pg_advisory_lock(1); SELECT pg_advisory_unlock(1)',
+  "SET app.tenant = 'a'; RESET app.tenant",
+  "SET SESSION work_mem = '5MB'; RESET ALL",
+  'CREATE TEMP TABLE scratch (); DROP TABLE scratch',
+])('lets a client join and leave a transaction() around %s', async (script) => {
+  const client = await clientOf(connect().pool);
+  const send = async () => {
+    for (const sql of script.startsWith('DO') ? [script] : script.split('; '))
+      await client.query(sql);
+  };
+
+  await send();
+  await transaction(() => send().then(() => client.query(WRITE)));
+
+  expect((await seenBy(client)).users).toBe(1);
+});
+
+it("raises for a client's setting that a DO block made, once a reload names another database", async () => {
+  const { pool, handler } = connect();
+  const client = await clientOf(pool);
+  await client.query("DO $$ BEGIN EXECUTE 'SET app.tenant = a'; END $$");
+
+  void handler.reload(cluster.configurations({ all: { database: 'other' } }));
+
+  await expect(client.query('SELECT')).rejects.toThrow('needs another connection');
+});
+
+it('keeps a client on its writer under auto after a volatile function', async () => {
+  const client = await clientOf(connect().pool);
+
+  await on('auto', async () => {
+    const { rows } = await client.query('SELECT draw()');
+    await seenBy(client);
+    expect((await client.query('SELECT lastval() AS draw')).rows).toEqual(rows);
+  });
 });
 
 describe('a session advisory lock', () => {
@@ -284,6 +413,18 @@ describe('a session advisory lock', () => {
         { had: true },
       ]);
     });
+  });
+
+  it("is refused, as is a transaction's, where a snapshot keeps that on its replica", async () => {
+    const { pool } = connect();
+    const locking = async () => {
+      await seenBy(pool);
+      await pool.query('SELECT pg_advisory_xact_lock(7)');
+    };
+
+    await expect(
+      on('reading', () => transaction(locking, { isolation: 'repeatable read' })),
+    ).rejects.toThrow('excludes nobody');
   });
 
   it('is refused under a custom role that has only a replica', async () => {

@@ -226,6 +226,24 @@ it('sends to the new shard what waited for a connection while the old was cleane
   expect(await ids('two')).toEqual([11, 12, 13, 14, 31, 32]);
 });
 
+it('raises for a client that has set something on the shard that its tenant has left', async () => {
+  const { pool, move } = newProcess();
+  const client = await pool.connect();
+  const under = (sql: string) => connectedTo({ key: 1 }, () => client.query(sql));
+  try {
+    await under("SET app.viewer = 'ann'");
+
+    await move(1, 'two', { offline: true });
+
+    await expect(under("INSERT INTO notes VALUES (13, 1, 'c')")).rejects.toThrow(
+      'needs another connection',
+    );
+  } finally {
+    client.release();
+  }
+  expect(await query('two', 'SELECT FROM notes WHERE id = 13')).toEqual([]);
+});
+
 it('gives up on a fence that stays closed, and says how to go on', async () => {
   const { moveUntil, pool } = newProcess({}, { one: { checkout_timeout: 0.5 } });
   await moveUntil('verify', 1, 'two', { offline: true });

@@ -141,6 +141,19 @@ describe("pg's own forms", () => {
     expect(await shop.ids('primary', 'users')).toHaveLength(50);
   });
 
+  it('send a script of many transactions whole, and keep those before one that fails', async () => {
+    const script = [...Array(30).keys(), 0].map(
+      (id) => `BEGIN; INSERT INTO users VALUES (${id}); COMMIT;`,
+    );
+
+    const sent = await recordQueries(() =>
+      expect(global.query(script.join(''))).rejects.toMatchObject({ code: '23505' }),
+    );
+
+    expect(sent).toHaveLength(1);
+    expect((await global.query('SELECT FROM users')).rowCount).toBe(30);
+  });
+
   it('deliver notifications', async () => {
     const client = await global.connect();
     await client.query('LISTEN news');

@@ -3,7 +3,8 @@ import { pipeline } from 'node:stream/promises';
 import { beforeAll, describe, expect, it } from '@jest/globals';
 import { connectedTo, transaction, withSession, writeToken } from 'connects-to';
 import type { Pool } from 'pg';
-import { from as copyFrom } from 'pg-copy-streams';
+import { from as copyFrom, to as copyTo } from 'pg-copy-streams';
+import Cursor from 'pg-cursor';
 import QueryStream from 'pg-query-stream';
 import { startPgBouncer } from '../cluster/pgbouncer';
 import { useReplicated } from '../support/replicated';
@@ -27,6 +28,28 @@ const WRITERS: [string, (pool: Pool, table: string, ids: number[]) => Promise<un
       await pipeline(Readable.from(ids.map((id) => `${id}\n`)), copy).finally(() =>
         client.release(),
       );
+    },
+  ],
+  [
+    'COPY of an INSERT',
+    async (pool, table, ids) => {
+      const client = await pool.connect();
+      const insert = `INSERT INTO ${table} (id) VALUES (${ids.join('), (')}) RETURNING id`;
+      await client
+        .query(copyTo(`COPY (${insert}) TO STDOUT`))
+        .toArray()
+        .finally(() => client.release());
+    },
+  ],
+  [
+    'a cursor that is closed early',
+    async (pool, table, ids) => {
+      const client = await pool.connect();
+      const cursor = client.query(
+        new Cursor(`INSERT INTO ${table} (id) SELECT unnest($1::int[]) RETURNING id`, [ids]),
+      );
+      await cursor.read(1);
+      await cursor.close().finally(() => client.release());
     },
   ],
   [

@@ -49,7 +49,8 @@ beforeAll(async () => {
      ${plpgsql('stable_lock()', 'STABLE', 'PERFORM pg_catalog.pg_advisory_lock(1)')}
      ${plpgsql('stable_next()', 'STABLE', "n := nextval('s')")}
      ${plpgsql('sets()', 'VOLATILE', 'IF true THEN SET LOCAL a.b = 1; END IF')}
-     ${plpgsql('executes()', 'VOLATILE', "FOR n IN EXECUTE 'SELECT 1' LOOP END LOOP")}
+     ${plpgsql('executes()', 'VOLATILE', "EXECUTE 'SET ROLE ' || 'a'")}
+     ${plpgsql('builds()', 'STABLE', "FOR n IN EXECUTE 'SELECT 1' LOOP END LOOP")}
      ${plpgsql('opens()', 'VOLATILE', 'OPEN c FOR SELECT 1')}
      ${plpgsql('listens()', 'VOLATILE', 'LISTEN a')}
      ${plpgsql('scratches()', 'VOLATILE', 'CREATE TEMP TABLE s AS SELECT 1')}
@@ -95,7 +96,7 @@ describe.each(
   Object.entries({
     reads: `twice public.twice atomic_read checks nests recurses one.mixed reading_sum same word_similarity
       regexp_count pg_catalog.regexp_count count upper first gen_random_uuid uuid_generate_v4 random`,
-    'is opaque': `claims_to_read logs add log mixed two.mixed writing_sum stable_next txid_current pg_backend_pid
+    'is opaque': `builds claims_to_read logs add log mixed two.mixed writing_sum stable_next txid_current pg_backend_pid
       pg_relation_size pg_current_xact_id gen_random_bytes`,
     pins: `atomic_set hides_set stable_set stable_lock sets executes opens listens scratches delegates defaulted
       each_its_own parsed setseed lo_open missing one.twice pg_temp.twice`,

@@ -115,6 +115,28 @@ describe('a key that no cache has', () => {
     );
   });
 
+  it('serves what a listener has started and not awaited', async () => {
+    const { handler, Order, orders, source } = await start(
+      byDirectory({ database: 'directory', cacheSize: 1 }),
+    );
+    const later: Promise<unknown>[] = [];
+    const saveAnother = ({ entity }: { entity: Order }) => {
+      if (entity.id < 100) later.push(orders.save({ id: entity.id + 100 }));
+    };
+    source.subscribers.push({ afterInsert: saveAnother });
+    const ids = [10, 11, 12, 13, 14, 15];
+    for (const id of ids) await handler.directory(Order).place(id, { shard: 'one' });
+
+    await Promise.all(ids.map((id) => connectedTo({ key: id }, () => orders.insert({ id }))));
+    await Promise.all(later);
+
+    expect(await databases.ids('main', 'orders')).toEqual([
+      1,
+      ...ids,
+      ...ids.map((id) => id + 100),
+    ]);
+  });
+
   it('serves both ORMs and their listeners while a cache of one entry is evicted all the time', async () => {
     const { handler, Order, orders, source } = await start(
       byDirectory({ database: 'directory', cacheSize: 1 }),
@@ -142,6 +164,20 @@ describe('a key that no cache has', () => {
     expect([await databases.ids('main', 'orders'), [...seen]]).toEqual([[1, ...ids], ['one']]);
   });
 });
+
+it.each([1, 30])(
+  'routes each statement of a script of %i transactions by its own tables',
+  async (count) => {
+    const { handler } = await start(() => 'two');
+    await databases.query('other', 'DROP TABLE IF EXISTS audit; CREATE TABLE audit (id int)');
+    const script =
+      'BEGIN; SELECT FROM plans; INSERT INTO audit VALUES (1); INSERT INTO audit VALUES (2); COMMIT;';
+
+    await connectedTo({ shard: 'two' }, () => createPool(handler).query(script.repeat(count)));
+
+    expect(await databases.ids('other', 'audit')).toHaveLength(2 * count);
+  },
+);
 
 describe('a second handler', () => {
   async function open(Tenant: object, directory: string, shard: string) {

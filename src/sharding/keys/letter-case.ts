@@ -122,7 +122,9 @@ async function askShard(
     for (const pool of set.pools) {
       if (pool.server.down) continue;
       const collation = await pool
-        .ask((connection) => readCollation(askAside(connection, set.settings), column))
+        .ask((connection) =>
+          readCollation(askAside(connection, { settings: set.settings }), column),
+        )
         .catch(() => undefined);
       if (collation) return collation;
     }
