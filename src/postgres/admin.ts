@@ -32,7 +32,11 @@ export function askAsApp(
   opening: readonly string[] = [],
 ): Ask {
   return async (sql, values) => {
-    const request = { ...createRequest(sql, { values, options }), mayPrepare: false };
+    const request = {
+      ...createRequest(sql, { values, options }),
+      mayPrepare: false,
+      isTraced: false,
+    };
     const sent = connection.send(request, opening);
     opening = [];
     return resultOf(await sent).rows as Record<string, unknown>[];

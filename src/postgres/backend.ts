@@ -1,4 +1,5 @@
 import type { Client, DatabaseError } from 'pg';
+import type { Address } from '../config/connection-parameters';
 import type { DatabaseConfig } from '../config/database-config';
 import { DatabaseUnavailableError } from '../errors';
 import { cancelQuery } from './cancel';
@@ -7,6 +8,8 @@ import { Exchange } from './exchange';
 import { forgetNames } from './parsed-names';
 import { PreparedStatements, UNNAMED } from './prepared-statements';
 import { unsent, type Reply, type Request } from './request';
+import { TracedRequest } from './traced-request';
+import { isWrapped, submitUnwrapped } from './unwrapped';
 
 /** Hears what the server sends unasked, and of a connection that is lost. */
 export type Listener = (event: 'notice' | 'notification' | 'error', payload: unknown) => void;
@@ -31,6 +34,7 @@ interface Job {
 }
 
 const GOODBYE_MS = 1000;
+const BARE: RoundTrip = { prelude: [], mayCommit: false, mayPrepare: false };
 
 /** The socket to one server process. It makes one round trip at a time, and knows no transactions. */
 export class Backend {
@@ -44,6 +48,8 @@ export class Backend {
   answeredAt = performance.now();
   /** Resolves when the socket has closed, and so the server has the slot back. */
   readonly closed: Promise<void>;
+  /** The host that it reached, which may be one of an entry's several. */
+  readonly server: Pick<Address, 'host' | 'port'>;
   protected readonly config: DatabaseConfig;
   readonly #client: Client;
   readonly #names: PreparedStatements;
@@ -53,6 +59,7 @@ export class Backend {
   protected constructor(client: Client, config: DatabaseConfig) {
     this.#client = client;
     this.config = config;
+    this.server = { host: client.host, port: client.port };
     this.#names = new PreparedStatements(client.connection, config);
     this.closed = new Promise((resolve) => client.once('end', resolve));
     // pg reports an error before the transaction status, so a request ends only here.
@@ -117,10 +124,25 @@ export class Backend {
   }
 
   /** It never rejects. */
-  protected roundTrip(
-    request: Request,
-    { prelude, mayCommit, mayPrepare }: RoundTrip,
-  ): Promise<Reply> {
+  protected roundTrip(request: Request, roundTrip: RoundTrip): Promise<Reply> {
+    return request.isTraced && isWrapped(this.#client) && !this.#refusalOf(request)
+      ? this.#submitTraced(request, roundTrip)
+      : this.#submit(request, roundTrip);
+  }
+
+  async #submitTraced(request: Request, roundTrip: RoundTrip): Promise<Reply> {
+    const reply = await new TracedRequest(request, {
+      guarded: (rewritten) => this.#submit(rewritten, roundTrip),
+      bare: (agentsOwn) => this.#submit(agentsOwn, BARE),
+    }).send(this.#client);
+    if (reply.wasSent) return reply;
+    // The caller counts on the BEGIN and savepoints in a prelude, and must not go on without them.
+    if (roundTrip.prelude.length > 0) void this.close();
+    return request.signal?.aborted ? unsent(request.signal.reason as Error) : reply;
+  }
+
+  /** The only way to the socket, so each ReadyForQuery ends the job that is under way. */
+  #submit(request: Request, { prelude, mayCommit, mayPrepare }: RoundTrip): Promise<Reply> {
     return new Promise((resolve) => {
       const refusal = this.#refusalOf(request);
       if (refusal) return resolve(unsent(refusal));
@@ -134,7 +156,7 @@ export class Backend {
       this.#job = job;
       this.uses++;
       this.#watch(job);
-      this.#client.query(exchange);
+      submitUnwrapped(this.#client, exchange);
     });
   }
 

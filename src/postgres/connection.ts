@@ -40,7 +40,9 @@ export class Connection extends Backend {
 
   /** Runs SQL of the library's own, with no settings. */
   async command(text: string): Promise<QueryResult> {
-    return resultOf(await this.#sendCommand(text));
+    // The end of a transaction is its caller's statement, and can be slow or fail.
+    const isTraced = text === 'COMMIT' || text === 'ROLLBACK';
+    return resultOf(await this.#sendCommand(text, { isTraced }));
   }
 
   /** Puts the session back as it was opened. Start-up options survive this. */
@@ -115,8 +117,11 @@ export class Connection extends Backend {
     return error && !reply.error ? { ...reply, result: undefined, error } : reply;
   }
 
-  #sendCommand(text: string, options?: { readonly mayCommit: boolean }): Promise<Reply> {
-    const request = ownRequest(text);
+  #sendCommand(
+    text: string,
+    options?: { readonly mayCommit?: boolean; readonly isTraced?: boolean },
+  ): Promise<Reply> {
+    const request = { ...ownRequest(text), isTraced: options?.isTraced ?? false };
     const action = request.statement.control?.action;
     const mayCommit =
       options?.mayCommit ?? (this.inTransaction ? action === 'commit' : request.statement.mayWrite);

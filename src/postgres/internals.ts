@@ -1,6 +1,7 @@
-import { Client, Query, type Connection as Wire, type QueryResult } from 'pg';
+import { Client, Query, type Connection as Wire, type QueryConfig, type QueryResult } from 'pg';
 import { ConfigurationError } from '../errors';
 import { CannedServer, message, REPLIES } from './canned-server';
+import { connectUnwrapped, submitUnwrapped } from './unwrapped';
 
 /** The members of a client that pg does not promise to keep. */
 interface PrivateClient {
@@ -12,20 +13,14 @@ interface PrivateClient {
   readonly processID: unknown;
   readonly secretKey: unknown;
   getTransactionStatus(): unknown;
-  // Only the check uses these three, and it can do without them.
-  _connect?(callback: () => void): void;
-  readonly _queryQueue?: unknown[];
-  _pulseQueryQueue?(): void;
+  readonly _types?: { getTypeParser?: unknown };
 }
 
 const TEXT = 'SELECT 7 AS n';
 const [PROCESS_ID, SECRET_KEY] = [4711, -815];
 const { parseComplete, rowDescription, dataRow, commandComplete, error, ready } = REPLIES;
 
-/**
- * A client on a canned server. Tracers wrap `connect` and `query`, make spans there and may send
- * statements of their own, so the probe enters just below those two.
- */
+/** A client on a canned server, which is entered as a real one is: below what tracing agents wrap. */
 class Probe {
   readonly server = new CannedServer();
   readonly #client = new Client({
@@ -45,8 +40,7 @@ class Probe {
 
   /** Makes the client send its start-up message. */
   connect(): void {
-    if (this.client._connect) this.client._connect(() => {});
-    else this.#client.connect(() => {});
+    connectUnwrapped(this.#client).catch(() => {});
     this.server.emit('connect');
   }
 
@@ -57,11 +51,7 @@ class Probe {
   }
 
   submit(query: object): void {
-    const { client } = this;
-    if (client._queryQueue && client._pulseQueryQueue) {
-      client._queryQueue.push(query);
-      client._pulseQueryQueue();
-    } else this.#client.query(query as Query);
+    submitUnwrapped(this.#client, query);
   }
 
   /** Runs a named statement, and says whether pg sent a Parse for it. */
@@ -75,7 +65,11 @@ class Probe {
   argumentsOf(handler: string, reply: Buffer): unknown[] | undefined {
     let seen: unknown[] | undefined;
     this.logIn();
-    this.submit({ submit: () => null, [handler]: (...args: unknown[]) => (seen = args) });
+    this.submit({
+      submit: () => null,
+      handleError() {},
+      [handler]: (...args: unknown[]) => (seen = args),
+    });
     this.server.reply(reply);
     return seen;
   }
@@ -126,6 +120,16 @@ const PARTS: readonly (readonly [name: string, check: Check])[] = [
       const startup = probe.server.take();
       return startup.includes('options\0-c after=1\0') && !startup.includes('before');
     },
+  ],
+  ['Client._connect', (probe) => (probe.connect(), probe.server.take().includes('probe'))],
+  [
+    'Client._queryQueue',
+    (probe) => (probe.logIn(), probe.submit(new Query(TEXT)), probe.server.takeTypes() === 'Q'),
+  ],
+  ['Client._types', ({ client }) => typeof client._types?.getTypeParser === 'function'],
+  [
+    'Query.portal',
+    () => Reflect.get(new Query({ text: TEXT, portal: 'one' } as QueryConfig), 'portal') === 'one',
   ],
   ['Client.processID', (probe) => (probe.logIn(), probe.client.processID === PROCESS_ID)],
   ['Client.secretKey', (probe) => (probe.logIn(), probe.client.secretKey === SECRET_KEY)],
@@ -194,7 +198,12 @@ const PARTS: readonly (readonly [name: string, check: Check])[] = [
     // The name is read at each ParseComplete, so an exchange can hide it during its prelude.
     'Submittable.name',
     (probe) => {
-      const query = { name: undefined as string | undefined, text: TEXT, submit: () => null };
+      const query = {
+        name: undefined as string | undefined,
+        text: TEXT,
+        submit: () => null,
+        handleError() {},
+      };
       probe.logIn();
       probe.submit(query);
       probe.server.reply(parseComplete);

@@ -21,6 +21,8 @@ export interface Request {
   readonly signal: AbortSignal | undefined;
   /** Whether it may run as a statement that the connection has prepared. */
   readonly mayPrepare: boolean;
+  /** Whether tracing agents see it. The library's own SQL belongs to no caller's trace. */
+  readonly isTraced: boolean;
 }
 
 /** What a connection says of a request. A failure is a value too, since it may lead to a retry. */
@@ -50,6 +52,7 @@ export function createRequest(
     settings: NO_SETTINGS,
     signal: undefined,
     mayPrepare: true,
+    isTraced: true,
   };
 }
 
@@ -63,7 +66,7 @@ export function ownRequest(text: string, values?: unknown[]): Request {
     marksSession: false,
     needsSession: undefined,
   };
-  return { ...request, statement, mayPrepare: false };
+  return { ...request, statement, mayPrepare: false, isTraced: false };
 }
 
 /** Streams and texts of several statements may use the simple protocol, which must not follow an unfinished extended one. */

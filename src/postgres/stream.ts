@@ -20,6 +20,7 @@ export interface Submittable {
 /** The parts of pg-cursor that decide whether it hears an error, and whether it can close. */
 interface Cursor {
   readonly text?: string;
+  readonly values?: unknown[] | null;
   state?: string;
   connection?: unknown;
   close?: (...args: unknown[]) => unknown;
@@ -31,6 +32,8 @@ interface Cursor {
  */
 export class Stream {
   readonly submittable: Submittable;
+  /** As its caller wrote it. */
+  readonly text: string | undefined;
   /** Whether its reader has closed it, or its client has ended. It is then never sent. */
   isClosed = false;
   readonly #cursor: Cursor;
@@ -42,6 +45,7 @@ export class Stream {
   constructor(submittable: Submittable & { readonly cursor?: Cursor }) {
     this.submittable = submittable;
     const cursor: Cursor = (this.#cursor = submittable.cursor ?? submittable);
+    this.text = cursor.text;
     // A cursor that is closed before it is sent does not remember that.
     const close = cursor.close?.bind(cursor);
     if (!close) return;
@@ -51,8 +55,13 @@ export class Stream {
     };
   }
 
-  get text(): string | undefined {
-    return this.#cursor.text;
+  get values(): unknown[] | undefined {
+    return this.#cursor.values ?? undefined;
+  }
+
+  /** Makes it send the text to which a tracing agent has added its comment. */
+  rewrite(text: string): void {
+    if (text !== this.#cursor.text) Reflect.set(this.#cursor, 'text', text);
   }
 
   /** Ends a stream that nobody will read, which would hold its connection for ever. */

@@ -3,6 +3,7 @@ import type { Client } from 'pg';
 import type { DatabaseConfig } from '../../config/database-config';
 import { runInFrame } from '../../context/frame';
 import { openClient } from '../../postgres/connect/open-client';
+import { queryUnwrapped } from '../../postgres/unwrapped';
 import type { Watcher } from './store';
 import { CHANNEL } from './tables';
 
@@ -42,8 +43,9 @@ export class Listener {
     if (this.#closed) return this.close();
     client.once('end', () => this.#retry());
     client.on('notification', ({ payload }) => this.#hear(payload));
+    const deadline = setTimeout(() => client.connection.stream.destroy(), 5000);
     try {
-      await client.query({ text: `LISTEN ${CHANNEL}`, query_timeout: 5000 } as { text: string });
+      await queryUnwrapped(client, `LISTEN ${CHANNEL}`).finally(() => clearTimeout(deadline));
       (client.connection.stream as Socket).unref();
       // What changed while nobody listened is unknown.
       if (this.#failures > 0) this.#watcher();

@@ -3,6 +3,7 @@ import { DatabaseError, type Client } from 'pg';
 import type { DatabaseConfig } from '../../config/database-config';
 import { labelOf, type Target } from '../../config/hosts';
 import { ConfigurationError } from '../../errors';
+import { queryUnwrapped } from '../unwrapped';
 import { logIn } from './login';
 import type { StartupOptions } from './startup-options';
 
@@ -92,7 +93,7 @@ export class HostSearch {
 
   async #try(attempt: Attempt): Promise<void> {
     const client = await logIn(attempt.config, this.#startup, attempt.abort.signal);
-    const kind = this.#target === 'any' ? undefined : (await client.query<Kind>(KIND)).rows[0];
+    const kind = this.#target === 'any' ? undefined : (await queryUnwrapped<Kind>(client, KIND))[0];
     if (this.#isOver) return;
     const objection = kind && objectionTo(kind, this.#target);
     if (objection) {

@@ -2,6 +2,7 @@ import type { Socket } from 'node:net';
 import { TLSSocket } from 'node:tls';
 import { Client } from 'pg';
 import type { DatabaseConfig } from '../../config/database-config';
+import { connectUnwrapped } from '../unwrapped';
 import type { StartupOptions } from './startup-options';
 
 export interface Login extends StartupOptions {
@@ -51,7 +52,7 @@ export async function startSession(
     isServerProven = true;
   });
 
-  await client.connect();
+  await connectUnwrapped(client);
   requireBinding(isBinding && isServerProven);
   return client;
 }
