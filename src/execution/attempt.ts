@@ -245,6 +245,7 @@ export class Attempt {
       text: this.#text,
       database,
       reason: checkout?.reason ?? 'role',
+      server: wasSent ? checkout?.connection?.server : undefined,
     };
   }
 }

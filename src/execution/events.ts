@@ -1,14 +1,30 @@
 import { debuglog } from 'node:util';
-import { channels } from '../pool/events';
+import { channels, type QueryAddress } from '../pool/events';
+import { firstSchemaOf } from '../postgres/search-path';
+import { searchPathIn } from '../postgres/settings';
 import { fieldsOf } from '../routing/events';
 import type { Outcome } from './plan';
 
 export function publishQuery(
-  { route, database, reason, text, error }: Outcome,
+  { route, database, reason, text, error, server }: Outcome,
   durationMs: number,
 ): void {
-  const fields = fieldsOf(route, database ?? route.databases.first.config, reason);
-  channels.query.publish({ ...fields, sql: text, durationMs, error });
+  const config = database ?? route.databases.first.config;
+  const host = server ?? (config.hasSeveralHosts ? undefined : config.address);
+  const searchPath = searchPathIn(route.databases.settings) || config.schemaSearchPath;
+  const address: QueryAddress = {
+    host: host?.host,
+    port: host?.port,
+    database: config.address.database,
+    schema: searchPath ? firstSchemaOf(searchPath) : undefined,
+  };
+  channels.query.publish({
+    ...fieldsOf(route, config, reason),
+    sql: text,
+    durationMs,
+    error,
+    address,
+  });
 }
 
 const log = debuglog('connects-to');

@@ -1,6 +1,7 @@
 import type { QueryResult } from 'pg';
 import type { DatabaseConfig } from '../config/database-config';
 import type { Reason } from '../pool/events';
+import type { Backend } from '../postgres/backend';
 import type { Request } from '../postgres/request';
 import type { Route } from '../routing/route';
 import type { ConnectionSource } from './source';
@@ -33,6 +34,8 @@ export interface Outcome {
   /** The database that took it, if one did. */
   readonly database: DatabaseConfig | undefined;
   readonly reason: Reason;
+  /** The host of the connection that took it. */
+  readonly server?: Backend['server'] | undefined;
 }
 
 /** For a statement that never reached its first attempt. */

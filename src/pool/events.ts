@@ -25,6 +25,18 @@ export interface QueryEvent extends RouteFields {
   /** From its routing to its end, waits and retries included. */
   readonly durationMs: number;
   readonly error: Error | undefined;
+  /** Where it was sent, or else where it was bound for. */
+  readonly address?: QueryAddress;
+}
+
+/** A statement's place, as its server names it. */
+export interface QueryAddress {
+  /** Missing, with the port, if an entry has several hosts and none took the statement. */
+  readonly host: string | undefined;
+  readonly port: number | undefined;
+  readonly database: string;
+  /** The tenant's schema, or the first of the entry's `schema_search_path`. */
+  readonly schema: string | undefined;
 }
 
 /** A statement or a checkout that failed on `database`, and goes on to another copy. */

@@ -3,6 +3,7 @@
 export type {
   CheckoutEvent,
   ConnectionEvent,
+  QueryAddress,
   QueryEvent,
   Reason,
   RetryEvent,

@@ -1,7 +1,9 @@
 import type * as OpenTelemetry from '@opentelemetry/api';
-import type { RouteFields } from '../pool/events';
+import type { DatabaseError } from 'pg';
+import type { QueryAddress, RouteFields } from '../pool/events';
 import { checkOptions } from '../arguments';
 import { loadPeer } from './peer';
+import { summarize } from './query-summary';
 import { codeOf, subscribe, type Subscription } from './subscription';
 
 /** What a span records beside its route. */
@@ -22,14 +24,23 @@ export function traceQueries(options: TracingOptions = {}): Subscription {
   return subscribe({
     query(event) {
       const end = Date.now();
-      const span = tracer.startSpan('postgresql', {
+      const { summary, operation, collection } = summarize(event.sql, event.address?.schema);
+      const namespace = event.address && namespaceOf(event.address);
+      const span = tracer.startSpan(summary ?? namespace ?? 'postgresql', {
         kind: SpanKind.CLIENT,
         startTime: end - event.durationMs,
-        attributes: {
+        attributes: withoutUndefined({
           'db.system.name': 'postgresql',
+          'db.namespace': namespace,
+          'db.query.summary': summary,
+          'db.operation.name': operation,
+          'db.collection.name': collection,
+          'db.response.status_code': sqlStateOf(event.error),
+          'server.address': event.address?.host,
+          'server.port': event.address?.port,
           ...attributesOf(event, event.error),
           ...(options.sql && { 'db.query.text': event.sql }),
-        },
+        }),
       });
       if (event.error) span.setStatus({ code: SpanStatusCode.ERROR });
       span.end(end);
@@ -38,6 +49,21 @@ export function traceQueries(options: TracingOptions = {}): Subscription {
       trace.getActiveSpan()?.addEvent('connects_to.retry', attributesOf(event, event.error));
     },
   });
+}
+
+function withoutUndefined(attributes: OpenTelemetry.Attributes): OpenTelemetry.Attributes {
+  return Object.fromEntries(Object.entries(attributes).filter(([, value]) => value !== undefined));
+}
+
+function namespaceOf({ database, schema }: QueryAddress): string {
+  return schema === undefined ? database : `${database}|${schema}`;
+}
+
+/** What the server answered, also where an error of this library's stands in front of that. */
+function sqlStateOf(error: unknown): string | undefined {
+  if (typeof error !== 'object' || error === null) return undefined;
+  const { severity, code, cause } = error as Partial<DatabaseError>;
+  return severity ? code : sqlStateOf(cause);
 }
 
 function attributesOf(route: RouteFields, error: Error | undefined): OpenTelemetry.Attributes {

@@ -46,6 +46,11 @@ it("puts each statement's route under its own caller's span", async () => {
   expect(parents.map(childOf)).toEqual(
     shards.map((shard) => ({
       'db.system.name': 'postgresql',
+      'db.namespace': shop.settings(`shard_${shard}`).database,
+      'db.query.summary': 'SELECT',
+      'db.operation.name': 'SELECT',
+      'server.address': shop.settings(`shard_${shard}`).host,
+      'server.port': shop.settings(`shard_${shard}`).port,
       'connects_to.class': 'ShardRecord',
       'connects_to.role': 'writing',
       'connects_to.shard': shard,
@@ -66,8 +71,63 @@ it('records a failure by its code, and the SQL when asked', async () => {
   expect(span?.status).toEqual({ code: SpanStatusCode.ERROR });
   expect(span?.attributes).toMatchObject({
     'error.type': '22P02',
+    'db.response.status_code': '22P02',
     'db.query.text': 'SELECT $1::int',
   });
+});
+
+it('names a span by its summary, with the replica and the schema that served it', async () => {
+  const handler = shop.newHandler({ schemaSearchPath: 'public,other' });
+  const { host, port, database } = shop.replicaSettings('primary');
+  const tracing = traceQueries();
+  await connectedTo({ role: 'reading' }, () =>
+    createPool(handler, shop.ApplicationRecord).query("SELECT * FROM users WHERE name = 'secret'"),
+  );
+  tracing.stop();
+
+  expect(exporter.getFinishedSpans()).toMatchObject([
+    {
+      name: 'SELECT users',
+      attributes: {
+        'db.namespace': `${database}|public`,
+        'db.collection.name': 'users',
+        'server.address': host,
+        'server.port': port,
+      },
+    },
+  ]);
+});
+
+it("names the host that answered, of an entry's several", async () => {
+  const { host, port, ...rest } = shop.settings('primary');
+  const hosts = {
+    host: `${host},${host}`,
+    port: `${shop.replicaSettings('primary').port},${port}`,
+  };
+  const primary = { ...rest, ...hosts, target_session_attrs: 'primary' };
+  const test = { primary, primary_replica: shop.replicaSettings('primary') };
+  const handler = new ConnectionHandler(new DatabaseConfigurations({ test }, { env: 'test' }));
+  const tracing = traceQueries();
+  await createPool(handler, shop.ApplicationRecord).query('SELECT');
+  tracing.stop();
+  await handler.close();
+
+  expect(exporter.getFinishedSpans()).toMatchObject([
+    { attributes: { 'server.address': host, 'server.port': port } },
+  ]);
+});
+
+it("keeps the server's code beside this library's", async () => {
+  const tracing = traceQueries();
+  const writing = connectedTo({ shard: 'two', preventWrites: true }, () =>
+    pool.query("SELECT add_row('users', 1)"),
+  );
+  await expect(writing).rejects.toMatchObject({ code: 'READ_ONLY' });
+  tracing.stop();
+
+  expect(exporter.getFinishedSpans()).toMatchObject([
+    { attributes: { 'error.type': 'READ_ONLY', 'db.response.status_code': '25006' } },
+  ]);
 });
 
 it("notes a retry on the caller's span", async () => {
