@@ -21,6 +21,7 @@ export interface Submittable {
 /** The parts of pg-cursor that decide whether it hears an error, and whether it can close. */
 interface Cursor {
   readonly text?: string;
+  readonly values?: unknown[] | null;
   state?: string;
   connection?: unknown;
   close?: (...args: unknown[]) => unknown;
@@ -34,6 +35,8 @@ type Closed = (error?: Error) => void;
  */
 export class Stream {
   readonly submittable: Submittable;
+  /** As its caller wrote it. */
+  readonly text: string | undefined;
   /** Whether its reader has closed it, or its client has ended. It is then never sent. */
   isClosed = false;
   readonly #cursor: Cursor;
@@ -49,12 +52,18 @@ export class Stream {
   constructor(submittable: Submittable & { readonly cursor?: Cursor }) {
     this.submittable = submittable;
     const cursor: Cursor = (this.#cursor = submittable.cursor ?? submittable);
+    this.text = cursor.text;
     const close = cursor.close?.bind(cursor);
     if (close) cursor.close = (done): unknown => this.#close(close, done as Closed | undefined);
   }
 
-  get text(): string | undefined {
-    return this.#cursor.text;
+  get values(): unknown[] | undefined {
+    return this.#cursor.values ?? undefined;
+  }
+
+  /** Makes it send the text to which a tracing agent has added its comment. */
+  rewrite(text: string): void {
+    if (text !== this.#cursor.text) Reflect.set(this.#cursor, 'text', text);
   }
 
   /** Ends a stream that nobody will read, which would hold its connection for ever. */
