@@ -47,8 +47,8 @@ export async function adopt(call: Call): Promise<Outcome> {
 }
 
 async function tableOptionsOf(call: Call): Promise<Omit<ShardStatsOptions, 'interval'>> {
-  const { column, skip, entities } = await moveOptionsOf(call);
-  return { column, skip, entities, concurrency: call.flag<number>('concurrency') };
+  const { column, skip, entities, dataSource } = await moveOptionsOf(call);
+  return { column, skip, entities, dataSource, concurrency: call.flag<number>('concurrency') };
 }
 
 async function moving<T>(

@@ -11,6 +11,7 @@ import type { TaskOptions, TaskReport, TaskSource } from '../tasks/task';
 import { loadApp, type App } from './app';
 import { startProgress } from './output/progress';
 import { summary, type ConfigOf, type Describe } from './output/summary';
+import { warnOfRailsVariables } from './rails-variables';
 import { nearest } from './suggestion';
 
 type Tasks = typeof library;
@@ -70,6 +71,8 @@ export class Call {
   constructor(line: CommandLine) {
     this.#line = line;
     this.arguments = line.arguments;
+    // Before .env, whose VERSION is the app's own.
+    warnOfRailsVariables(line, process.env);
     // A variable that is already set wins.
     for (const [name, value] of Object.entries(readDotEnv('.env'))) process.env[name] ??= value;
   }
@@ -153,6 +156,7 @@ export class Call {
       concurrency: this.flag<number>('concurrency'),
       force: this.flag<boolean>('force'),
       entities: app?.entities,
+      dataSource: app?.dataSource,
     };
     return { configurations, app, source: app?.handler ?? configurations, options };
   }

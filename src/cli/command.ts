@@ -45,7 +45,10 @@ export const COMMON_FLAGS: readonly Flag[] = [
   { usage: '-e, --env <name>', help: 'default: CONNECTS_TO_ENV, NODE_ENV, or development' },
   listFlag('-d, --database <name>', "a database, or a pattern such as 'shard_*'"),
   numberFlag('--concurrency <count>', 'databases worked on at once (default: 8)'),
-  { usage: '--app <file>', help: 'a module that exports { handler, entities?, classes? }' },
+  {
+    usage: '--app <file>',
+    help: 'a module that exports { handler } and a dataSource, prisma, entities or classes',
+  },
   { usage: '--json', help: 'print one JSON document, and nothing else, on stdout' },
   { usage: '--force', help: 'let a task that loses data run in production' },
 ];

@@ -1,3 +1,4 @@
+import { setImmediate } from 'node:timers/promises';
 import { ConfigurationError } from '../errors';
 import type * as calls from './call';
 import { parse } from './parse';
@@ -14,6 +15,10 @@ export async function main(argv: readonly string[]): Promise<number> {
     .includes('--json');
   const write = process.stdout.write.bind(process.stdout);
   const print = (text: string): void => void write(`${text}\n`);
+  const warnings: { code: string | undefined; message: string }[] = [];
+  process.on('warning', ({ name, code, message }: NodeJS.ErrnoException) => {
+    if (name === 'ConnectsToWarning') warnings.push({ code, message });
+  });
   let call: calls.Call | undefined;
   try {
     const parsed = parse(argv);
@@ -26,7 +31,10 @@ export async function main(argv: readonly string[]): Promise<number> {
     const { Call } = require('./call') as typeof calls;
     call = new Call(parsed);
     const outcome = await parsed.command.run(call);
-    const text = json ? toJson(outcome.report) : outcome.lines().join('\n');
+    // Node hands out a warning on the next tick.
+    await setImmediate();
+    const report = { ...outcome.report, ...(warnings.length > 0 && { warnings }) };
+    const text = json ? toJson(report) : outcome.lines().join('\n');
     if (text) print(text);
     return outcome.report.ok ? 0 : FAILED;
   } catch (thrown) {

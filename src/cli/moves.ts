@@ -8,6 +8,7 @@ import { cell } from './output/table';
 
 /** What `MOVE_FLAGS` say. */
 export async function moveOptionsOf(call: Call): Promise<MoveTenantOptions> {
+  const { entities, dataSource } = (await call.setup()).options;
   return {
     offline: call.flag<boolean>('offline'),
     maxPause: call.flag<number>('maxPause'),
@@ -15,7 +16,8 @@ export async function moveOptionsOf(call: Call): Promise<MoveTenantOptions> {
     sourceHost: call.flag('sourceHost'),
     column: call.flag<string[]>('column'),
     skip: call.flag<string[]>('skip'),
-    entities: (await call.setup()).options.entities,
+    entities,
+    dataSource,
   };
 }
 

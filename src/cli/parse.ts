@@ -3,6 +3,7 @@ import { ConfigurationError } from '../errors';
 import type { CommandLine } from './call';
 import { COMMON_FLAGS, type Command, type Flag } from './command';
 import { COMMANDS, SECTIONS } from './commands';
+import { refuseRailsArguments } from './rails-variables';
 import { suggestCommand } from './suggestion';
 
 export interface Parsed extends CommandLine {
@@ -32,6 +33,7 @@ export function parse(argv: readonly string[]): Parsed | { readonly text: string
     }
 
     const { command, suffix } = commandOf(words);
+    refuseRailsArguments(command.name, argv);
     const parser = parserOf(command).configureOutput({ writeOut: (help) => (text += help) });
     // Flags may stand before the command, so its words are taken out of wherever they are.
     const rest = isHelp ? ['--help'] : withoutWords(argv, command.name.split(' ').length);

@@ -1,12 +1,16 @@
 import { stringify } from 'yaml';
 import type { DatabaseConfig } from '../config/database-config';
+import { ConfigurationError } from '../errors';
 import type { Call, Outcome } from './call';
 
 const HIDDEN = '[hidden]';
 const SECRET = /pass|secret|token|key|credential/i;
 
 export async function showSettings(call: Call): Promise<Outcome> {
-  const { env } = (await call.setup()).configurations;
+  const { configurations } = await call.setup();
+  const { env } = configurations;
+  if (configurations.lacksEnv && configurations.configsFor({ includeHidden: true }).length === 0)
+    throw new ConfigurationError(configurations.describeMissingEnv());
   const all = (await call.anyDatabases()).map(
     (config) => [config.name, settingsOf(config)] as const,
   );

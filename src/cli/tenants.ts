@@ -21,12 +21,13 @@ export async function create(call: Call): Promise<Outcome> {
     return outcome({ key, shard: placed }, `${cell(key)} is on ${placed}`);
   }
   const template = reading ? { writing: entry, reading } : entry;
-  const { entities } = (await call.setup()).options;
+  const { entities, dataSource } = (await call.setup()).options;
   const made = await createTenant(handler, connectionClass, key, {
     template,
     schema,
     name,
     entities,
+    dataSource,
   });
   const done = made.created
     ? `created; ${made.applied.length} migrations applied${made.seeded ? '; seeded' : ''}`

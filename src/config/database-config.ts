@@ -10,6 +10,7 @@ import {
 import type { Password, SslMode } from './database-settings';
 import { labelOf, readHost, readPort } from './hosts';
 import { identityOf } from './identity';
+import { isUnset } from './raw-value';
 import type { Setting } from './setting-keys';
 import { SettingsReader } from './settings-reader';
 import type { Vars } from './vars';
@@ -182,6 +183,11 @@ export class DatabaseConfig {
   /** @internal Equal, within one process, exactly when the name and all the settings are. */
   get identity(): string {
     return this.#identity;
+  }
+
+  /** @internal Whether the entry gives a setting, and does not leave it to its default. */
+  states(key: string): boolean {
+    return !isUnset(this.#source.settings.get(key)?.value);
   }
 
   /** @internal The same entry with some settings changed. Their keys are in snake_case. */

@@ -1,11 +1,12 @@
-import { ConfigurationError, listNames } from '../errors';
+import { ConfigurationError, listNames, quoteName } from '../errors';
 import { looksLikeUrl } from './connection-url';
 import { DatabaseConfig } from './database-config';
 import type { DatabaseSettings } from './database-settings';
-import { entriesOf, settingsOf } from './entries';
+import { entriesOf, settingsOf, type Entry } from './entries';
 import { asMap, isUnset } from './raw-value';
 import { intendedKey, type Setting } from './setting-keys';
 import { readVar, type Vars } from './vars';
+import { warn } from './warning';
 
 /** A configured name, a URL, or settings. */
 export type Database = string | DatabaseSettings;
@@ -58,8 +59,38 @@ export class DatabaseConfigurations {
     this.#environments = map;
     this.#vars = { ...vars };
     this.env = currentEnv(env, vars);
-    this.#configsOf(this.env);
+    if (this.#configsOf(this.env).size > 0 && this.lacksEnv) {
+      warn(
+        'CONNECTS_TO_UNKNOWN_ENVIRONMENT',
+        `Only the database of DATABASE_URL is used. ${this.describeMissingEnv()}`,
+      );
+    }
     Object.freeze(this);
+  }
+
+  /** @internal The names of the environments that are written. */
+  get environments(): string[] {
+    return [...this.#environments.keys()].filter((name) => name !== 'shared');
+  }
+
+  /** @internal Whether environments are written, and the current one is not among them. */
+  get lacksEnv(): boolean {
+    return this.environments.length > 0 && !this.#environments.has(this.env);
+  }
+
+  /** @internal */
+  describeMissingEnv(): string {
+    return `The configuration has no environment ${quoteName(this.env)}. Add it, or choose another with --env or CONNECTS_TO_ENV. It has: ${listNames(this.environments)}.`;
+  }
+
+  /** @internal An environment's entries as written, which needs none of their variables. */
+  writtenEntries(env: string): Entry[] {
+    try {
+      return entriesOf(env, this.#environments.get(env), this.#environments.get('shared'));
+    } catch {
+      // A fault in another environment is reported when that one is used.
+      return [];
+    }
   }
 
   /** An environment's databases, in the order written. */
@@ -150,10 +181,10 @@ export class DatabaseConfigurations {
       this.#checkedKeys.add(key);
       const intended = intendedKey(key);
       if (intended === undefined) continue;
-      process.emitWarning(`${path}.${key} is not a setting. Did you mean ${intended}?`, {
-        type: 'ConnectsToWarning',
-        code: 'CONNECTS_TO_UNKNOWN_SETTING',
-      });
+      warn(
+        'CONNECTS_TO_UNKNOWN_SETTING',
+        `${path}.${key} is not a setting. Did you mean ${intended}?`,
+      );
     }
   }
 }

@@ -1,11 +1,14 @@
 import { isAlias, isMap, isScalar, LineCounter } from 'yaml';
 import type { ParsedNode, Scalar, YAMLMap } from 'yaml';
-import { ConfigurationError } from '../errors';
+import { ConfigurationError, quoteName } from '../errors';
+import { looksLikeUrl } from './connection-url';
 import { Evaluator } from './erb/evaluator';
 import { renderErb } from './erb/render';
 import { Placeholders } from './placeholders';
 import { Unresolved } from './raw-value';
+import { knownKey } from './setting-keys';
 import type { Vars } from './vars';
+import { warn } from './warning';
 import { parseYamlTree } from './yaml-tree';
 
 const MAX_DEPTH = 32;
@@ -105,6 +108,7 @@ class Builder {
     const map = new Map<string, unknown>();
     let unresolved: Unresolved | undefined;
     let size = 1;
+    const written = new Set<string>();
     for (const pair of node.items) {
       const key = this.build(pair.key, depth + 1).value;
       const item = this.build(pair.value, depth + 1);
@@ -114,13 +118,27 @@ class Builder {
         unresolved ??= failure;
       } else if (typeof key === 'string' || typeof key === 'number' || typeof key === 'boolean') {
         // Older Rails files write their keys as Ruby's symbols.
-        map.set(String(key).replace(/^:(?=\w+$)/, ''), item.value);
+        const name = String(key).replace(/^:(?=\w+$)/, '');
+        if (written.has(name)) this.warnOfTwin(name, item.value, pair.key, depth);
+        written.add(name);
+        map.set(name, item.value);
       } else {
         unresolved ??=
           key instanceof Unresolved ? key : this.unresolved(pair.key, 'a key must be a name.');
       }
     }
     return { value: unresolved ?? map, size };
+  }
+
+  /** A copied entry that kept its name takes the first one's place, which no task then reaches. */
+  private warnOfTwin(name: string, value: unknown, at: ParsedNode, depth: number): void {
+    const isEntry = value instanceof Map || value instanceof Unresolved || looksLikeUrl(value);
+    const isSetting = name !== 'replica' && knownKey(name) !== undefined;
+    if (depth > 1 || !isEntry || isSetting) return;
+    warn(
+      'CONNECTS_TO_DUPLICATE_DATABASE',
+      `${this.where(at.range[0])}: two ${depth === 0 ? 'environments' : 'databases'} are named ${quoteName(name)}, and only the last is used. Rename one, or remove it.`,
+    );
   }
 
   /** As in Ruby, and unlike in YAML's standard, `<<` replaces the keys that stand above it. */

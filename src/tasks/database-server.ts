@@ -19,6 +19,12 @@ export async function createDatabase(config: DatabaseConfig): Promise<boolean> {
   } catch (error) {
     if (!isMissingDatabase(error)) throw error;
   }
+  if (/\$\{\w+.*\}/.test(name)) {
+    throw new ConfigurationError(
+      'holds a ${…} that was not expanded, so no database was created. Define that variable, and in .env take the value out of single quotes.',
+      { path: `${config.env}.${config.name}.database` },
+    );
+  }
   try {
     await onServer(config, (client) => client.query(`CREATE DATABASE ${name}`));
     created = true;

@@ -7,6 +7,7 @@ import { ConfigurationError } from '../errors';
 import { createDatabase, dropDatabase, dropSchema } from './database-server';
 import { announcing } from './deploy';
 import { Groups } from './groups';
+import { checkNothingLeftOut } from './left-out';
 import { withMigrationLock } from './migration-lock';
 import {
   allPending,
@@ -16,6 +17,8 @@ import {
   type Migrated,
   type MigratorOptions,
 } from './migrator';
+import { checkNotRecordedElsewhere, pendingOf } from './other-records';
+import { appSchemaOf, type RecordTable } from './record-tables';
 import { dumpFileOf, loadDump } from './schema-dump';
 import { seedDatabase } from './scripts';
 import { Task, type TaskOptions, type TaskReport, type TaskSource } from './task';
@@ -90,6 +93,7 @@ async function prepare(
 ): Promise<TaskReport<Prepared>> {
   checkMigratorOptions(task.name, options);
   const groups = await new Groups(task).loadSelected();
+  await checkNothingLeftOut(task, groups);
   const fresh = new Set<string>();
   const report = await task.each<Prepared>(
     async (config, partial) => {
@@ -107,8 +111,11 @@ async function prepare(
       const dump = dumpFileOf(task, group);
       await withClient(config, (client) =>
         withMigrationLock(client, async () => {
-          const wasEmpty = await isEmpty(client, group.set.tableOf(config));
+          const history = await group.set.historyOn(client, config);
+          const wasEmpty = await isEmpty(client, appSchemaOf(task, config), history.tables);
           if (wasEmpty && dump && existsSync(dump)) {
+            const pending = pendingOf(await history.states());
+            await checkNotRecordedElsewhere(client, config, group, history, pending);
             await loadDump(client, config, group, dump);
             partial.loaded = true;
           }
@@ -142,13 +149,17 @@ async function prepare(
 }
 
 /** An extension's tables, and a record of migrations with nothing else, are not a schema. */
-async function isEmpty(client: Client, records: string): Promise<boolean> {
+async function isEmpty(
+  client: Client,
+  appSchema: string | undefined,
+  records: readonly RecordTable[],
+): Promise<boolean> {
   const { rowCount } = await client.query(
     `SELECT FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
-      WHERE nspname = current_schema() AND relkind IN ('r', 'p', 'v', 'm') AND relname <> $1
+      WHERE nspname IN (current_schema(), $2) AND relkind IN ('r', 'p', 'v', 'm') AND relname <> ALL ($1)
         AND NOT EXISTS (SELECT FROM pg_depend WHERE classid = 'pg_class'::regclass AND objid = c.oid AND deptype = 'e')
       LIMIT 1`,
-    [records],
+    [records.map(({ name }) => name), appSchema],
   );
   return rowCount === 0;
 }

@@ -1,7 +1,8 @@
 import type { DatabaseConfig } from '../config/database-config';
 import { placeOf } from '../pool/budget';
 import type { Group } from './groups';
-import { searchedSchemas } from './home-schema';
+import { configuredHome, searchedSchemas } from './home-schema';
+import { appSchemaOf } from './record-tables';
 import type { Task } from './task';
 
 /** The schemas that a group's dump covers: each member's own, all, or those named. */
@@ -18,7 +19,8 @@ export function scopeOf(task: Task, { members }: Group): Scope {
 
   const named = [...new Set(members.flatMap(searchedSchemas))];
   // Prisma's usual `?schema=public` does not mean that its models are in no other.
-  return named.every((name) => name === 'public') || named.includes('$user') ? 'all' : named;
+  if (named.every((name) => name === 'public') || named.includes('$user')) return 'all';
+  return [...new Set([...named, ...members.flatMap((config) => appSchemaOf(task, config) ?? [])])];
 }
 
 /** The other entries that keep their tables in one of these schemas of the same database. */
@@ -33,11 +35,4 @@ export function neighboursIn(
       placeOf(other) === placeOf(config) &&
       schemas.includes(configuredHome(other)),
   );
-}
-
-function configuredHome(config: DatabaseConfig): string {
-  const [first = 'public'] = searchedSchemas(config);
-  return first === '$user' && searchedSchemas(config).length === 1
-    ? config.address.user
-    : (searchedSchemas(config).find((name) => name !== '$user') ?? first);
 }

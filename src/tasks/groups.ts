@@ -1,16 +1,19 @@
-import { statSync } from 'node:fs';
-import { readdir } from 'node:fs/promises';
-import { basename, resolve } from 'node:path';
-import { glob, isDynamicPattern } from 'tinyglobby';
 import type { DatabaseConfig } from '../config/database-config';
-import { ConfigurationError } from '../errors';
+import { ConfigurationError, listNames } from '../errors';
+import { itemsOf } from './app-options';
+import { strangersTo } from './app-reach';
 import type { MigrationSet } from './history';
+import { isPrismaScript, migrationFilesOf } from './migration-files';
 import { MigrationPaths } from './migration-paths';
 import { loadPrismaMigrations } from './prisma-history';
+import { typeormTableList } from './record-tables';
 import type { Task } from './task';
+import type { TypeormMigration } from './typeorm-history';
+import type * as typeormMigrations from './typeorm-migrations';
 
 /** Databases with the same `migrations_paths`. They share migrations, and one schema dump. */
 export interface Group {
+  readonly task: Task;
   readonly key: string;
   /** As configured, or the default. */
   readonly paths: readonly string[];
@@ -18,38 +21,50 @@ export interface Group {
   readonly set: MigrationSet;
 }
 
-const CODE = /(?<!\.d|\.test|\.spec)\.[cm]?[jt]s$/;
-/** What may stand in a folder that has no migration yet. */
-const BYSTANDER = /^\.|^migration_lock\.toml$|\.md$/;
-
-const NO_MIGRATIONS: MigrationSet = {
-  migrations: [],
-  tableOf: (config) => config.migrationsTable,
-  historyOn: async () => ({
-    states: async () => [],
-    async up(): Promise<void> {},
-    async down(): Promise<void> {},
-    async resolve(): Promise<void> {},
-    async adopt(): Promise<void> {},
-  }),
-};
+/** The key and the path of the databases that the DataSource's migrations are not for. */
+const OTHERS = 'others';
 
 /** Loads each group's migrations once, and only if a task needs them. */
 export class Groups {
   readonly #task: Task;
   readonly #loaded = new Map<string, Promise<Group>>();
   readonly #paths: MigrationPaths;
+  /** The DataSource's migrations do not say which database they are for, so any entry's paths win. */
+  readonly #usesApp: boolean;
+  #ofApp: Promise<TypeormMigration[]> | undefined;
+  #strangers: Promise<ReadonlySet<string>> | undefined;
 
   constructor(task: Task) {
     this.#task = task;
     this.#paths = new MigrationPaths(task.root);
+    this.#usesApp =
+      itemsOf(task.app.migrations).length > 0 &&
+      task.configurations
+        .configsFor({ includeHidden: true })
+        .every(({ migrationsPaths }) => migrationsPaths.length === 0);
   }
 
-  of(config: DatabaseConfig): Promise<Group> {
-    const key = this.#paths.keyOf(config);
+  async of(config: DatabaseConfig): Promise<Group> {
+    const strangers = await (this.#strangers ??= this.#findStrangers());
+    const keyOf = (one: DatabaseConfig): string =>
+      strangers.has(one.name) ? OTHERS : this.#paths.keyOf(one);
+    const key = keyOf(config);
     let group = this.#loaded.get(key);
-    if (!group) this.#loaded.set(key, (group = this.#load(key, config)));
-    return group;
+    if (!group) {
+      const task = this.#task;
+      const members = task.all.filter((other) => keyOf(other) === key);
+      const paths = key === OTHERS ? [OTHERS] : this.#paths.of(config);
+      const loading = key === OTHERS ? Promise.resolve(emptySet(task)) : this.#load(config);
+      group = loading.then((set) => ({ task, key, paths, members, set }));
+      this.#loaded.set(key, group);
+    }
+    return await group;
+  }
+
+  /** The migrations that the app's DataSource lists, whether or not a group has them. */
+  async ofApp(): Promise<TypeormMigration[]> {
+    if (itemsOf(this.#task.app.migrations).length === 0) return [];
+    return await (this.#ofApp ??= typeorm().migrationsOfApp(this.#task));
   }
 
   /** Reports a bad path or file before any database is touched. */
@@ -58,51 +73,65 @@ export class Groups {
     return this;
   }
 
-  async #load(key: string, config: DatabaseConfig): Promise<Group> {
-    const members = this.#task.all.filter((other) => this.#paths.keyOf(other) === key);
-    const paths = this.#paths.of(config);
-    const group = { key, paths, members };
-    if (config.migrationsPaths.length === 0 && !this.#paths.found)
-      return { ...group, set: NO_MIGRATIONS };
+  async #findStrangers(): Promise<ReadonlySet<string>> {
+    const names = this.#usesApp && !this.#paths.found ? await strangersTo(this.#task) : [];
+    if (names.length > 0) {
+      this.#task.warn(
+        'CONNECTS_TO_UNNAMED_MIGRATIONS',
+        `None of the DataSource's entities lives in ${listNames(names)}, so its migrations do not run there. To say what runs where, give each entry its migrations_paths.`,
+      );
+    }
+    return new Set(names);
+  }
 
+  async #load(config: DatabaseConfig): Promise<MigrationSet> {
+    const task = this.#task;
     const where = { path: `${config.env}.${config.name}.migrations_paths` };
-    const found = await Promise.all(paths.map((path) => this.#filesOf(path, where)));
-    const files = [...new Set(found.flat())].sort();
-    if (files.length === 0) return { ...group, set: NO_MIGRATIONS };
-    const scripts = files.filter((file) => basename(file) === 'migration.sql');
-    if (scripts.length === files.length)
-      return { ...group, set: await loadPrismaMigrations(scripts) };
+    const paths =
+      config.migrationsPaths.length > 0 || this.#paths.found ? this.#paths.of(config) : [];
+    const found = await Promise.all(paths.map((path) => migrationFilesOf(task.root, path, where)));
+    const files = [...new Set(found.flat())];
+    const scripts = files.filter(isPrismaScript);
     if (scripts.length > 0) {
+      if (scripts.length === files.length) return await loadPrismaMigrations(scripts);
       throw new ConfigurationError(
         "holds both Prisma's and TypeORM's migrations. Give each kind its own databases.",
         where,
       );
     }
-    // Only now, since an app with Prisma has no TypeORM.
-    const { loadTypeormMigrations } =
-      require('./typeorm-migrations') as typeof import('./typeorm-migrations');
-    return { ...group, set: await loadTypeormMigrations(files, this.#task.options.entities) };
-  }
+    if (files.length === 0 && !this.#usesApp) return emptySet(task);
 
-  async #filesOf(path: string, where: { path: string }): Promise<string[]> {
-    const { root } = this.#task;
-    const absolute = resolve(root, path);
-    const kind = statSync(absolute, { throwIfNoEntry: false });
-    let files: string[] = kind?.isFile() ? [absolute] : [];
-    if (kind?.isDirectory()) {
-      if ((await readdir(absolute)).every((name) => BYSTANDER.test(name))) return [];
-      files = await glob('*/migration.sql', { cwd: absolute, absolute: true });
-      if (files.length === 0) files = await glob('**/*', { cwd: absolute, absolute: true });
-    } else if (!kind && isDynamicPattern(path)) {
-      files = await glob(path, { cwd: root, absolute: true });
-    }
-    const migrations = files.filter(
-      (file) => CODE.test(file) || basename(file) === 'migration.sql',
+    const inFiles = await typeorm().migrationsIn(files);
+    const ofApp = await (this.#usesApp ? this.ofApp() : this.ofApp().catch(() => []));
+    // The DataSource's order decides between equal timestamps. A folder's file may be the newer.
+    const byName = new Map<string, TypeormMigration>();
+    for (const migration of [...ofApp, ...inFiles]) byName.set(migration.name, migration);
+    const all = [...byName.values()].filter((one) => this.#usesApp || inFiles.includes(one));
+    if (all.length > 0) return await typeorm().typeormSet(task, all);
+    task.warn(
+      'CONNECTS_TO_UNNAMED_MIGRATIONS',
+      `The DataSource's migrations match no file under ${task.root}: ${listNames(itemsOf(task.app.migrations).map(String))}. Check the pattern, or build the app first.`,
     );
-    if (migrations.length > 0) return migrations;
-    throw new ConfigurationError(
-      `"${path}" matches no migration under ${root}. It must be a folder or pattern of TypeORM's files, or a folder of Prisma's NAME/migration.sql.`,
-      where,
-    );
+    return emptySet(task);
   }
+}
+
+/** Loaded late, since an app with Prisma has no TypeORM. */
+function typeorm(): typeof typeormMigrations {
+  return require('./typeorm-migrations') as typeof typeormMigrations;
+}
+
+function emptySet(task: Task): MigrationSet {
+  return {
+    migrations: [],
+    orm: undefined,
+    historyOn: async (client, config) => ({
+      tables: await typeormTableList(client, task, config),
+      states: async () => [],
+      async up(): Promise<void> {},
+      async down(): Promise<void> {},
+      async resolve(): Promise<void> {},
+      async adopt(): Promise<void> {},
+    }),
+  };
 }

@@ -1,5 +1,6 @@
 import type { Client } from 'pg';
 import type { DatabaseConfig } from '../config/database-config';
+import type { Orm, RecordTable } from './record-tables';
 
 export interface Migration {
   /** The digits that order it: TypeORM's timestamp, or the start of Prisma's folder name. */
@@ -31,6 +32,8 @@ export interface Run {
 
 /** One database's migration records, kept as its ORM keeps them. */
 export interface History {
+  /** Where the records are, or will be. New ones go to the first. */
+  readonly tables: readonly RecordTable[];
   /** In order of version. It creates and changes nothing. */
   states(): Promise<MigrationState[]>;
   /** Applies pending migrations in the order given. An error names the one that failed. */
@@ -47,12 +50,14 @@ export interface History {
 export interface MigrationSet {
   /** In order of version. */
   readonly migrations: readonly Migration[];
-  /** The unqualified name of the table that holds the records. */
-  tableOf(config: DatabaseConfig): string;
+  /** Unset where there are no migrations. */
+  readonly orm: Orm | undefined;
+  /** Whether a migration's SQL names a schema, and so may change it whatever the search path. */
+  names?(migration: Migration, schema: string): boolean;
   historyOn(client: Client, config: DatabaseConfig): Promise<History>;
 }
 
+/** Equal versions keep their order, as in TypeORM. */
 export function byVersion(one: Migration, other: Migration): number {
-  const order = (a: string, b: string): number => Number(a > b) - Number(a < b);
-  return Number(one.version) - Number(other.version) || order(one.name, other.name);
+  return Number(one.version) - Number(other.version);
 }

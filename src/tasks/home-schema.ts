@@ -35,3 +35,11 @@ export async function searchFirst(client: Client, schema: string): Promise<strin
   );
   return rows[0]?.path ?? '';
 }
+
+/** The schema of an entry's own tables, as far as its settings tell. */
+export function configuredHome(config: DatabaseConfig): string {
+  const [first = 'public'] = searchedSchemas(config);
+  return first === '$user' && searchedSchemas(config).length === 1
+    ? config.address.user
+    : (searchedSchemas(config).find((name) => name !== '$user') ?? first);
+}

@@ -1,5 +1,6 @@
 /** @module connects-to/tasks */
 
+export type { AppDataSource } from './app-options';
 export { adoptTenants, type Adopted, type AdoptOptions } from './balance/adopt';
 export {
   drainShard,

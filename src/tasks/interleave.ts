@@ -171,7 +171,7 @@ class Interleaving {
     await this.#onEach(async (client, config) => {
       const isWanted = ({ name }: Sequence): boolean =>
         !skipped.some((given) => isNamed(name, given));
-      survey.set(config, (await readSequences(client, config)).filter(isWanted));
+      survey.set(config, (await readSequences(client, this.#task, config)).filter(isWanted));
     });
     return survey;
   }

@@ -3,6 +3,7 @@ import { ConfigurationError, ConnectsToError, listNames, quoteName } from '../er
 import { announcing, retract } from './deploy';
 import { Groups } from './groups';
 import { type Migration, type MigrationState } from './history';
+import { checkNothingLeftOut, warnOfLeftOut } from './left-out';
 import { withMigrationLock } from './migration-lock';
 import {
   allPending,
@@ -14,6 +15,7 @@ import {
   type MigratorOptions,
   type Planner,
 } from './migrator';
+import { checkNotRecordedElsewhere, pendingOf, RECORDED_ELSEWHERE } from './other-records';
 import { Task, type TaskOptions, type TaskReport, type TaskSource } from './task';
 import { checkCount } from '../arguments';
 import { withClient } from './client';
@@ -37,6 +39,7 @@ export async function migrate(
   const run = await Migrations.start('db:migrate', source, options, ['to'], async (task) => {
     if (options.to === undefined && !options.dryRun) await announcing(task);
   });
+  await checkNothingLeftOut(run.task, run.groups);
   if (options.to === undefined) return await run.each(() => allPending);
   const targets = String(options.to) === '0' ? undefined : await run.having(options.to);
   const configs = targets ? [...targets.keys()] : run.task.selected;
@@ -104,16 +107,7 @@ export async function migrationStatus(
   source: TaskSource,
   options: TaskOptions = {},
 ): Promise<TaskReport<MigrationStatus>> {
-  const task = await Task.start('db:migrate:status', source, options);
-  const groups = await new Groups(task).loadSelected();
-  return await task.each<MigrationStatus>((config) =>
-    withClient(config, async (client) => {
-      const history = await (await groups.of(config)).set.historyOn(client, config);
-      const migrations = await history.states();
-      const version = migrations.findLast(isApplied)?.version ?? null;
-      return { version, migrations, paths: config.migrationsPaths };
-    }),
-  );
+  return await statusOf(await Task.start('db:migrate:status', source, options), warnOfLeftOut);
 }
 
 /** For start-up: raises if a database lacks a migration. One that cannot be reached is reported. */
@@ -121,14 +115,46 @@ export async function checkPendingMigrations(
   source: TaskSource,
   options: TaskOptions = {},
 ): Promise<TaskReport<MigrationStatus>> {
-  const report = await migrationStatus(source, options);
+  return checkNonePending(await migrationStatus(source, options));
+}
+
+/** For a deploy's gate, which must not pass because it saw no migrations, or only one database. */
+export async function abortIfPending(
+  source: TaskSource,
+  options: TaskOptions,
+): Promise<TaskReport<MigrationStatus>> {
+  const task = await Task.start('db:abort_if_pending_migrations', source, options);
+  return checkNonePending(await statusOf(task, checkNothingLeftOut));
+}
+
+async function statusOf(
+  task: Task,
+  checkLeftOut: (task: Task, groups: Groups) => Promise<void>,
+): Promise<TaskReport<MigrationStatus>> {
+  const groups = await new Groups(task).loadSelected();
+  await checkLeftOut(task, groups);
+  return await task.each<MigrationStatus>((config, partial) =>
+    withClient(config, async (client) => {
+      const group = await groups.of(config);
+      const history = await group.set.historyOn(client, config);
+      const migrations = await history.states();
+      const version = migrations.findLast(isApplied)?.version ?? null;
+      Object.assign(partial, { version, migrations, paths: config.migrationsPaths });
+      await checkNotRecordedElsewhere(client, config, group, history, pendingOf(migrations));
+      return {};
+    }),
+  );
+}
+
+function checkNonePending(report: TaskReport<MigrationStatus>): TaskReport<MigrationStatus> {
   const behind = report.databases.filter(
     ({ migrations }) => migrations && !migrations.every(isApplied),
   );
   if (behind.length === 0) return report;
+  const cure = behind.find(({ code }) => code === RECORDED_ELSEWHERE)?.error;
   throw new ConnectsToError(
     'MIGRATIONS_PENDING',
-    `Migrations are pending on ${listNames(behind.map(({ name }) => name))}. Run connects-to db:migrate.`,
+    `Migrations are pending on ${listNames(behind.map(({ name }) => name))}. ${cure ?? 'Run connects-to db:migrate.'}`,
   );
 }
 

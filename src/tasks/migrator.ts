@@ -6,6 +6,7 @@ import type { Group } from './groups';
 import type { Migration, MigrationState, Run } from './history';
 import { retryingLocks } from './lock-timeout';
 import { checkNoMove, withMigrationLock } from './migration-lock';
+import { checkNotRecordedElsewhere, pendingOf } from './other-records';
 import { type TaskOptions } from './task';
 import { checkCount } from '../arguments';
 
@@ -15,7 +16,7 @@ export interface MigratorOptions extends TaskOptions {
   readonly dryRun?: boolean | undefined;
   /** Do the first database alone, and stop if it fails. */
   readonly canary?: boolean | undefined;
-  /** TypeORM's mode. By default the database's `migrations_transaction`. */
+  /** TypeORM's mode. By default the database's `migrations_transaction`, else the DataSource's. */
   readonly transaction?: DatabaseConfig['migrationsTransaction'] | undefined;
   /** Seconds that a statement may wait for a lock, with live traffic queued behind it. By default 5. */
   readonly lockTimeout?: number | undefined;
@@ -44,9 +45,7 @@ export const MIGRATOR_OPTIONS = ['dryRun', 'canary', 'transaction', 'lockTimeout
 export const isApplied = ({ state }: MigrationState): boolean =>
   state !== 'pending' && state !== 'failed';
 
-export const allPending: Planner = (states) => ({
-  up: states.filter(({ state }) => state === 'pending'),
-});
+export const allPending: Planner = (states) => ({ up: pendingOf(states) });
 
 export function checkMigratorOptions(
   caller: string,
@@ -67,7 +66,7 @@ export function checkMigratorOptions(
 export async function migrateOne(
   client: Client,
   config: DatabaseConfig,
-  { set }: Group,
+  group: Group,
   options: MigratorOptions,
   plan: Planner,
   report: Partial<Migrated>,
@@ -77,7 +76,7 @@ export async function migrateOne(
 
   const work = async (): Promise<void> => {
     if (!options.dryRun) await createSchema(client, config);
-    const history = await set.historyOn(client, config);
+    const history = await group.set.historyOn(client, config);
     const states = await history.states();
     report.changed = states.filter(({ state }) => state === 'changed').map(({ name }) => name);
     const version = (): string | null =>
@@ -87,6 +86,11 @@ export async function migrateOne(
     report.version = version();
     checkNoneFailed(config, states);
     const { down = [], up = [] } = plan(states);
+    const undone = down.filter((one) => !up.includes(one));
+    await checkNotRecordedElsewhere(client, config, group, history, [
+      ...pendingOf(states),
+      ...undone,
+    ]);
     if (options.dryRun) {
       reverted.push(...down.map(({ name }) => name));
       applied.push(...up.map(({ name }) => name));

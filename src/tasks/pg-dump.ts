@@ -6,6 +6,7 @@ import { promisify } from 'node:util';
 import { escapeIdentifier, type Client } from 'pg';
 import type { DatabaseConfig } from '../config/database-config';
 import { ConnectsToError } from '../errors';
+import { metadataTableOf } from './app-options';
 import { childEnvironment, programPath } from './client-programs';
 import { OWN_SCHEMA } from '../postgres/own-tables';
 import type { Dump } from './dump-format';
@@ -13,6 +14,8 @@ import type { Scope } from './dump-scope';
 import { stableSql } from './dump-statements';
 import type { Group } from './groups';
 import { homeSchema } from './home-schema';
+import { checkNotRecordedElsewhere, pendingOf } from './other-records';
+import { appSchemaOf, type RecordTable } from './record-tables';
 import { metadataInserts } from './typeorm-metadata';
 
 // What these leave out belongs to a server, not to the app.
@@ -34,10 +37,14 @@ const SETTINGS = '-c timezone=UTC -c standard_conforming_strings=on -c quote_all
 export async function takeDump(
   client: Client,
   config: DatabaseConfig,
-  { set }: Group,
+  group: Group,
   scope: Scope,
 ): Promise<Dump> {
-  const states = await (await set.historyOn(client, config)).states();
+  const { task, set } = group;
+  const history = await set.historyOn(client, config);
+  const states = await history.states();
+  // The dump would hold their tables and not their names, so they would run again after a load.
+  await checkNotRecordedElsewhere(client, config, group, history, pendingOf(states));
   const failed = states.find(({ state }) => state === 'failed');
   if (failed) {
     throw new ConnectsToError(
@@ -52,11 +59,14 @@ export async function takeDump(
     `--exclude-schema=${OWN_SCHEMA}`,
     // Naming a schema would leave them out.
     ...(named.length > 0 ? ['--extension=*'] : []),
-    ...(await recordTables(client, home, set.tableOf(config))).map(
+    ...(await recordTables(client, home, history.tables)).map(
       (table) => `--exclude-table=${table}`,
     ),
   ]);
   const { sql, schemas } = stableSql(output, scope === 'own' ? home : undefined);
+  const metadata = { schema: appSchemaOf(task, config) ?? home, name: metadataTableOf(task.app) };
+  const isDumped = scope !== 'own' || metadata.schema === home;
+  const inserts = isDumped ? await metadataInserts(client, metadata, scope === 'own') : [];
   const hasPublic = scope === 'all' || named.includes('public');
   return {
     home: scope === 'own' ? undefined : home,
@@ -64,22 +74,26 @@ export async function takeDump(
     migrations: states
       .filter(({ state }) => state === 'applied' || state === 'changed')
       .map(({ name }) => name),
-    sql: [sql, ...(await metadataInserts(client, home, scope === 'own'))].join('\n\n'),
+    sql: [sql, ...inserts].join('\n\n'),
   };
 }
 
 /** Their rows differ between databases, and loading has the ORM's history make them anew. */
-async function recordTables(client: Client, home: string, table: string): Promise<string[]> {
+async function recordTables(
+  client: Client,
+  home: string,
+  tables: readonly RecordTable[],
+): Promise<string[]> {
   const { rows } = await client.query<{ schema: string; name: string }>(
     `WITH records AS (
        SELECT c.oid FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
-        WHERE nspname IN ($1, current_schema())
-          AND (relname = $2 OR starts_with(relname, 'connects_to_unfinished')))
+        WHERE (nspname, relname) IN (SELECT * FROM unnest($2::name[], $3::name[]))
+           OR nspname IN ($1, current_schema()) AND starts_with(relname, 'connects_to_unfinished'))
      SELECT nspname AS schema, relname AS name
        FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
       WHERE c.oid IN (TABLE records) OR relkind = 'S' AND c.oid IN (
               SELECT objid FROM pg_depend WHERE classid = c.tableoid AND refobjid IN (TABLE records))`,
-    [home, table],
+    [home, tables.map(({ schema }) => schema), tables.map(({ name }) => name)],
   );
   return rows.map(({ schema, name }) => `${escapeIdentifier(schema)}.${escapeIdentifier(name)}`);
 }

@@ -6,6 +6,7 @@ import { inPrismaOrder, migrationNamed, readFolders, type PrismaFolder } from '.
 import { PRISMA_TABLE, PrismaRecords, type PrismaRecord } from './prisma-records';
 import { ScriptRunner, type Ledger } from './prisma-runner';
 import type { Script } from './prisma-script';
+import type { RecordTable } from './record-tables';
 
 interface Job {
   readonly migration: Migration;
@@ -18,7 +19,7 @@ export async function loadPrismaMigrations(files: string[]): Promise<MigrationSe
   const folders = readFolders(files);
   return {
     migrations: [...folders.values()].map(({ migration }) => migration),
-    tableOf: () => PRISMA_TABLE,
+    orm: 'prisma',
     historyOn: async (client, config) =>
       new PrismaHistory(
         client,
@@ -36,6 +37,10 @@ class PrismaHistory implements History {
     private readonly records: PrismaRecords,
     private readonly folders: ReadonlyMap<string, PrismaFolder>,
   ) {}
+
+  get tables(): RecordTable[] {
+    return [{ schema: this.records.schema, name: PRISMA_TABLE }];
+  }
 
   async states(): Promise<MigrationState[]> {
     const states = new Map<string, MigrationState['state']>();

@@ -2,6 +2,8 @@ import type { Client } from 'pg';
 import type { DatabaseConfig } from '../config/database-config';
 import { serverOf } from '../pool/budget';
 import { retryingLocks } from './lock-timeout';
+import { typeormTableList } from './record-tables';
+import type { Task } from './task';
 
 /** A sequence that fills a column, as one database has it. */
 export interface Sequence {
@@ -42,14 +44,18 @@ const LIST = `
     JOIN pg_attribute ON attrelid = "table" AND attnum = "column"
     JOIN pg_class t ON t.oid = attrelid
    WHERE seqincrement > 0 AND NOT seqcycle AND t.relkind IN ('r', 'p') AND t.relpersistence <> 't'
-     AND t.relname <> $1 AND ($2 OR pg_table_is_visible(t.oid))
+     AND t.relname <> ALL ($1) AND ($2 OR pg_table_is_visible(t.oid))
      AND NOT EXISTS (SELECT FROM pg_depend WHERE classid = 'pg_class'::regclass AND objid = t.oid AND deptype = 'e')
    GROUP BY seqrelid, seqincrement, seqstart, seqmin, seqmax ORDER BY 1`;
 
-export async function readSequences(client: Client, config: DatabaseConfig): Promise<Sequence[]> {
+export async function readSequences(
+  client: Client,
+  task: Task,
+  config: DatabaseConfig,
+): Promise<Sequence[]> {
   // With a search path, the other schemas may be other shards.
   const { rows } = await client.query<Listed>(LIST, [
-    config.migrationsTable,
+    (await typeormTableList(client, task, config)).map(({ name }) => name),
     config.schemaSearchPath === undefined,
   ]);
   const sequences: Sequence[] = [];

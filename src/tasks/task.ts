@@ -2,14 +2,18 @@ import { resolve } from 'node:path';
 import limitTo from 'p-limit';
 import type { DatabaseConfig } from '../config/database-config';
 import { DatabaseConfigurations, isProduction } from '../config/database-configurations';
+import { warn } from '../config/warning';
 import { ConnectionHandler } from '../connections/connection-handler';
 import { checkCount, checkOptions } from '../arguments';
 import { DEFAULT_LIMIT, serverOf } from '../pool/budget';
 import { Topology } from '../connections/topology';
 import { runInFrame } from '../context/frame';
 import { ConfigurationError } from '../errors';
+import { appOptionsOf, itemsOf, type AppDataSource, type AppOptions } from './app-options';
 import { matching } from './patterns';
 import { findDirectories, runTimeShards, type RunTimeShard } from './run-time-shards';
+import { describeTwins } from './twin-entries';
+import type * as typeormGlobs from './typeorm-globs';
 
 /** A handler, for tasks that also need its classes; else just the configuration. */
 export type TaskSource = ConnectionHandler | DatabaseConfigurations;
@@ -26,6 +30,8 @@ export interface TaskOptions {
   readonly force?: boolean | undefined;
   /** TypeORM entities, for migrations that use them. */
   readonly entities?: readonly unknown[] | undefined;
+  /** The app's TypeORM `DataSource`, whose options, entities and migrations then hold. It is not connected. */
+  readonly dataSource?: AppDataSource | undefined;
   /** Called as each database finishes. */
   readonly onProgress?: ((result: DatabaseResult, done: number, total: number) => void) | undefined;
 }
@@ -59,7 +65,7 @@ interface Way {
   readonly quiet?: boolean;
 }
 
-const COMMON = ['database', 'concurrency', 'root', 'force', 'entities', 'onProgress'];
+const COMMON = ['database', 'concurrency', 'root', 'force', 'entities', 'dataSource', 'onProgress'];
 export const DEFAULT_CONCURRENCY = 8;
 
 /** One call of a task: its checked options, its databases, and the way through them. */
@@ -68,6 +74,8 @@ export class Task {
   readonly configurations: DatabaseConfigurations;
   readonly handler: ConnectionHandler | undefined;
   readonly options: TaskOptions;
+  /** The options of the app's DataSource. Empty if there is none. */
+  readonly app: AppOptions;
   readonly root: string;
   readonly topology: Topology;
   /** Every database that takes tasks, selected or not. */
@@ -77,6 +85,8 @@ export class Task {
   directories: readonly DatabaseConfig[] = [];
   /** The members of `all` that no file lists, by name. */
   readonly runTime = new Map<string, RunTimeShard>();
+  readonly #warned = new Set<string>();
+  #entities: Promise<readonly unknown[]> | undefined;
 
   /**
    * `own` names the options that the task has beside the common ones. `announce` runs before the
@@ -90,6 +100,10 @@ export class Task {
     announce?: (task: Task) => Promise<void>,
   ): Promise<Task> {
     const task = new Task(name, source, options, own);
+    for (const message of describeTwins(task.all))
+      task.warn('CONNECTS_TO_DUPLICATE_DATABASE', message);
+    // Their classes may have directories, or shards that no file lists.
+    await task.entities();
     const patterns = [options.database ?? []].flat();
     const isConfigured = (pattern: string): boolean => task.all.some((one) => one.name === pattern);
     if (patterns.length === 0 || !patterns.every(isConfigured))
@@ -119,6 +133,7 @@ export class Task {
       : ConnectionHandler.topologyOf(name, source);
     this.name = name;
     this.options = options;
+    this.app = appOptionsOf(name, options.dataSource);
     this.root = resolve(options.root ?? '.');
     this.handler = isConfigurations ? undefined : source;
     this.topology = topology;
@@ -127,10 +142,25 @@ export class Task {
       .configsFor()
       .filter(({ isPostgres }) => isPostgres)
       .map((config) => topology.redirected(config));
-    // A handler knows a class only once it has met it.
-    for (const entity of (this.handler && options.entities) ?? []) {
-      if (Object(entity) === entity) topology.managerOf(entity as object);
-    }
+    this.#meet([...(options.entities ?? []), ...itemsOf(this.app.entities)]);
+  }
+
+  /** Those of the options and of the DataSource, with their patterns loaded. */
+  entities(): Promise<readonly unknown[]> {
+    return (this.#entities ??= (async () => {
+      const listed = [...(this.options.entities ?? []), ...itemsOf(this.app.entities)];
+      if (listed.every((one) => typeof one !== 'string')) return [...new Set(listed)];
+      const { loadEntities } = require('./typeorm-globs') as typeof typeormGlobs;
+      const entities = await loadEntities(listed, this.root);
+      this.#meet(entities);
+      return entities;
+    })());
+  }
+
+  /** Once for the task, however many databases give cause. */
+  warn(code: string, message: string): void {
+    if (!this.#warned.has(message)) warn(code, message);
+    this.#warned.add(message);
   }
 
   /** For a task that loses data. */
@@ -172,16 +202,20 @@ export class Task {
     });
   }
 
+  /** A handler knows a class only once it has met it. */
+  #meet(entities: readonly unknown[]): void {
+    for (const entity of this.handler ? entities : []) {
+      if (Object(entity) === entity) this.topology.managerOf(entity as object);
+    }
+  }
+
   async #addRunTimeShards(announce?: (task: Task) => Promise<void>): Promise<void> {
     this.directories = await findDirectories(this.topology, ({ name, databaseTasks }, error) => {
       // The task itself reports any database that it selects.
       if (databaseTasks && this.options.database === undefined) return;
-      process.emitWarning(
+      warn(
+        'CONNECTS_TO_DIRECTORY_UNREACHED',
         `If ${name} holds a directory, its tenants are left out. ${error.message}`,
-        {
-          type: 'ConnectsToWarning',
-          code: 'CONNECTS_TO_DIRECTORY_UNREACHED',
-        },
       );
     });
     await announce?.(this);

@@ -25,7 +25,7 @@ import type { Script } from './scripts';
 import type { TaskOptions } from './task';
 
 /** What a new tenant's database or schema is made from. */
-export interface CreateTenantOptions extends Pick<TaskOptions, 'root' | 'entities'> {
+export interface CreateTenantOptions extends Pick<TaskOptions, 'root' | 'entities' | 'dataSource'> {
   /** The configured entry whose server, settings and migrations the tenant gets. */
   readonly template: Template;
   /** Make a schema in the template's database, and not a database. */

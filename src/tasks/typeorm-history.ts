@@ -10,7 +10,10 @@ import { ConfigurationError } from '../errors';
 import type { PostgresDriver } from '../typeorm/internals';
 import { describeServer, viewOf } from '../typeorm/schema/view';
 import { byVersion, type History, type Migration, type MigrationState, type Run } from './history';
+import { ensureSchema } from './home-schema';
+import type { RecordTable } from './record-tables';
 import { installPrerequisites } from './typeorm-prerequisites';
+import type { TypeormRecords } from './typeorm-records';
 import { MigrationRunner, type Unprotected } from './typeorm-runner';
 
 export interface TypeormMigration extends Migration {
@@ -22,48 +25,46 @@ export interface TypeormMigration extends Migration {
 /** Format 1. It exists only while a migration runs outside a transaction, or after one broke off. */
 const UNFINISHED = 'connects_to_unfinished_v1';
 
+interface Parts {
+  /** Holds the app's options and entities, and no connection. */
+  readonly base: DataSource;
+  readonly migrations: readonly TypeormMigration[];
+  readonly records: TypeormRecords;
+  /** Where the caller chooses none. */
+  readonly mode: Mode;
+  readonly client: Client;
+  readonly config: DatabaseConfig;
+}
+
 /** TypeORM's `migrations` table, written by TypeORM's own executor. */
 export class TypeormHistory implements History {
   readonly #base: DataSource;
   readonly #migrations: readonly TypeormMigration[];
+  readonly #records: TypeormRecords;
+  readonly #mode: Mode;
   readonly #client: Client;
   readonly #config: DatabaseConfig;
   #view: Promise<DataSource> | undefined;
   #unprotected: Unprotected | undefined;
 
-  constructor(
-    base: DataSource,
-    migrations: readonly TypeormMigration[],
-    client: Client,
-    config: DatabaseConfig,
-  ) {
+  constructor({ base, migrations, records, mode, client, config }: Parts) {
     this.#base = base;
     this.#migrations = migrations;
+    this.#records = records;
+    this.#mode = mode;
     this.#client = client;
     this.#config = config;
   }
 
+  get tables(): readonly RecordTable[] {
+    return this.#records.tables;
+  }
+
   async states(): Promise<MigrationState[]> {
-    // Only in the current schema: a later one on the search path may hold another tenant's records.
-    const { rows: tables } = await this.#client.query<{ relname: string }>(
-      'SELECT relname FROM pg_class JOIN pg_namespace n ON n.oid = relnamespace WHERE nspname = current_schema() AND relname IN ($1, $2)',
-      [this.#config.migrationsTable, UNFINISHED],
-    );
-    const read = async (table: string): Promise<Record<string, string>[]> =>
-      tables.some(({ relname }) => relname === table)
-        ? (
-            await this.#client.query<Record<string, string>>(
-              `SELECT * FROM ${escapeIdentifier(table)}`,
-            )
-          ).rows
-        : [];
-    const recorded = new Map(
-      (await read(this.#config.migrationsTable)).map(({ name = '', timestamp = '' }) => [
-        name,
-        String(timestamp),
-      ]),
-    );
-    const [unfinished] = await read(UNFINISHED);
+    const records = await this.#records.read();
+    const recorded = new Map(records.map(({ name, timestamp }) => [name, timestamp]));
+    const places = new Map([...recorded.keys()].map((name, at) => [name, at]));
+    const unfinished = await this.#unfinished();
 
     const states = this.#migrations.map(({ name, version }): MigrationState => {
       const isApplied = recorded.delete(name);
@@ -71,15 +72,19 @@ export class TypeormHistory implements History {
       return { name, version, state: brokeOff ? 'failed' : isApplied ? 'applied' : 'pending' };
     });
     for (const [name, version] of recorded) states.push({ name, version, state: 'missing' });
-    return states.sort(byVersion);
+    // Of equal timestamps, the one that was applied last is undone first.
+    const placeOf = ({ name }: Migration): number => places.get(name) ?? places.size;
+    return states.sort((one, other) => byVersion(one, other) || placeOf(one) - placeOf(other));
   }
 
   async up(wanted: readonly Migration[], run: Run): Promise<void> {
     const migrations = wanted.map((migration) => this.#find(migration));
-    const mode = run.transaction ?? this.#config.migrationsTransaction;
+    const mode = run.transaction ?? this.#mode;
+    await ensureSchema(this.#client, this.#records.tables[0].schema);
     await installPrerequisites(
       this.#client,
       this.#config,
+      this.#base,
       migrations.map(({ Class }) => String(Class)),
     );
     let together: TypeormMigration[] = [];
@@ -102,7 +107,7 @@ export class TypeormHistory implements History {
     const stuck = migrations.find(({ Class }) => typeof new Class().down !== 'function');
     if (stuck)
       throw new ConfigurationError(`${stuck.name} has no down method, and cannot be rolled back.`);
-    const mode = run.transaction ?? this.#config.migrationsTransaction;
+    const mode = run.transaction ?? this.#mode;
 
     // TypeORM's own undo takes only the last migration, and ignores `transaction = false`.
     for (const migration of migrations) {
@@ -112,7 +117,7 @@ export class TypeormHistory implements History {
         guarded: Guarded = (work) => work(),
       ): Promise<void> => {
         await guarded(() => new migration.Class().down(runner)).catch(naming(migration));
-        await new MigrationExecutor(view, runner).deleteMigration(recordOf(migration));
+        await this.#records.remove(migration);
       };
       if (migration.transaction ?? mode !== 'none') {
         await run.retrying(() =>
@@ -131,18 +136,15 @@ export class TypeormHistory implements History {
     if (wanted.length === 0) return;
     const view = await this.#dataSource();
     Object.assign(view, { migrations: wanted.map((one) => new (this.#find(one).Class)()) });
-    const executor = new MigrationExecutor(view);
+    await ensureSchema(this.#client, this.#records.tables[0].schema);
+    const executor = this.#executorOn(view);
     await Object.assign(executor, { fake: true, transaction: 'none' }).executePendingMigrations();
   }
 
   async resolve(wanted: Migration, as: 'applied' | 'rolled-back'): Promise<void> {
-    const view = await this.#dataSource();
-    const executor = new MigrationExecutor(view);
-    if (as === 'applied') {
+    if (as === 'rolled-back') await this.#records.remove(wanted);
+    else if (!(await this.#records.read()).some(({ name }) => name === wanted.name))
       await this.adopt([wanted]);
-    } else if ((await executor.getExecutedMigrations()).some(({ name }) => name === wanted.name)) {
-      await executor.deleteMigration(recordOf(wanted));
-    }
     const states = await this.states();
     const another = states.some(({ name, state }) => state === 'failed' && name !== wanted.name);
     if (!another) await this.#client.query(await this.#unmark());
@@ -176,7 +178,7 @@ export class TypeormHistory implements History {
       return { name: migration.name, transaction: migration.transaction, up };
     });
     Object.assign(view, { migrations: instances });
-    const executor = Object.assign(new MigrationExecutor(view), { transaction: mode });
+    const executor = Object.assign(this.#executorOn(view), { transaction: mode });
     await executor.executePendingMigrations().catch((error: unknown) => naming(current)(error));
     for (const migration of mode === 'all' ? migrations : migrations.slice(-1)) run.done(migration);
   }
@@ -208,6 +210,27 @@ export class TypeormHistory implements History {
     await this.#client.query(unmark);
   }
 
+  /** An executor takes its table's schema from the driver, once, and migrations must see the app's. */
+  #executorOn(view: DataSource): MigrationExecutor {
+    const driver = view.driver as PostgresDriver;
+    const { options } = driver;
+    const [{ schema }] = this.#records.tables;
+    if (schema !== driver.schema) driver.options = { ...options, schema };
+    const executor = new MigrationExecutor(view);
+    driver.options = options;
+    return executor;
+  }
+
+  async #unfinished(): Promise<Record<string, string> | undefined> {
+    // Only in the current schema: a later one on the search path may hold another tenant's mark.
+    const { rowCount } = await this.#client.query(
+      'SELECT FROM pg_class JOIN pg_namespace n ON n.oid = relnamespace WHERE nspname = current_schema() AND relname = $1',
+      [UNFINISHED],
+    );
+    if (!rowCount) return undefined;
+    return (await this.#client.query<Record<string, string>>(`TABLE ${UNFINISHED}`)).rows[0];
+  }
+
   // Qualified, since a later schema on the search path may have a mark of its own.
   async #unmark(): Promise<string> {
     const { searchSchema = 'public' } = (await this.#dataSource()).driver as PostgresDriver;
@@ -220,7 +243,7 @@ export class TypeormHistory implements History {
         this.#base,
         (own) => new MigrationRunner(own, this.#client, () => this.#unprotected),
       );
-      const options = { ...view.options, migrationsTableName: this.#config.migrationsTable };
+      const options = { ...view.options, migrationsTableName: this.#records.tables[0].name };
       Object.assign(view, { options, isInitialized: true });
       await describeServer(view, driver);
       return view;
@@ -236,13 +259,6 @@ export class TypeormHistory implements History {
 
 type Mode = DatabaseConfig['migrationsTransaction'];
 type Guarded = (work: () => Promise<unknown>) => Promise<unknown>;
-
-function recordOf({
-  name,
-  version,
-}: Migration): Parameters<MigrationExecutor['deleteMigration']>[0] {
-  return { id: undefined, name, timestamp: Number(version) };
-}
 
 function naming(migration: Migration | undefined): (error: unknown) => never {
   return (error) => {

@@ -1,4 +1,5 @@
 import { escapeIdentifier, type Client } from 'pg';
+import type { RecordTable } from './record-tables';
 
 /**
  * SQL that restores TypeORM's records of views and generated columns. It knows them only by these,
@@ -7,10 +8,11 @@ import { escapeIdentifier, type Client } from 'pg';
  */
 export async function metadataInserts(
   client: Client,
-  home: string,
+  { schema, name }: RecordTable,
   isPortable: boolean,
 ): Promise<string[]> {
-  const table = `${escapeIdentifier(home)}.typeorm_metadata`;
+  const bare = name === 'typeorm_metadata' ? name : escapeIdentifier(name);
+  const table = `${escapeIdentifier(schema)}.${bare}`;
   const { rowCount } = await client.query('SELECT WHERE to_regclass($1) IS NOT NULL', [table]);
   if (rowCount === 0) return [];
   const { rows } = await client.query<{ sql: string }>(
@@ -20,7 +22,7 @@ export async function metadataInserts(
               CASE WHEN schema = $2 THEN 'current_schema()' ELSE quote_nullable(schema) END,
               "table", name, value) COLLATE "C" AS sql
        FROM ${table} ORDER BY 1`,
-    isPortable ? ['typeorm_metadata', home] : [table, null],
+    isPortable ? [bare, schema] : [table, null],
   );
   return rows.map(({ sql }) => sql);
 }

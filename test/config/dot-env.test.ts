@@ -34,3 +34,24 @@ it("leaves the app's other variables alone", () => {
 it('finds nothing in a folder, or where there is no file', () => {
   expect([readDotEnv(folder), readDotEnv(join(folder, 'none'))]).toEqual([{}, {}]);
 });
+
+it.each([
+  ['a name above', 'N=shop\nX=db/${N}_1', 'db/shop_1'],
+  ['a name below, through another', 'X=${A}\nA=${B}\nB=shop', 'shop'],
+  ['double quotes, CRLF and a byte order mark', '\uFEFFN=shop\r\nX="${N} 1"\r\n', 'shop 1'],
+  ['a variable that is set, which wins', 'SET=file\nX=${SET}', 'pa${N}$x'],
+  ['an empty value', 'N=\nX=a${N}b', 'ab'],
+  ['a default for an empty value', 'N=\nX=${N:-a}${N-b}${NONE-c}', 'ac'],
+  ['a default inside a default', 'N=shop\nX=${NONE:-${NIL:-${N}}}', 'shop'],
+  ['a default for itself', 'X=${X:-shop}', 'shop'],
+  ['dollars of a password', 'word=no\nX=pa$word$$1$&\\$', 'pa$word$$1$&\\$'],
+  ['a password that is put in', "P='a${N}$&'\nN=no\nX=u:${P}@h", 'u:a${N}$&@h'],
+  ['single quotes', "N=shop\nexport X = '${N}' # as it is", '${N}'],
+  ['the quotes of the last line', "N=shop\nX='${N}'\nX=${N}", 'shop'],
+  ['escapes', 'N=shop\nX=\\${N} $${N}', '${N} ${N}'],
+  ['a name that is not defined', 'X=a${NONE}${constructor}', 'a${NONE}${constructor}'],
+  ['braces that do not close', 'N=shop\nX=a${N:-b${', 'a${N:-b${'],
+  ['a cycle', 'X=${A}\nA=${X}', '${X}'],
+])('expands with %s', (_, text, expected) => {
+  expect(readDotEnv(write('.env', text), { SET: 'pa${N}$x' }).X).toBe(expected);
+});

@@ -131,7 +131,11 @@ export const MIGRATION_COMMANDS: readonly Command[] = [
     examples: ['db:abort_if_pending_migrations --env production'],
     run: (call) =>
       call.perform<MigrationStatus>({
-        task: (tasks, source, options) => tasks.checkPendingMigrations(source, options),
+        task: (_tasks, source, options) =>
+          (require('../../tasks/migrate') as typeof import('../../tasks/migrate')).abortIfPending(
+            source,
+            options,
+          ),
         lines: (report, configOf) => summary(report, () => 'up to date', configOf),
       }),
   },

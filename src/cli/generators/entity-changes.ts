@@ -1,7 +1,8 @@
 import { existsSync } from 'node:fs';
-import type { DataSource, DataSourceOptions, EntityMetadata } from 'typeorm';
+import type { DataSource, DataSourceOptions } from 'typeorm';
 import { ConfigurationError, ConnectsToError } from '../../errors';
 import { migrationStatus } from '../../tasks';
+import { extensionsOf } from '../../tasks/typeorm-prerequisites';
 import { createDataSource } from '../../typeorm';
 import { Entities } from '../../typeorm/entities';
 import { dataSourceOn, writersOf } from '../../typeorm/schema/writers';
@@ -18,13 +19,6 @@ interface Query {
   readonly query: string;
   readonly parameters?: unknown;
 }
-
-const EXTENSION_OF_TYPE = new Map([
-  ...['citext', 'hstore', 'cube', 'ltree', 'vector'].map((type) => [type, type] as const),
-  ['halfvec', 'vector'],
-  ['geometry', 'postgis'],
-  ['geography', 'postgis'],
-]);
 
 /** What would make the database fit the entities that live in it, and no others. */
 export async function changesOf(app: App, target: Target): Promise<Changes> {
@@ -56,13 +50,18 @@ export async function changesOf(app: App, target: Target): Promise<Changes> {
 }
 
 /** A pending migration's changes would be written a second time. */
-async function checkMigrated({ handler, entities }: App, { config, paths }: Target): Promise<void> {
-  const report = await migrationStatus(handler, { database: config.name, entities }).catch(
-    (error: unknown) => {
-      // The first migration makes its folder.
-      if (paths.some((path) => existsSync(path))) throw error;
-    },
-  );
+async function checkMigrated(
+  { handler, entities, dataSource }: App,
+  { config, paths }: Target,
+): Promise<void> {
+  const report = await migrationStatus(handler, {
+    database: config.name,
+    entities,
+    dataSource,
+  }).catch((error: unknown) => {
+    // The first migration makes its folder.
+    if (paths.some((path) => existsSync(path))) throw error;
+  });
   const [status] = report?.databases ?? [];
   if (status?.error) throw new ConnectsToError(status.code ?? 'DATABASE_UNAVAILABLE', status.error);
   const waiting = status?.migrations?.find(
@@ -83,36 +82,34 @@ async function dataSourceOf({ handler, entities, dataSource: own }: App): Promis
     own ?? createDataSource(handler, { entities: entities as DataSourceOptions['entities'] });
   if (dataSource.isInitialized) return dataSource;
   const quiet = { synchronize: false, migrationsRun: false, dropSchema: false, logging: false };
-  return await dataSource.setOptions(quiet).initialize();
+  // TypeORM's own loader would fail on a pattern of TypeScript files.
+  const loaded = {
+    entities: entities as DataSourceOptions['entities'],
+    migrations: [],
+    subscribers: [],
+  };
+  return await dataSource.setOptions({ ...quiet, ...loaded }).initialize();
 }
 
 /** What TypeORM makes on connecting, outside any migration, and so the other shards would lack. */
 function groundwork(view: DataSource, queries: readonly Query[]): Query[] {
   const sql = queries.map(({ query }) => query).join('\n');
-  const extensions = view.entityMetadatas
-    .flatMap(extensionsOf)
-    .filter((name) => name !== undefined);
+  const extensions = view.entityMetadatas.flatMap(extensionsOf);
   if (sql.includes('uuid_generate_v4')) extensions.push('uuid-ossp');
   const needed =
     Reflect.get(view.options, 'installExtensions') === false ? [] : new Set(extensions);
   const statements = [...needed].map((name) => `CREATE EXTENSION IF NOT EXISTS "${name}"`);
 
-  const table = view.driver.escape(view.metadataTableName);
+  const { schema } = view.options as { schema?: string };
+  const table = [...(schema ? [schema] : []), view.metadataTableName]
+    .map((name) => view.driver.escape(name))
+    .join('.');
   if (sql.includes(table)) {
     statements.push(
       `CREATE TABLE IF NOT EXISTS ${table} ("type" varchar NOT NULL, "database" varchar, "schema" varchar, "table" varchar, "name" varchar, "value" text)`,
     );
   }
   return statements.map((query) => ({ query }));
-}
-
-function extensionsOf({ columns, exclusions }: EntityMetadata): (string | undefined)[] {
-  return [
-    ...columns.map(({ type }) =>
-      typeof type === 'string' ? EXTENSION_OF_TYPE.get(type) : undefined,
-    ),
-    ...exclusions.map(() => 'btree_gist'),
-  ];
 }
 
 function statementOf({ query, parameters }: Query, database: string | undefined): string {

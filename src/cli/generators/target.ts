@@ -1,5 +1,7 @@
+import { relative } from 'node:path';
 import type { DatabaseConfig } from '../../config/database-config';
 import { ConfigurationError, listNames } from '../../errors';
+import { itemsOf } from '../../tasks/app-options';
 import { MigrationPaths } from '../../tasks/migration-paths';
 import { Task } from '../../tasks/task';
 import type { Call } from '../call';
@@ -20,7 +22,17 @@ export async function targetOf(name: string, call: Call, project: Project): Prom
   const { source, options } = await call.setup();
   const task = Task.configured(name, source, options);
   const isPrisma = project.orms.join() === 'prisma';
-  const paths = new MigrationPaths(task.root, isPrisma ? 'prisma/migrations' : undefined);
+  const namesNone = task.all.every(({ migrationsPaths }) => migrationsPaths.length === 0);
+  const ofApp = itemsOf(task.app.migrations).find(
+    (one): one is string =>
+      namesNone &&
+      typeof one === 'string' &&
+      !/(^|\/)(dist|build)\//.test(relative(task.root, one)),
+  );
+  const paths = new MigrationPaths(
+    task.root,
+    ofApp ?? (isPrisma ? 'prisma/migrations' : undefined),
+  );
   const keyOf = (config: DatabaseConfig): string => paths.keyOf(config);
 
   const groups = groupBy(task.selected, keyOf);

@@ -27,6 +27,10 @@ export function registerKeyColumns(columns: readonly [RoleManager, KeyColumn][])
   }
 }
 
+export function registeredKeyColumns(manager: RoleManager): KeyColumn[] {
+  return [...(registered.get(manager)?.values() ?? [])];
+}
+
 export function hasRival(column: KeyColumn): boolean {
   return rivals.has(column);
 }

@@ -13,7 +13,8 @@ import { tablesOf } from './tables';
 import { complete, visit } from './visit';
 
 /** The options of `adoptTenants`. */
-export interface AdoptOptions extends TableOptions, Pick<TaskOptions, 'entities' | 'concurrency'> {
+export interface AdoptOptions
+  extends TableOptions, Pick<TaskOptions, 'entities' | 'dataSource' | 'concurrency'> {
   /** Say what it would do, and place no key. */
   readonly dryRun?: boolean | undefined;
 }

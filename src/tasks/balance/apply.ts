@@ -25,7 +25,7 @@ export interface BalancingMove extends PlannedMove {
 
 export interface ApplyOptions extends Pick<
   MoveTenantOptions,
-  'offline' | 'maxPause' | 'timeout' | 'sourceHost' | 'entities'
+  'offline' | 'maxPause' | 'timeout' | 'sourceHost' | 'entities' | 'dataSource'
 > {
   /** The most moves at once. By default 4, or fewer if the servers lack replication slots or workers. */
   readonly concurrency?: number | undefined;
@@ -83,6 +83,7 @@ export async function applyMoves(
     timeout,
     sourceHost,
     entities,
+    dataSource,
     onMove,
     concurrency = DEFAULT_CONCURRENCY,
   }: ApplyOptions,
@@ -101,6 +102,7 @@ export async function applyMoves(
         timeout,
         sourceHost,
         entities,
+        dataSource,
       });
       return { outcome: 'moved', pausedMs };
     } catch (thrown) {

@@ -14,7 +14,7 @@ import { visit } from './visit';
 
 /** The options of `shardStats`. */
 export interface ShardStatsOptions
-  extends TableOptions, Pick<TaskOptions, 'entities' | 'concurrency'> {
+  extends TableOptions, Pick<TaskOptions, 'entities' | 'dataSource' | 'concurrency'> {
   /** Seconds for which the load is watched. By default 5; with 0 it is not measured. */
   readonly interval?: number | undefined;
 }

@@ -49,13 +49,14 @@ async function sampleGroups({
   const sample = async (config: DatabaseConfig): Promise<Omit<Sample, 'name'>> => {
     const group = await groups.of(config);
     return await withClient(config, async (client) => {
-      const states = await (await group.set.historyOn(client, config)).states();
+      const history = await group.set.historyOn(client, config);
+      const states = await history.states();
       const reached = states
         .filter(({ state }) => state !== 'pending' && state !== 'missing')
         .map(({ name, state }) => [name, state === 'failed']);
       const home = await homeSchema(client, config);
       const scope = scopes.get(group) ?? 'all';
-      const shape = await shapeOf(client, scope, home, group.set.tableOf(config));
+      const shape = await shapeOf(client, scope, home, history.tables);
       const key = digest([...shape]);
       if (!shapes.has(key)) shapes.set(key, shape);
       return { stage: digest([group.key, reached]), shape: shapes.get(key) ?? shape };

@@ -4,24 +4,46 @@ import { connectionClassOf, declarationOf } from '../../context/connection-class
 import { keyPropertyOf } from '../../context/shard-key';
 import { quoteName } from '../../errors';
 import { readCollation, type ColumnName } from '../../sharding/keys/collation';
+import { registeredKeyColumns } from '../../sharding/keys/shared-columns';
+import type { Task } from '../task';
 import type { Verdict } from './check';
 
-/** An entity's table, and its key if it has one. */
+/** An entity's or a Prisma model's table, and its key if it has one. */
 export interface EntityTable {
   readonly connectionClass: object | undefined;
   readonly schema: string | undefined;
   readonly table: string;
   readonly key:
-    { readonly column: string; hydrate(this: void, value: unknown): unknown } | undefined;
+    { readonly column: string; readonly hydrate?: (value: unknown) => unknown } | undefined;
 }
 
-export async function tablesOfEntities(entities: readonly unknown[]): Promise<EntityTable[]> {
+export async function tablesOfApp(task: Task): Promise<EntityTable[]> {
+  return [...(await tablesOfEntities(task)), ...tablesOfModels(task)];
+}
+
+/** Only the models whose key `@map` renames, since the others are found by the key's name. */
+function tablesOfModels({ topology }: Task): EntityTable[] {
+  return topology.managers.flatMap((manager) => {
+    const { connectionClass } = manager;
+    const shardKey = connectionClass && declarationOf(connectionClass)?.options?.shardKey;
+    return registeredKeyColumns(manager)
+      .filter(({ orm, name }) => orm === 'Prisma' && folded(name) !== folded(shardKey ?? ''))
+      .map((column) => {
+        const hydrate = (label: unknown): unknown => column.keyOfStored(String(label));
+        const key = { column: column.name, ...(column.enumLabels && { hydrate }) };
+        return { connectionClass, schema: column.schema, table: column.table, key };
+      });
+  });
+}
+
+async function tablesOfEntities(task: Task): Promise<EntityTable[]> {
+  const entities = await task.entities();
   if (entities.length === 0) return [];
   // Only now, since an app with Prisma has no TypeORM.
   const typeorm = require('typeorm') as typeof import('typeorm');
   const { Unconnected } =
     require('../../typeorm/schema/unconnected') as typeof import('../../typeorm/schema/unconnected');
-  const dataSource = await Unconnected.of(entities);
+  const dataSource = await Unconnected.of(entities, task.app);
   const schemas = entities.filter((one) => typeorm.InstanceChecker.isEntitySchema(one));
   return dataSource.entityMetadatas
     .filter(({ tableType }) => tableType === 'regular' || tableType === 'closure')

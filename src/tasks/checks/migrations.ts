@@ -1,5 +1,7 @@
 import { listNames } from '../../errors';
 import type { MigrationState } from '../history';
+import { warnOfLeftOut } from '../left-out';
+import { checkNotRecordedElsewhere, pendingOf } from '../other-records';
 import type { Check } from './check';
 
 const TROUBLES: readonly (readonly [MigrationState['state'], string, string])[] = [
@@ -11,12 +13,14 @@ const TROUBLES: readonly (readonly [MigrationState['state'], string, string])[] 
 
 export const migrationsCheck: Check = {
   name: 'migrations',
-  prepare:
-    ({ groups }) =>
-    async (client, config) => {
+  async prepare({ task, groups }) {
+    await warnOfLeftOut(task, groups);
+    return async (client, config) => {
       if (!config.databaseTasks) return undefined;
-      const { set } = await groups.of(config);
-      const states = await (await set.historyOn(client, config)).states();
+      const group = await groups.of(config);
+      const history = await group.set.historyOn(client, config);
+      const states = await history.states();
+      await checkNotRecordedElsewhere(client, config, group, history, pendingOf(states));
       const troubles = TROUBLES.flatMap(([wanted, what, cure]) => {
         const names = states.filter(({ state }) => state === wanted).map(({ name }) => name);
         return names.length > 0 ? [`${what}: ${listNames(names)}. ${cure}`] : [];
@@ -26,5 +30,6 @@ export const migrationsCheck: Check = {
       }
       const level = states.some(({ state }) => state === 'failed') ? 'error' : 'warning';
       return { level, message: troubles.join(' ') };
-    },
+    };
+  },
 };

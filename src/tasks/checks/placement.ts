@@ -7,7 +7,7 @@ import { findShardOfKey } from '../../context/key-lookup';
 import { isUnknownShard, listNames, quoteName } from '../../errors';
 import { reachesOf } from '../reach';
 import type { Check, Verdict } from './check';
-import { checkCollation, folded, tablesOfEntities, type EntityTable } from './key-columns';
+import { checkCollation, folded, tablesOfApp, type EntityTable } from './key-columns';
 
 interface Column {
   readonly schema: string;
@@ -19,7 +19,7 @@ interface Column {
   readonly lacksZone: boolean;
 }
 
-type KeyColumn = Column & { readonly hydrate?: (value: unknown) => unknown };
+type KeyColumn = Column & { readonly hydrate?: ((value: unknown) => unknown) | undefined };
 
 const PAGES_SAMPLED = 500;
 const KEYS_SAMPLED = 1000;
@@ -45,7 +45,7 @@ export const placementCheck: Check = {
       for (const { manager } of reachesOf(task, config)) {
         const options = manager.connectionClass && declarationOf(manager.connectionClass)?.options;
         if (!options?.shardBy) continue;
-        const tables = await (entities ??= tablesOfEntities(task.options.entities ?? []));
+        const tables = await (entities ??= tablesOfApp(task));
         const { found, missing } = await keyColumnsOf(client, manager, options.shardKey, tables);
         if (missing.length > 0) {
           const message = `Found no column ${listNames(missing)}, so its keys are not checked.`;

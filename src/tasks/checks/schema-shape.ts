@@ -1,5 +1,6 @@
 import type { Client } from 'pg';
 import type { Scope } from '../dump-scope';
+import type { RecordTable } from '../record-tables';
 
 /** Each object's definition, by its kind and name. */
 export type Shape = ReadonlyMap<string, string>;
@@ -12,7 +13,7 @@ const OBJECTS = `
                 ELSE nspname = ANY ($1) END),
   installed AS (SELECT classid, objid FROM pg_depend WHERE deptype = 'e'),
   records AS (
-    SELECT oid FROM pg_class WHERE relname = $2 OR starts_with(relname, 'connects_to_unfinished')),
+    SELECT oid FROM pg_class WHERE relname = ANY ($2) OR starts_with(relname, 'connects_to_unfinished')),
   relations AS (
     SELECT oid, oid::regclass::text AS name, relkind, relpersistence, relrowsecurity, relpartbound
       FROM pg_class c
@@ -79,7 +80,7 @@ export async function shapeOf(
   client: Client,
   scope: Scope,
   home: string,
-  recordsTable: string,
+  records: readonly RecordTable[],
 ): Promise<Shape> {
   // Under an empty path every name has its schema, whatever this user may see.
   await client.query(`BEGIN READ ONLY;
@@ -88,7 +89,7 @@ export async function shapeOf(
   try {
     const { rows } = await client.query<{ object: string; definition: string }>(OBJECTS, [
       scope === 'all' ? null : scope === 'own' ? [home] : scope,
-      recordsTable,
+      records.map(({ name }) => name),
     ]);
     const name = home.replaceAll('"', '""').replace(/\W/g, '\\$&');
     const qualifier = new RegExp(`(?<![\\w$."])(${name}|"${name}")\\.`, 'g');

@@ -81,6 +81,7 @@ async function begin(
     );
     const id = randomBytes(8).toString('hex');
     const plan = {
+      task: run.task,
       id,
       key,
       source,

@@ -5,7 +5,8 @@ import type { MoveProgress } from './move';
 import type { TableOptions } from './tenant-tables';
 
 /** Where `moveTenant` takes a key, and how. */
-export interface MoveTenantOptions extends TableOptions, Pick<TaskOptions, 'entities'> {
+export interface MoveTenantOptions
+  extends TableOptions, Pick<TaskOptions, 'entities' | 'dataSource'> {
   /** The shard to move to. Only `abort` needs none. */
   readonly to?: string | undefined;
   /** Stop the tenant's writes while its rows are copied. It needs no logical replication. */

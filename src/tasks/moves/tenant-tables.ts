@@ -2,9 +2,11 @@ import { escapeIdentifier, escapeLiteral } from 'pg';
 import { placeOf } from '../../pool/budget';
 import { declarationOf } from '../../context/connection-class';
 import { ConfigurationError, listNames, quoteName } from '../../errors';
-import { folded, tablesOfEntities } from '../checks/key-columns';
+import { metadataTableOf } from '../app-options';
+import { folded, tablesOfApp } from '../checks/key-columns';
 import type { DirectoryTask } from '../directory-task';
 import { searchedSchemas } from '../home-schema';
+import { typeormTableList } from '../record-tables';
 import { keysOfJunctions } from './junctions';
 import type { Side } from './side';
 
@@ -52,7 +54,7 @@ const RELATIONS = `
     FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
    WHERE relkind IN ('r', 'p', 'v', 'm') AND NOT relispartition
      AND (nspname = $1 OR $2::name[] IS NOT NULL AND nspname <> ALL ($2) AND nspname !~ '^pg_|^(information_schema|connects_to)$')
-     AND relname NOT IN ($3, '_prisma_migrations', 'typeorm_metadata') AND NOT starts_with(relname, 'connects_to_unfinished')
+     AND relname <> ALL ($3::name[] || '{_prisma_migrations,typeorm_metadata}') AND NOT starts_with(relname, 'connects_to_unfinished')
      AND NOT EXISTS (SELECT FROM pg_depend WHERE classid = c.tableoid AND objid = c.oid AND deptype = 'e')
    ORDER BY 1, 2`;
 
@@ -86,12 +88,13 @@ export async function catalogueOf(
   options: TableOptions,
 ): Promise<Catalogue> {
   const { task, link } = run;
+  const records = await typeormTableList(side.client, task, side.config);
   const { rows } = await side.client.query<Relation>(RELATIONS, [
     side.home,
     await otherSchemas(run, side),
-    side.config.migrationsTable,
+    [...records.map(({ name }) => name), metadataTableOf(task.app)],
   ]);
-  const entities = await tablesOfEntities(task.options.entities ?? []);
+  const entities = await tablesOfApp(task);
   const known = task.topology.tables;
   const isOwn = (target: object | undefined): boolean =>
     target !== undefined && task.topology.managerOf(target)?.directory === link;

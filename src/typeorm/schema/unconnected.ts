@@ -6,8 +6,18 @@ const SILENT = new Proxy({}, { get: () => (): void => {} }) as Logger;
 
 /** A DataSource that only holds the metadata of entities, for tasks that run beside the app's own. */
 export class Unconnected extends DataSource {
-  static async of(entities: readonly unknown[]): Promise<DataSource> {
-    const options = { type: 'postgres', driver: pg, logger: SILENT, entities: [...entities] };
+  /** `app` holds the options of the app's own. As in TypeORM's command, its subscribers are left out. */
+  static async of(entities: readonly unknown[], app: object = {}): Promise<DataSource> {
+    const options = {
+      ...app,
+      type: 'postgres',
+      driver: pg,
+      logger: SILENT,
+      entities: [...entities],
+      migrations: [],
+      subscribers: [],
+      cache: false,
+    };
     const dataSource = new Unconnected(options as DataSourceOptions);
     // Building binds each BaseEntity to this DataSource, and the app may be using its own.
     const bound = entities

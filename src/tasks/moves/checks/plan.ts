@@ -1,3 +1,4 @@
+import type { Task } from '../../task';
 import type { Move } from '../move';
 import type { Side } from '../side';
 
@@ -6,6 +7,7 @@ export interface Plan extends Pick<
   Move,
   'id' | 'key' | 'source' | 'target' | 'tables' | 'kept' | 'offline'
 > {
+  readonly task: Task;
   /** Whether the target still has the rows that the tenant left there, which go first. */
   readonly isReturn: boolean;
   readonly sourceHost: string | undefined;

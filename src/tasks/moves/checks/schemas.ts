@@ -1,13 +1,18 @@
 import { escapeIdentifier } from 'pg';
 import { listNames, quoteName } from '../../../errors';
 import { shapeOf } from '../../checks/schema-shape';
+import { quotedTable, typeormTableList } from '../../record-tables';
+import type { Task } from '../../task';
 import type { Side } from '../side';
 import { labelOf, nameOn, type TenantTable } from '../tenant-tables';
 import type { MoveCheck } from './plan';
 
 /** Indexes, triggers and functions may differ: they change no row that is copied. */
-export const schemasCheck: MoveCheck = async ({ source, target, tables }) => {
-  const [from, to] = await Promise.all([factsOf(source, tables), factsOf(target, tables)]);
+export const schemasCheck: MoveCheck = async ({ task, source, target, tables }) => {
+  const [from, to] = await Promise.all([
+    factsOf(task, source, tables),
+    factsOf(task, target, tables),
+  ]);
   const isSameGroup = source.config.migrationsPaths.join() === target.config.migrationsPaths.join();
   const differing = [...new Set([...from.keys(), ...to.keys()])].filter((name) => {
     const isShared = from.has(name) && to.has(name);
@@ -43,10 +48,15 @@ export const keyCheck: MoveCheck = async ({ source, tables, key }) => {
   return faults;
 };
 
-async function factsOf(side: Side, tables: readonly TenantTable[]): Promise<Map<string, string>> {
+async function factsOf(
+  task: Task,
+  side: Side,
+  tables: readonly TenantTable[],
+): Promise<Map<string, string>> {
   const { client, config, home, ask } = side;
   const schemas = [...new Set([home, ...tables.flatMap(({ schema }) => schema ?? [])])];
-  const shape = await shapeOf(client, schemas, home, config.migrationsTable);
+  const typeormTables = await typeormTableList(client, task, config);
+  const shape = await shapeOf(client, schemas, home, typeormTables);
   const quoted = await ask(
     "SELECT concat_ws('.', quote_ident(schema), quote_ident(name)) AS name FROM unnest($1::text[], $2::text[]) AS t (schema, name)",
     [tables.map(({ schema }) => schema), tables.map(({ name }) => name)],
@@ -70,11 +80,12 @@ async function factsOf(side: Side, tables: readonly TenantTable[]): Promise<Map<
   facts.set('the encoding', (await ask('SHOW server_encoding'))[0]?.server_encoding as string);
   // One that only changes data leaves no other trace, and would run on the moved rows twice or never.
   const records = [
-    [config.migrationsTable, 'name'],
-    ['_prisma_migrations', 'migration_name'],
-  ] as const;
+    ...typeormTables.map((table) => [table, 'name'] as const),
+    [{ schema: home, name: '_prisma_migrations' }, 'migration_name'] as const,
+  ];
+  const applied = new Set<unknown>();
   for (const [table, column] of records) {
-    const name = `${escapeIdentifier(home)}.${escapeIdentifier(table)}`;
+    const name = quotedTable(table);
     if (
       !(
         await ask('SELECT FROM pg_attribute WHERE attrelid = to_regclass($1) AND attname = $2', [
@@ -84,10 +95,8 @@ async function factsOf(side: Side, tables: readonly TenantTable[]): Promise<Map<
       )[0]
     )
       continue;
-    const [row] = await ask(
-      `SELECT array_agg(DISTINCT ${column} COLLATE "C")::text AS names FROM ${name}`,
-    );
-    facts.set('the migrations', String(row?.names));
+    for (const row of await ask(`SELECT ${column} AS name FROM ${name}`)) applied.add(row.name);
+    facts.set('the migrations', [...applied].map(String).sort().join());
   }
   return facts;
 }

@@ -1,0 +1,20 @@
+import type { DatabaseConfig } from '../config/database-config';
+import { listNames, quoteName } from '../errors';
+import { placeOf } from '../pool/budget';
+import { configuredHome } from './home-schema';
+
+/** What to say of entries that lead to the same tables, as a copied one does that kept its `database`. */
+export function describeTwins(configs: readonly DatabaseConfig[]): string[] {
+  const bySite = new Map<string, DatabaseConfig[]>();
+  for (const config of configs) {
+    // A user may have a search path of its own.
+    const schema = [configuredHome(config), config.address.user, config.variables.search_path];
+    const site = JSON.stringify([placeOf(config), schema, config.migrationsTable]);
+    bySite.set(site, [...(bySite.get(site) ?? []), config]);
+  }
+  return [...bySite.values()].flatMap(([first, ...others]) =>
+    first && others.length > 0
+      ? `${listNames([first, ...others].map(({ name }) => name))} name one database, ${quoteName(first.address.database)}, on one server, and so share their tables. Give each its own database or schema_search_path, or set database_tasks: false on all but one.`
+      : [],
+  );
+}
