@@ -115,7 +115,13 @@ export async function checkPendingMigrations(
   source: TaskSource,
   options: TaskOptions = {},
 ): Promise<TaskReport<MigrationStatus>> {
-  return checkNonePending(await migrationStatus(source, options));
+  const task = await Task.start('db:migrate:status', source, options);
+  // An app's start-up does not pay for a search of its folders, unless there is nothing to check.
+  const warnIfEmpty = async (_task: Task, groups: Groups): Promise<void> => {
+    const all = await Promise.all(task.selected.map((config) => groups.of(config)));
+    if (all.every(({ set }) => set.migrations.length === 0)) await warnOfLeftOut(task, groups);
+  };
+  return checkNonePending(await statusOf(task, warnIfEmpty));
 }
 
 /** For a deploy's gate, which must not pass because it saw no migrations, or only one database. */

@@ -18,6 +18,7 @@ const NOT_SOURCES =
   '**/{node_modules,vendor,dist,build,out,coverage,tmp,test,tests,__tests__,fixtures,examples}/**';
 const DEPTH = 6;
 const TYPEORM_CLASS = /\bclass\s+([\w$]*\d{13})\b/g;
+const TYPEORM_NAME = /\bname\b[^=\n]{0,12}=\s*['"`]([\w$]*\d{13})['"`]/g;
 
 /**
  * The app's folders that hold migrations which no entry names. `known` are the names of those that
@@ -45,7 +46,7 @@ export async function strayFolders(task: Task, known: ReadonlySet<string>): Prom
   return [...new Set(folders)].sort();
 }
 
-/** Of every environment, and of entries that take no tasks, such as a tenants' template. */
+/** Also those of a tenants' template, and of a database that only another environment has. */
 async function namedFiles({ configurations, root }: Task): Promise<Set<string>> {
   const usual = new MigrationPaths(root);
   const current = configurations
@@ -55,6 +56,7 @@ async function namedFiles({ configurations, root }: Task): Promise<Set<string>> 
   const others = configurations.environments
     .filter((env) => env !== configurations.env && !configurations.lacksEnv)
     .flatMap((env) => configurations.writtenEntries(env))
+    .filter(({ name }) => configurations.configsFor({ name, includeHidden: true }).length === 0)
     .flatMap(({ value }) => pathsWritten(value));
   const files = await Promise.all(
     // A bad path is reported by the task that needs it.
@@ -73,5 +75,9 @@ function pathsWritten(entry: unknown): string[] {
 function namesIn(file: string): string[] {
   if (isPrismaScript(file)) return [basename(dirname(file))];
   if (!CODE.test(file)) return [];
-  return [...readFileSync(file, 'utf8').matchAll(TYPEORM_CLASS)].map(([, name = '']) => name);
+  const text = readFileSync(file, 'utf8');
+  const [named = [], classes = []] = [TYPEORM_NAME, TYPEORM_CLASS].map((pattern) =>
+    [...text.matchAll(pattern)].map(([, name = '']) => name),
+  );
+  return named.length > 0 ? named : classes;
 }

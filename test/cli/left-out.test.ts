@@ -68,6 +68,16 @@ it('warns of a folder beside the named ones, and not of sources, packages or oth
   });
 });
 
+it("does not take another environment's migrations_paths for this one's", async () => {
+  const production = { ...settings('two'), migrations_paths: 'db/main' };
+  const app = newApp({
+    'config/database.yml': { development: settings('one'), production },
+    'db/main/a.ts': tableMigration('a', 1),
+  });
+
+  expect((await app.json('db:migrate')).error).toContain('the migrations in db/main');
+});
+
 it('lets DATABASE_URL stand in for a missing environment of one database, with a warning', async () => {
   const app = newApp({ ...config(), 'db/migrate/a.ts': tableMigration('a', 1) });
 
