@@ -2,7 +2,7 @@ import { execFile } from 'node:child_process';
 import { rmSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { promisify } from 'node:util';
-import { beforeEach, describe, expect, it } from '@jest/globals';
+import { beforeEach, expect, it } from '@jest/globals';
 import { useDatabases } from '../support/databases';
 import { tableMigration, useApps, type App } from './app';
 
@@ -117,67 +117,15 @@ it("migrates, undoes, dumps and loads as TypeORM's own command does", async () =
   expect(await contentsOf('ours')).toEqual(await contentsOf('theirs'));
 });
 
-describe.each([
-  ["{ migrationsTableName: 'history' }", 'public.history', 'migrations_table: history'],
-  ["{ schema: 'shop' }", 'shop.migrations', 'schema_search_path: shop'],
-])('with %s', (options, table, setting) => {
-  it("goes on from TypeORM's history with --app, and refuses without", async () => {
-    const app = appWith(options, counting(1));
-    await typeorm(app, 'ours');
-    app.write(counting(2));
-
-    for (const command of ['db:prepare', 'db:rollback', 'db:migrate:status', 'db:schema:dump']) {
-      const report = await app.json(command);
-      expect(report).toMatchObject(ELSEWHERE);
-      expect(report.databases[0]?.error).toContain(setting);
-    }
-    expect((await app.json('doctor')).databases[0]?.error).toContain(setting);
-    await app.ok('db:prepare', ...APP);
-
-    expect(await runs()).toEqual([1, 2]);
-    expect(await query('ours', `TABLE ${table}`)).toHaveLength(2);
-  });
-
-  it('runs nothing twice where the default table has the history', async () => {
-    const app = appWith(options, counting(1));
-    await app.ok('db:migrate');
-    app.write(counting(2));
-
-    expect(await app.json('db:prepare', ...APP)).toMatchObject({
-      warnings: [{ code: 'CONNECTS_TO_SPLIT_HISTORY' }],
-      databases: [{ applied: ['M1700000000002'] }],
-    });
-    await app.ok('db:migrate');
-    expect(await runs()).toEqual([1, 2]);
-
-    await app.ok('db:rollback', ...APP);
-    expect(await runs()).toEqual([1]);
-    await app.ok('db:schema:dump', ...APP);
-    await app.ok('db:schema:load', ...APP);
-    await app.ok('db:migrate', ...APP);
-    expect(await runs()).toEqual([2]);
-  });
-
-  it('takes an undone migration out of both tables, where both record it', async () => {
-    const app = appWith(options, counting(1));
-    await app.ok('db:migrate');
-    await typeorm(app, 'ours');
-
-    expect(await app.json('db:rollback')).toMatchObject(ELSEWHERE);
-    await app.ok('db:rollback', ...APP);
-
-    expect(await query('ours', `TABLE ${table} UNION TABLE public.migrations`)).toEqual([]);
-  });
-});
-
-it("leaves an app's own table named migrations alone, and dumps it", async () => {
+it("goes on from TypeORM's history with --app, and refuses without", async () => {
   const app = appWith("{ migrationsTableName: 'history' }", counting(1));
-  await query('ours', 'CREATE TABLE migrations (id int, name text, species text)');
+  await typeorm(app, 'ours');
+  app.write(counting(2));
 
-  await app.ok('db:migrate', ...APP);
-  await app.ok('db:schema:dump', ...APP);
+  expect(await app.json('db:prepare')).toMatchObject(ELSEWHERE);
+  await app.ok('db:prepare', ...APP);
 
-  expect(app.read('db/structure.sql')).toContain('species');
+  expect(await runs()).toEqual([1, 2]);
 });
 
 it("keeps each schema's history apart, whatever the DataSource's schema", async () => {

@@ -15,7 +15,7 @@ const warned = (code: string, words: string) => ({
 
 beforeEach(() => query('one', 'DROP SCHEMA public CASCADE; CREATE SCHEMA public'));
 
-it.each([undefined, 'prisma/migrations/*/migration.sql', './prisma/migrations/*'])(
+it.each([undefined, 'prisma/migrations/*/migration.sql', './prisma/migrations/**'])(
   'stops at a Prisma folder with no migration.sql, with the path %s',
   async (path) => {
     const app = newApp({
