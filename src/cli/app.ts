@@ -24,7 +24,7 @@ export interface App {
 export async function loadApp(file: string, env: string | undefined): Promise<App> {
   const exported: unknown = await (await loadModule(file)).default;
   const members = Object(exported) as Record<string, unknown>;
-  const { handler, entities, classes, prisma } = members;
+  const { handler, entities, classes } = members;
   if (!(handler instanceof ConnectionHandler)) {
     const isCopy = (handler as object | undefined)?.constructor?.name === 'ConnectionHandler';
     throw new ConfigurationError(
@@ -43,6 +43,7 @@ export async function loadApp(file: string, env: string | undefined): Promise<Ap
 
   // As in TypeORM's own command, it may be a promise.
   const dataSource = ((await members.dataSource) ?? undefined) as DataSource | undefined;
+  const prisma: unknown = await members.prisma;
   const own = listOf(file, 'entities', entities);
   const listed = [...(own ?? []), ...itemsOf(appOptionsOf(file, dataSource).entities)];
   const loaded = listed.some((entity) => typeof entity === 'string')
@@ -56,7 +57,7 @@ export async function loadApp(file: string, env: string | undefined): Promise<Ap
     topology.managerOf(target);
   }
   if (dataSource && configurations.configsFor().length > 0) meetDefaultClass(dataSource, loaded);
-  if (prisma) checkPrisma(file, await prisma, topology);
+  if (prisma) checkPrisma(file, prisma, topology);
   return { handler, configurations, entities: own || dataSource ? loaded : undefined, dataSource };
 }
 

@@ -27,7 +27,9 @@ it("knows a client's class and its models' key columns, with nothing listed", as
     await query(name, "CREATE TABLE visits AS SELECT date '2026-01-01' AS visit_day");
 
   const report = await prismaApp('{ handler, prisma: prisma.$extends({}) }').json(
-    ...['doctor', '--app', 'app.ts'],
+    'doctor',
+    '--app',
+    'app.ts',
   );
 
   expect(report).not.toHaveProperty('warnings');
