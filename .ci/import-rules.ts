@@ -31,7 +31,7 @@ const LAYERS = [
   ['sessions/session.ts+sessions/token.ts'],
   ['config'],
   ['arguments.ts', 'and-then.ts'],
-  ['errors.ts'],
+  ['errors.ts', 'copies.ts'],
 ];
 
 /** These have no optional peer to lean on. */

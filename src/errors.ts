@@ -103,6 +103,24 @@ export class UnsupportedQueryError extends ConnectsToError {
   }
 }
 
+// A minifier renames classes, and leaves the keys of an object alone.
+for (const [name, Class] of Object.entries({
+  ConnectsToError,
+  ConfigurationError,
+  ConnectionNotDefinedError,
+  NoShardSelectedError,
+  ShardSwapProhibitedError,
+  WrongShardError,
+  ReadOnlyError,
+  CrossDatabaseError,
+  ConnectionTimeoutError,
+  DatabaseUnavailableError,
+  TenantMovedError,
+  UnsupportedQueryError,
+})) {
+  Object.defineProperty(Class, 'name', { value: name });
+}
+
 const NAMES_SHOWN = 30;
 
 /** @internal The valid choices for a message, which stays short with thousands of shards. */

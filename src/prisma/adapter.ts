@@ -2,11 +2,12 @@ import { randomBytes } from 'node:crypto';
 import { PrismaPg } from '@prisma/adapter-pg';
 import { escapeIdentifier } from 'pg';
 import { ConfigurationError } from '../errors';
-import { currentFrame, Slot } from '../context/frame';
+import { currentFrame } from '../context/frame';
 import type { Driver } from '../pg/driver';
 import { routedPool } from '../pg/pool';
 import { schemasOf } from '../postgres/search-path';
 import type { Route } from '../routing/route';
+import { BATCHES_READS } from './batches';
 
 /**
  * Prisma writes one schema into every model's SQL, whatever the search path. It is given this one,
@@ -14,9 +15,6 @@ import type { Route } from '../routing/route';
  */
 const SCHEMA = `schema_${randomBytes(8).toString('hex')}`;
 const QUALIFIER = `"${SCHEMA}".`;
-
-/** Set while Prisma runs one tick's reads together. */
-export const BATCHES_READS = new Slot<boolean>('batches reads');
 
 type Adapter = Awaited<ReturnType<PrismaPg['connect']>>;
 type PrismaTransaction = Awaited<ReturnType<Adapter['startTransaction']>>;

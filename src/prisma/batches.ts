@@ -1,16 +1,25 @@
 import type { RoleManager } from '../connections/role-manager';
 import { keysIn } from '../context/choices';
-import { choiceFor, currentFrame, deriveFrame, runInFrame, type Frame } from '../context/frame';
+import {
+  choiceFor,
+  currentFrame,
+  deriveFrame,
+  runInFrame,
+  Slot,
+  type Frame,
+} from '../context/frame';
 import { checkChoice } from '../context/locks';
 import { CrossDatabaseError, quoteName, UnsupportedQueryError } from '../errors';
 import { inOperation, resolveKeys } from '../routing/resolve';
 import type { TransactionNode } from '../transactions/node';
 import { TransactionStack } from '../transactions/stack';
-import { BATCHES_READS } from './adapter';
 import { keysOfCall } from './keys/call-keys';
 import type { EngineRequest, Internals, Loader, LoaderOptions } from './internals';
 import type { Models } from './keys/models';
 import { chosenIn, place, placeTogether, shardIn, within, type Call } from './keys/placement';
+
+/** Set while Prisma runs one tick's reads together. */
+export const BATCHES_READS = new Slot<boolean>('batches reads');
 
 export function ambientIn(frame: Frame | undefined): TransactionNode | undefined {
   return TransactionStack.of(frame)?.nodeFor(undefined);
