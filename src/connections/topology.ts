@@ -5,9 +5,12 @@ import {
   declarationOf,
   declare,
   declaredShards,
+  identityOf,
   nameOf,
+  noteUser,
   parentOf,
   sourceOf,
+  type ClassUser,
 } from '../context/connection-class';
 import type { ShardBy } from '../context/key';
 import { keyLookupsOf, strategyOf } from '../context/key-lookup';
@@ -17,6 +20,7 @@ import { TableCatalog } from '../tables/table-catalog';
 import { OnDemandShards, supplyOf, type Site } from './on-demand-shards';
 import type { Pool } from '../pool/pool';
 import { PoolRegistry } from '../pool/registry';
+import { relievePredecessors } from './predecessors';
 import { ReplicaSet, type Shard } from './replica-set';
 import { DEFAULT_SHARD, RoleManager, type DirectoryClient } from './role-manager';
 
@@ -56,6 +60,7 @@ export class Topology {
   /** For databases that are used with no connection class. */
   readonly #alone = new Map<string, RoleManager>();
   readonly #directories = new Map<ShardBy, DirectoryClient>();
+  readonly #asUser: ClassUser = { isOpen: true };
   #redirect = (config: DatabaseConfig): DatabaseConfig => config;
 
   constructor(configurations: DatabaseConfigurations, writingRole?: string, readingRole?: string) {
@@ -99,6 +104,7 @@ export class Topology {
       const defaults = { sharded: false, defaultRole: 'writing', defaultShard: undefined };
       this.#alone.set(name, (manager = new RoleManager(name, undefined, defaults)));
       this.#put(manager, DEFAULT_SHARD, 'writing', resolved);
+      if (this.#isDevelopment) relievePredecessors(name, this);
     }
     return manager;
   }
@@ -150,7 +156,8 @@ export class Topology {
     return this.pools.release([...old, ...this.#clearOnDemand()]);
   }
 
-  establish(target: object, shard: string | undefined, role: string, databases: Databases): void {
+  establish(given: object, shard: string | undefined, role: string, databases: Databases): void {
+    const target = identityOf(given);
     const resolved = this.#resolve(nameOf(target), this.role(role), databases);
     const declaration = declare(target);
     const manager = this.#ownManager(target) ?? this.#add(target);
@@ -163,7 +170,8 @@ export class Topology {
     this.#changed();
   }
 
-  remove(target: object, shard: string | undefined, role: string | undefined): Promise<void> {
+  remove(given: object, shard: string | undefined, role: string | undefined): Promise<void> {
+    const target = identityOf(given);
     const manager = this.#ownManager(target);
     if (!manager) return Promise.resolve();
     const pools: Pool[] = [];
@@ -188,6 +196,7 @@ export class Topology {
 
   async close(): Promise<void> {
     this.closedAt = Math.min(this.closedAt, performance.now());
+    this.#asUser.isOpen = false;
     this.#clearOnDemand();
     const directories = [...this.#directories.values()].map((directory) => directory.close());
     await Promise.all([this.pools.close(), ...directories]);
@@ -247,6 +256,8 @@ export class Topology {
       supply &&
       new OnDemandShards(supply, this.pools, (name, site) => this.#build(manager, name, site));
     this.#managers.set(target, manager);
+    noteUser(target, this.#asUser);
+    if (options?.name !== undefined || this.#isDevelopment) relievePredecessors(manager.name, this);
     this.#default = undefined;
     return manager;
   }
@@ -309,6 +320,11 @@ export class Topology {
         error.message += ` (Named by ${where}, role ${role}.)`;
       throw error;
     }
+  }
+
+  /** Only there are modules reloaded, and a class's name in its source is enough to know it again. */
+  get #isDevelopment(): boolean {
+    return this.configurations.env === 'development';
   }
 
   #primaryName(): string {

@@ -3,11 +3,12 @@ import { checkFlag, checkFunction, checkName, checkOptions } from '../arguments'
 import {
   checkClass,
   checkRole,
-  classesNamed,
   connectionClassOf,
+  identityOf,
   nameOf,
   type ConnectionClass,
 } from './connection-class';
+import { classesNamed } from './class-names';
 import { applyBlock, choiceIn, type Block } from './choices';
 import {
   awaitInFrame,
@@ -180,7 +181,7 @@ export function classesOf(option: ConnectedToOptions['for']): object[] | undefin
   return classes.map((target) => {
     checkClass('for', target);
     const nearest = connectionClassOf(target);
-    if (nearest === target) return target;
+    if (nearest === identityOf(target)) return nearest;
     const cure = nearest ? `Name ${nameOf(nearest)}, which it inherits from` : 'Give it one';
     throw new ConfigurationError(`for: ${nameOf(target)} has no @ConnectsTo of its own. ${cure}.`);
   });

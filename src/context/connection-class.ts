@@ -3,6 +3,7 @@ import { ConfigurationError, listNames, quoteName } from '../errors';
 import { checkName, checkOptions } from '../arguments';
 import type { Balance } from './balance';
 import type { ShardBy } from './key';
+import { signatureOf } from './signature';
 
 /** A class or an `EntitySchema` that carries `@ConnectsTo`, or inherits it. */
 export type ConnectionClass = object;
@@ -37,6 +38,11 @@ export type ConnectsToOptions = (
       readonly database?: undefined;
     }
 ) & {
+  /**
+   * The class's identity, where a bundler renames it or makes it anew. Classes with one name are one
+   * class. Errors, events and captured contexts use it in place of the class's own name.
+   */
+  readonly name?: string;
   /** Used when no block chooses a role. By default `writing`. */
   readonly defaultRole?: string;
   /** The role that `auto` sends its reads to. By default `reading`. */
@@ -45,16 +51,28 @@ export type ConnectsToOptions = (
   readonly balance?: Balance;
 };
 
-/** What is known of a connection class without a handler. */
+/** A handler that has met a class. It is not the handler itself, which a class must not keep alive. */
+export interface ClassUser {
+  isOpen: boolean;
+}
+
+/** What is known of a connection class without a handler. The classes of one `name` share it. */
 export interface Declaration {
+  /** The class that stands for it in frames and handlers: the first of its `name`. */
+  readonly identity: object;
   /** Missing for a class that got its connections from `establishConnection` alone. */
   readonly options?: ConnectsToOptions;
+  readonly signature: string;
+  /** Equal for classes that were declared together, and so are not reloads of each other. */
+  readonly batch: number;
+  readonly users: Set<ClassUser>;
   sharded: boolean;
   defaultShard: string | undefined;
 }
 
 const declarations = new WeakMap<object, Declaration>();
 const byName = new Map<string, WeakRef<object>[]>();
+let batch = 0;
 
 /**
  * Makes a class a connection class: it and its subclasses use these databases. The nearest
@@ -70,11 +88,15 @@ export function ConnectsTo(options: ConnectsToOptions): <T extends object>(targe
         `${nameOf(target)} already has @ConnectsTo. To change its databases, use handler.establishConnection.`,
       );
     }
-    register(target, {
+    const declared = {
       options,
+      signature: signatureOf(options),
       sharded: shards !== undefined,
       defaultShard: defaultShard ?? (declaredShards(options).default ? 'default' : undefined),
-    });
+    };
+    const earlier = options.name === undefined ? undefined : declarationNamed(options.name);
+    if (earlier) redeclare(target, earlier, declared);
+    else register(target, declared);
     return target;
   };
 }
@@ -93,24 +115,63 @@ export function declarationOf(target: object): Declaration | undefined {
 
 /** Lets blocks name a class that has no decorator. */
 export function declare(target: object): Declaration {
-  return declarations.get(target) ?? register(target, { sharded: false, defaultShard: undefined });
-}
-
-/** For a context that came through JSON. */
-export function classesNamed(name: string): object[] {
-  const classes = byName.get(name)?.flatMap((reference) => reference.deref() ?? []) ?? [];
-  if (classes.length > 0) return classes;
-  throw new ConfigurationError(
-    `A captured context names the connection class ${quoteName(name)}, which this process has not loaded. Import it first.`,
+  return (
+    declarations.get(target) ??
+    register(target, { signature: '', sharded: false, defaultShard: undefined })
   );
 }
 
-function register(target: object, declaration: Declaration): Declaration {
-  const name = nameOf(target);
-  const others = byName.get(name)?.filter((reference) => reference.deref()) ?? [];
-  byName.set(name, [...others, new WeakRef(target)]);
+/** The class that stands for this one, which is itself unless an earlier one has its `name`. */
+export function identityOf(target: object): object {
+  return declarations.get(target)?.identity ?? target;
+}
+
+export function noteUser(target: object, user: ClassUser): void {
+  const users = declarations.get(target)?.users;
+  for (const other of users ?? []) if (!other.isOpen) users?.delete(other);
+  users?.add(user);
+  batch++;
+}
+
+/** Whether handlers have used a class, and all of them are closed. */
+export function isRetired({ users }: Declaration): boolean {
+  return users.size > 0 && [...users].every(({ isOpen }) => !isOpen);
+}
+
+/** The classes that have this name, as their `name` or in their source. */
+export function classesCalled(name: string): object[] {
+  return byName.get(name)?.flatMap((reference) => reference.deref() ?? []) ?? [];
+}
+
+type Declared = Omit<Declaration, 'identity' | 'batch' | 'users'>;
+
+function register(target: object, declared: Declared): Declaration {
+  const declaration = { ...declared, identity: target, batch, users: new Set<ClassUser>() };
   declarations.set(target, declaration);
+  for (const name of new Set([nameOf(target), sourceNameOf(target)])) {
+    const others = byName.get(name)?.filter((reference) => reference.deref()) ?? [];
+    byName.set(name, [...others, new WeakRef(target)]);
+  }
+  void Promise.resolve().then(() => batch++);
   return declaration;
+}
+
+function declarationNamed(name: string): Declaration | undefined {
+  return classesCalled(name)
+    .map(declarationOf)
+    .find((declaration) => declaration?.options?.name === name);
+}
+
+/** An open handler has built its pools from the earlier options, so only a retired class takes new ones. */
+function redeclare(target: object, earlier: Declaration, declared: Declared): void {
+  if (isRetired(earlier)) {
+    Object.assign(earlier, declared, { users: new Set() });
+  } else if (earlier.signature !== declared.signature) {
+    throw new ConfigurationError(
+      `@ConnectsTo: a class with other options already has the name ${quoteName(nameOf(earlier.identity))}. Give each class its own name. If this is the same class after an edit, restart the process.`,
+    );
+  }
+  declarations.set(target, earlier);
 }
 
 /** The class that a class extends, or that an `EntitySchema` describes. */
@@ -122,10 +183,14 @@ export function parentOf(target: object): object | undefined {
 
 export function connectionClassOf(target: object | undefined): object | undefined {
   while (target && !declarations.has(target)) target = parentOf(target);
-  return target;
+  return target && identityOf(target);
 }
 
 export function nameOf(target: object): string {
+  return declarations.get(target)?.options?.name ?? sourceNameOf(target);
+}
+
+function sourceNameOf(target: object): string {
   const name = typeof target === 'function' ? target.name : schemaOptions(target)?.name;
   return name || 'an unnamed class';
 }
@@ -159,7 +224,9 @@ function check(options: ConnectsToOptions): void {
     'balance',
     'shardBy',
     'shardKey',
+    'name',
   ]);
+  checkName('@ConnectsTo', 'name', options.name);
   const { database, shards, defaultShard, defaultRole } = options;
   checkName('@ConnectsTo', 'defaultShard', defaultShard);
   checkName('@ConnectsTo', 'defaultRole', defaultRole);

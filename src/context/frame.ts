@@ -1,6 +1,7 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { Session } from '../sessions/session';
 import { applyBlock, choiceIn, NO_CHOICES, type Block, type Choice, type Choices } from './choices';
+import { checkNotMadeAnew } from './class-names';
 import type { Placements } from './placements';
 
 /**
@@ -67,7 +68,10 @@ export function choicesOf(frame: Frame | undefined): Choices {
 }
 
 export function choiceFor(frame: Frame | undefined, connectionClass: object | undefined): Choice {
-  return choiceIn(choicesOf(frame), connectionClass);
+  const choices = choicesOf(frame);
+  if (connectionClass && choices.byClass && !choices.byClass.has(connectionClass))
+    checkNotMadeAnew(connectionClass, choices.byClass.keys());
+  return choiceIn(choices, connectionClass);
 }
 
 export function runInFrame<T>(frame: Frame | undefined, fn: () => T): T {

@@ -1,6 +1,6 @@
 import { checkFunction, checkOptions } from '../arguments';
+import { ambiguous, capturedNameOf } from '../context/class-names';
 import type { ConnectedToOptions } from '../context/connected-to';
-import { nameOf } from '../context/connection-class';
 import { awaitInFrame, choiceFor, currentFrame, deriveFrame } from '../context/frame';
 import { canonicalKey } from '../context/key';
 import { Session } from './session';
@@ -50,16 +50,22 @@ export async function captureContext(): Promise<CapturedContext> {
     };
   };
   const forAll = captured(undefined);
-  const classes = [...(frame?.choices.byClass?.keys() ?? [])]
-    .map((target) => [nameOf(target), captured(target)] as const)
-    .filter(
-      ([, { shard, key, lock }]) =>
-        shard !== forAll.shard || key !== forAll.key || lock !== forAll.lock,
-    );
+  const classes = new Map<string, CapturedContext>();
+  for (const target of frame?.choices.byClass?.keys() ?? []) {
+    const own = captured(target);
+    if (isSameChoice(own, forAll)) continue;
+    const name = capturedNameOf(target);
+    if (!isSameChoice(own, classes.get(name) ?? own)) throw ambiguous(name);
+    classes.set(name, own);
+  }
   const after = await writeToken();
   return {
     ...forAll,
-    ...(classes.length > 0 && { classes: Object.fromEntries(classes) }),
+    ...(classes.size > 0 && { classes: Object.fromEntries(classes) }),
     ...(after !== undefined && { after }),
   };
+}
+
+function isSameChoice(a: CapturedContext, b: CapturedContext): boolean {
+  return a.shard === b.shard && a.key === b.key && a.lock === b.lock;
 }
