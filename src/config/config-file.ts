@@ -36,7 +36,7 @@ function readAtMost(file: string, limit: number): Buffer {
   let length = 0;
   let descriptor: number | undefined;
   try {
-    descriptor = openSync(file, 'r');
+    descriptor = openSync(/* turbopackIgnore: true */ file, 'r');
     for (let count = -1; count !== 0 && length < limit; length += count) {
       count = readSync(descriptor, buffer, length, limit - length, null);
     }

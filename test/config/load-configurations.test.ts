@@ -160,6 +160,9 @@ describe('files', () => {
     try {
       expect(() => database({})).toThrow('DATABASE_URL is not set');
       expect(database({ DATABASE_URL: 'postgres:///a' })).toBe('a');
+      expect(() =>
+        loadConfigurations({ vars: { DATABASE_URL: 'postgres:///a' } }).resolve('shard_one'),
+      ).toThrow(/There is no config\/database.yml in .*no database "shard_one"/);
       mkdirSync('config');
       write('config/database.yml', 'development: { database: b }');
       expect(database({})).toBe('b');
