@@ -1,28 +1,29 @@
 import { parse } from 'cookie';
 import { checkName } from '../arguments';
 import { ConfigurationError } from '../errors';
-import type { AnyRequest } from './request-frame';
+import { headerOf, hostOf, pathOf, type HttpRequest } from './request-parts';
 
-type Resolver = (request: AnyRequest) => string | undefined;
+type Resolver = (request: HttpRequest) => string | undefined;
 
 /** The value of a header, whose name may be in any letter case. */
 export function fromHeader(name: string): Resolver {
   const key = required('fromHeader', name).toLowerCase();
-  return ({ headers }) => headers[key]?.toString();
+  return (request) => headerOf(request, key);
 }
 
 /** The value of a cookie. */
 export function fromCookie(name: string): Resolver {
   required('fromCookie', name);
-  return ({ headers }) => parse(headers.cookie ?? '')[name];
+  return (request) => parse(headerOf(request, 'cookie') ?? '')[name];
 }
 
 /** What stands before `domain` in the `Host` header: `acme` in `acme.example.com`. */
 export function fromSubdomain(domain: string): Resolver {
   const suffix = `.${required('fromSubdomain', domain).toLowerCase().replace(/^\./, '')}`;
-  return ({ headers }) => {
-    const authority = headers.host ?? headers[':authority']?.toString() ?? '';
-    const host = authority.toLowerCase().replace(/\.?(:\d*)?$/, '');
+  return (request) => {
+    const host = hostOf(request)
+      .toLowerCase()
+      .replace(/\.?(:\d*)?$/, '');
     return host.endsWith(suffix) ? host.slice(0, -suffix.length) : undefined;
   };
 }
@@ -31,8 +32,7 @@ export function fromSubdomain(domain: string): Resolver {
 export function fromPath(prefix = '/'): Resolver {
   const start = `/${required('fromPath', prefix)}/`.replace(/\/+/g, '/');
   return (request) => {
-    // A router that mounts middleware under a path takes that path out of `url`.
-    const url = (request as { originalUrl?: string }).originalUrl ?? request.url ?? '';
+    const url = pathOf(request);
     if (!url.startsWith(start)) return undefined;
     const [segment = ''] = url.slice(start.length).split(/[/?#]/, 1);
     try {

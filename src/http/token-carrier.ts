@@ -1,5 +1,5 @@
 import { randomBytes } from 'node:crypto';
-import { validateHeaderName, type IncomingMessage, type ServerResponse } from 'node:http';
+import { validateHeaderName, type IncomingMessage } from 'node:http';
 import { parse, serialize } from 'cookie';
 import { sign, unsign } from 'cookie-signature';
 import { ConfigurationError } from '../errors';
@@ -8,6 +8,7 @@ import { decodeToken, tokensIn } from '../sessions/token';
 import { clientFingerprint } from './client-fingerprint';
 import { CookieAllowance } from './cookie-allowance';
 import { rawOf } from './request-frame';
+import { headerOf, isSecure, type HttpRequest } from './request-parts';
 
 export interface CookieOptions {
   /** By default `connects_to`. */
@@ -40,6 +41,23 @@ export interface Brought {
   /** The names of the siblings whose tokens are listed. */
   readonly siblings: readonly string[];
   readonly hasRoom: boolean;
+}
+
+export interface Cookie {
+  readonly name: string;
+  readonly value: string;
+  readonly options: Omit<CookieOptions, 'name'> & { httpOnly: boolean; maxAge: number };
+}
+
+/** What a response must carry. The cookies are to be set in this order. */
+export interface Issued {
+  readonly header: readonly [name: string, value: string] | undefined;
+  readonly cookies: readonly Cookie[];
+}
+
+/** The value of a `Set-Cookie` header. */
+export function serializeCookie({ name, value, options }: Cookie): string {
+  return serialize(name, value, options);
 }
 
 /**
@@ -80,14 +98,15 @@ export class TokenCarrier {
     }
   }
 
-  read({ headers }: IncomingMessage): Brought {
-    const inHeader = [(this.#header && headers[this.#header]) ?? []].flat().join().split(',');
+  read(request: HttpRequest): Brought {
+    const raw = rawOf<IncomingMessage>(request);
+    const inHeader = ((this.#header && headerOf(raw, this.#header)) ?? '').split(',');
     const tokens = inHeader.flatMap((signed) => this.#verify(signed.trim()));
     const overflow: string[] = [];
     const siblings: string[] = [];
     let names = 0;
     const main = this.#cookie?.name;
-    for (const [name, signed] of Object.entries(parse((main && headers.cookie) ?? ''))) {
+    for (const [name, signed] of Object.entries(parse((main && headerOf(raw, 'cookie')) ?? ''))) {
       if (!main || !name.startsWith(main)) continue;
       const suffix = name.slice(main.length);
       const isSibling = SIBLING_ID.test(suffix);
@@ -103,22 +122,21 @@ export class TokenCarrier {
   }
 
   /** `token` is that of a session which has followed all that the request `brought`. */
-  write(
-    request: object,
-    response: ServerResponse,
+  issue(
+    request: HttpRequest,
     { token, session, brought }: { token: string; session: Session; brought: Brought },
-  ): void {
+  ): Issued {
     const signed = this.#sign(token);
-    if (this.#header) response.setHeader(this.#header, signed);
-    if (!this.#cookie) return;
-    // Express and Fastify know of a proxy that ended TLS.
-    const { protocol, socket } = request as IncomingMessage & { protocol?: string };
-    const secure = protocol ? protocol === 'https' : 'encrypted' in socket;
-    const options = { secure, ...this.#cookie, httpOnly: true };
-    const cookie = (name: string, value: string, seconds: number): string =>
-      serialize(name, value, { ...options, maxAge: Math.max(0, Math.ceil(seconds)) });
+    const header = this.#header ? ([this.#header, signed] as const) : undefined;
+    if (!this.#cookie) return { header, cookies: [] };
+    const { name, ...given } = this.#cookie;
+    const options = { secure: isSecure(request), ...given, httpOnly: true };
+    const cookie = (name: string, value: string, seconds: number): Cookie => ({
+      name,
+      value,
+      options: { ...options, maxAge: Math.max(0, Math.ceil(seconds)) },
+    });
 
-    const { name } = this.#cookie;
     const seconds = session.tokenSeconds;
     // Some clients keep only the first cookie, or only the last, so the removals go in between.
     const cookies = [cookie(name, signed, seconds)];
@@ -126,7 +144,7 @@ export class TokenCarrier {
     for (const old of brought.siblings.slice(0, MOST_REMOVALS)) cookies.push(cookie(old, '', 0));
 
     const sibling = `${name}.${randomBytes(5).toString('hex')}`;
-    const client = clientFingerprint(rawOf<IncomingMessage>(request));
+    const client = clientFingerprint(request);
     const bytes = sibling.length + signed.length;
     if (brought.hasRoom && this.#allowance.spend(client, { bytes, seconds })) {
       cookies.push(cookie(sibling, signed, seconds));
@@ -136,9 +154,7 @@ export class TokenCarrier {
       const lasts = (decodeToken(asking).until - Date.now()) / 1000;
       cookies.push(cookie(name + OVERFLOW_SUFFIXES[ask], this.#sign(asking), lasts));
     }
-
-    const others = [response.getHeader('set-cookie') ?? []].flat().map(String);
-    response.setHeader('set-cookie', [...others, ...cookies]);
+    return { header, cookies };
   }
 
   #sign(token: string): string {

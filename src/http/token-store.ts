@@ -1,4 +1,3 @@
-import type { IncomingMessage } from 'node:http';
 import {
   decodeToken,
   encodeToken,
@@ -8,7 +7,8 @@ import {
   type Writes,
 } from '../sessions/token';
 import { clientFingerprint } from './client-fingerprint';
-import { rawOf, type AnyRequest } from './request-frame';
+import type { AnyRequest } from './request-frame';
+import type { HttpRequest } from './request-parts';
 
 /** Keeps each client's write token on the server's side, such as in a session or in Redis. */
 export interface TokenStore<Request = AnyRequest> {
@@ -26,7 +26,7 @@ interface Update {
 const ATTEMPTS = 5;
 
 /** Saves tokens in a store that has no compare-and-set, so that parallel requests lose no write. */
-export class StoredTokens<Request extends AnyRequest> {
+export class StoredTokens<Request extends HttpRequest> {
   readonly #store: TokenStore<Request>;
   /** The updates in flight, by the client's fingerprint. */
   readonly #updates = new Map<string, Set<Update>>();
@@ -41,7 +41,7 @@ export class StoredTokens<Request extends AnyRequest> {
 
   /** Merges a token into the stored one, reads the result back, and retries if it was replaced. */
   async save(request: Request, token: string): Promise<void> {
-    const client = clientFingerprint(rawOf<IncomingMessage>(request));
+    const client = clientFingerprint(request);
     const update = { wanted: decodeToken(token) };
     const updates = this.#updates.get(client) ?? new Set();
     this.#updates.set(client, updates.add(update));

@@ -1,0 +1,134 @@
+import { ConnectionHandler } from '../connections/connection-handler';
+import { checkOptions } from '../arguments';
+import type { Session } from '../sessions/session';
+import { ConfigurationError } from '../errors';
+import type { AnyRequest } from './request-frame';
+import type { HttpRequest } from './request-parts';
+import { TokenCarrier, type CookieOptions, type Issued } from './token-carrier';
+import { StoredTokens, type TokenStore } from './token-store';
+
+/** How a request's role is chosen, and how a client keeps its write token. */
+export interface DatabaseSelectorOptions<Request = AnyRequest> {
+  /** Signs the token. Of a list, the first signs and all verify. Not needed with `store`. */
+  readonly secret?: string | readonly string[] | undefined;
+  /** Seconds for which a client that wrote avoids replicas whose position is unknown. By default 2. */
+  readonly delay?: number;
+  /** Replaces the cookie and the header. */
+  readonly store?: TokenStore<Request>;
+  /** Replaces the rule by method. Returning nothing leaves a request to that rule. */
+  role?(request: Request): string | undefined;
+  readonly cookie?: CookieOptions | false;
+  /** By default `connects-to-token`, in the response and in the request. */
+  readonly header?: string | false;
+}
+
+const READING_METHODS = new Set(['GET', 'HEAD', 'OPTIONS', 'QUERY']);
+
+/** The write token of one request. Neither of its promises fails. */
+export interface RequestToken {
+  /** Present with a store. The session knows of its client's writes once this has resolved. */
+  readonly loading: Promise<void> | undefined;
+  /** Nothing unless the session has written since the last call. A store leaves nothing to send. */
+  save(): Promise<Issued | undefined> | undefined;
+}
+
+export interface RoleChooser<Request> {
+  roleOf(request: Request): string;
+  /** Makes the session follow the client's token. */
+  follow(request: Request, session: Session): RequestToken;
+}
+
+/** Checks the options, and gives what decides a request's role and keeps its token, on any server. */
+export function roleChooser<Request extends HttpRequest>(
+  handler: ConnectionHandler,
+  options: DatabaseSelectorOptions<Request>,
+): RoleChooser<Request> {
+  ConnectionHandler.topologyOf('databaseSelector', handler);
+  checkOptions('databaseSelector', options, [
+    'secret',
+    'delay',
+    'store',
+    'role',
+    'cookie',
+    'header',
+  ]);
+  const { store, delay } = options;
+  if (delay !== undefined && !(Number.isFinite(delay) && delay >= 0)) {
+    throw new ConfigurationError('databaseSelector: delay must be a number of seconds, 0 or more.');
+  }
+  if (store && (typeof store.get !== 'function' || typeof store.set !== 'function')) {
+    throw new ConfigurationError(
+      'databaseSelector: store needs get(request) and set(request, token, seconds).',
+    );
+  }
+  const keeper = store
+    ? new StoredTokens(store)
+    : new TokenCarrier(options.secret, options.cookie, options.header);
+
+  return {
+    roleOf: (request) =>
+      options.role?.(request) ??
+      (READING_METHODS.has(request.method ?? '') ? 'reading' : 'writing'),
+    follow(request, session): RequestToken {
+      if (delay !== undefined) session.delaySeconds = delay;
+      return keeper instanceof TokenCarrier
+        ? carriedToken(keeper, request, session)
+        : storedToken(keeper, request, session);
+    },
+  };
+}
+
+function carriedToken(carrier: TokenCarrier, request: HttpRequest, session: Session): RequestToken {
+  const brought = carrier.read(request);
+  for (const token of brought.tokens) session.follow(token);
+  const save = afterNewWrites(session, async () => {
+    const token = await session.token({ beside: brought.overflow });
+    return token === undefined ? undefined : carrier.issue(request, { token, session, brought });
+  });
+  return { loading: undefined, save };
+}
+
+function storedToken<Request extends HttpRequest>(
+  store: StoredTokens<Request>,
+  request: Request,
+  session: Session,
+): RequestToken {
+  const load = async (): Promise<void> => {
+    try {
+      for (const token of await store.load(request)) session.follow(token);
+    } catch (error) {
+      // The client may have written, and nobody can tell.
+      warn(error);
+      session.assumeWrite();
+    }
+  };
+  const save = afterNewWrites(session, async () => {
+    const token = await session.token();
+    if (token !== undefined) await store.save(request, token);
+    return undefined;
+  });
+  return { loading: load(), save };
+}
+
+/** Gives a function that calls `send` if the session has written since the last call. */
+function afterNewWrites<T>(
+  session: Session,
+  send: () => Promise<T>,
+): () => Promise<T | undefined> | undefined {
+  let sent = 0;
+  return () => {
+    if (session.writes === sent) return undefined;
+    sent = session.writes;
+    return send().catch(warn);
+  };
+}
+
+// The write has been committed, so its response must go out all the same.
+function warn(cause: unknown): undefined {
+  const reason = cause instanceof Error ? cause.name : 'an error';
+  process.emitWarning(`databaseSelector could not use its token store (${reason}).`, {
+    type: 'ConnectsToWarning',
+    code: 'CONNECTS_TO_TOKEN_STORE',
+  });
+  return undefined;
+}
