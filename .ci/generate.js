@@ -2,7 +2,13 @@ const { existsSync, readdirSync } = require('node:fs');
 const { join } = require('node:path');
 const { generateClient } = require('./prisma-client');
 
-const FOLDERS = ['prisma', 'test/prisma/schemas', 'test/package/prisma-app', 'bench/schemas'];
+const FOLDERS = [
+  'prisma',
+  'test/prisma/schemas',
+  'test/package/prisma-app',
+  'bench/schemas',
+  'examples/nextjs/prisma',
+];
 
 async function generate(folders) {
   for (const folder of folders.map((name) => join(__dirname, '..', name)).filter(existsSync)) {

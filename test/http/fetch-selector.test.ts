@@ -135,7 +135,7 @@ describe('the write token', () => {
   });
 
   it('rides on a response that is thrown', async () => {
-    const redirect = Response.redirect('http://shop.test/next');
+    const redirect = Response.redirect('http://shop.test/next', 303);
     const thrown = await post(() => Promise.reject(redirect)).catch((one: Response) => one);
 
     expect(await read(cookiesOf(thrown))).toBe(1);
