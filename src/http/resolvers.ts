@@ -1,26 +1,31 @@
 import { parse } from 'cookie';
 import { checkName } from '../arguments';
 import { ConfigurationError } from '../errors';
+import type { AnyRequest } from './request-frame';
 import { headerOf, hostOf, pathOf, type HttpRequest } from './request-parts';
 
-type Resolver = (request: HttpRequest) => string | undefined;
+/** Node's request comes last, since a selector's other options infer theirs from the last signature. */
+interface Resolver {
+  (request: Request): string | undefined;
+  (request: AnyRequest): string | undefined;
+}
 
 /** The value of a header, whose name may be in any letter case. */
 export function fromHeader(name: string): Resolver {
   const key = required('fromHeader', name).toLowerCase();
-  return (request) => headerOf(request, key);
+  return (request: HttpRequest) => headerOf(request, key);
 }
 
 /** The value of a cookie. */
 export function fromCookie(name: string): Resolver {
   required('fromCookie', name);
-  return (request) => parse(headerOf(request, 'cookie') ?? '')[name];
+  return (request: HttpRequest) => parse(headerOf(request, 'cookie') ?? '')[name];
 }
 
 /** What stands before `domain` in the `Host` header: `acme` in `acme.example.com`. */
 export function fromSubdomain(domain: string): Resolver {
   const suffix = `.${required('fromSubdomain', domain).toLowerCase().replace(/^\./, '')}`;
-  return (request) => {
+  return (request: HttpRequest) => {
     const host = hostOf(request)
       .toLowerCase()
       .replace(/\.?(:\d*)?$/, '');
@@ -31,7 +36,7 @@ export function fromSubdomain(domain: string): Resolver {
 /** The segment of the path that follows `prefix`: `acme` in `/tenants/acme/orders`, for `/tenants`. */
 export function fromPath(prefix = '/'): Resolver {
   const start = `/${required('fromPath', prefix)}/`.replace(/\/+/g, '/');
-  return (request) => {
+  return (request: HttpRequest) => {
     const url = pathOf(request);
     if (!url.startsWith(start)) return undefined;
     const [segment = ''] = url.slice(start.length).split(/[/?#]/, 1);

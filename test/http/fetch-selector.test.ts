@@ -9,6 +9,7 @@ import {
   fromHeader,
   fromPath,
   fromSubdomain,
+  shardSelector,
   type FetchSelectorOptions,
 } from 'connects-to/http';
 import { createPool } from 'connects-to/pg';
@@ -109,6 +110,15 @@ it.each([
   [fromHeader('X-Tenant'), 'http://shop.test/', { 'x-tenant': 'two' }],
 ])('resolves a Request, in case %#', (resolve, url, headers) => {
   expect(resolve(new Request(url, { headers }))).toBe('two');
+});
+
+it("leaves Node's request as the type of a middleware's other options", () => {
+  const middleware = shardSelector(db.handler, {
+    resolve: fromHeader('x-tenant'),
+    skip: (request) => request.headers.host === 'status',
+  });
+
+  expect(middleware).toBeInstanceOf(Function);
 });
 
 describe('the write token', () => {
