@@ -14,6 +14,7 @@ import { installApp, INSTALLING_MS } from './install';
 
 const TENANTS = ['acme', 'globex'];
 
+let app: string;
 let primary: Server;
 let replica: Server;
 let next: ChildProcess | undefined;
@@ -27,8 +28,12 @@ async function freePort(): Promise<number> {
   return port;
 }
 
+// Apart from the build, so that each has its own time limit.
 beforeAll(async () => {
-  const app = await installApp('examples/nextjs');
+  app = await installApp('examples/nextjs');
+}, INSTALLING_MS);
+
+beforeAll(async () => {
   primary = await startServer();
   const migration = readFileSync(join(app, 'prisma/migrations/0_notes/migration.sql'), 'utf8');
   for (const tenant of TENANTS) {
