@@ -48,7 +48,33 @@ const config = {
   ],
 };
 
+// These two take longer than the rest of Prisma's suite together. OLD_VERSIONS=all runs them too.
+const LONG = process.env.OLD_VERSIONS === 'all' ? [] : ['/prisma/(across|column-types)\\.test'];
+
+/** An adapter's own suite, on the packages of an app in test/stacks/apps in place of the root's. */
+const onOldVersions = (displayName, folder, app) => {
+  const installed = `<rootDir>/.cache/old-versions/${app}`;
+  const { dependencies } = require(`./test/stacks/apps/${app}/package.json`);
+  // The package gets a pg of its own where the app's is too old.
+  const names = Object.keys(dependencies).filter((name) => name !== 'pg');
+  return {
+    ...project(displayName, folder, {
+      [`^((?:${names.join('|')})(?:/.*)?)$`]: `${installed}/node_modules/$1`,
+      '^\\.(?:\\./prisma)?/generated/(.*)$': `${installed}/generated/$1`,
+    }),
+    globalSetup: '<rootDir>/test/stacks/old-versions.ts',
+    testPathIgnorePatterns: ['/node_modules/', ...LONG],
+    transformIgnorePatterns: ['/node_modules/'],
+  };
+};
+
 // The stacks install other people's packages, and so run apart: `npm run test:stacks`.
-const STACKS = [project('stacks', 'test/stacks')];
+const STACKS = [
+  project('stacks', 'test/stacks'),
+  onOldVersions('typeorm-0.3.20', 'test/typeorm', 'oldest'),
+  onOldVersions('prisma-6.19', 'test/prisma', 'oldest'),
+  onOldVersions('prisma-7.0', 'test/prisma', 'prisma-7.0'),
+  onOldVersions('nestjs-10', 'test/nestjs', 'oldest'),
+];
 
 module.exports = process.env.TEST_STACKS ? { ...config, projects: STACKS } : config;

@@ -3,12 +3,12 @@ const { execFile } = require('node:child_process');
 const { existsSync, mkdirSync, readFileSync, writeFileSync } = require('node:fs');
 const { dirname, join, resolve } = require('node:path');
 const { promisify } = require('node:util');
-const { version } = require('prisma/package.json');
 
 const root = join(__dirname, '..');
 
-/** Generates a schema's client, unless this Prisma has already made it from the same text. */
-exports.generateClient = async function generateClient(schema) {
+/** Generates a schema's client with `app`'s Prisma, unless that has already made it from the same text. */
+exports.generateClient = async function generateClient(schema, app = root) {
+  const { version } = require(require.resolve('prisma/package.json', { paths: [app] }));
   const text = readFileSync(schema, 'utf8');
   const output = /^\s*output\s*=\s*"(.+)"/m.exec(text)?.[1];
   if (!output) throw new Error(`${schema} names no output folder.`);
@@ -22,9 +22,9 @@ exports.generateClient = async function generateClient(schema) {
   mkdirSync(dirname(engine), { recursive: true });
   writeFileSync(engine, '', { mode: 0o755 });
 
-  const cli = require.resolve('prisma/build/index.js');
+  const cli = require.resolve('prisma/build/index.js', { paths: [app] });
   await promisify(execFile)(process.execPath, [cli, 'generate', '--no-hints', '--schema', schema], {
-    cwd: root,
+    cwd: app,
     env: { ...process.env, CHECKPOINT_DISABLE: '1', PRISMA_SCHEMA_ENGINE_BINARY: engine },
   });
   writeFileSync(record, source);

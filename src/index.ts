@@ -16,6 +16,7 @@ export {
   type ConnectedToOptions,
 } from './context/connected-to';
 export { captureContext, withSession, writeToken, type CapturedContext } from './sessions/carry';
+export { perContext } from './sessions/per-context';
 export { ConnectedTo } from './context/connected-to-decorator';
 export {
   ConnectsTo,

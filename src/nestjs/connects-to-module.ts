@@ -21,6 +21,7 @@ import { coverEventStreams } from './event-streams';
 import { ConnectsToExceptionFilter } from './exception-filter';
 import { selectShard } from './selection';
 import { TenantGuard } from './tenant-guard';
+import { coverTransactionHosts } from './transaction-host';
 
 /** The handler's configuration, and the selectors that route each request. */
 export interface ConnectsToModuleOptions extends ConnectionHandlerOptions {
@@ -82,6 +83,7 @@ export class ConnectsToModule {
     }
     application.addGlobalFilter(new ConnectsToExceptionFilter(adapterHost));
     coverEventStreams(modules);
+    coverTransactionHosts(modules);
     this.#withdraw = enrol(modules, handler);
   }
 

@@ -16,6 +16,7 @@ import type { Hints } from '../routing/router';
 import type { Statement } from '../sql/statement';
 import { ClientTransactions } from '../transactions/client-transactions';
 import type { TransactionNode } from '../transactions/node';
+import { warnOfOuterClient } from '../transactions/outer-client';
 import { TransactionStack } from '../transactions/stack';
 import type { Driver } from './driver';
 import { runScript } from './script';
@@ -130,6 +131,7 @@ export class Client {
 
       // It keeps the mutex until it has a route, or a ROLLBACK could pass it.
       node?.checkOpen();
+      if (node) warnOfOuterClient(frame, node);
       const context = this.#contextIn(frame, node);
       const found = this.#route ?? router.resolve(statement, context, hints);
       const route = found instanceof Promise ? await found : found;

@@ -41,7 +41,7 @@ function qualifierOf(searchPath: string): string {
 export function routedAdapter(driver: Driver): PrismaPg {
   const stream = (): never => {
     throw new ConfigurationError(
-      'This @prisma/adapter-pg opened a connection past the router. Use version 7, or a newer connects-to.',
+      'This @prisma/adapter-pg opened a connection past the router. Use version 6.19 or 7, or a newer connects-to.',
     );
   };
   const factory = new PrismaPg({ stream }, { schema: SCHEMA });

@@ -36,6 +36,10 @@ export interface RuntimeField {
 /** All that the adapter touches of a client and that Prisma does not promise to keep. */
 interface Client {
   readonly _originalClient?: { readonly _appliedParent?: object };
+  readonly _engine?: {
+    readonly name?: string;
+    readonly libraryInstantiationPromise?: Promise<void>;
+  };
   readonly _requestHandler: {
     dataloader: Loader & {
       readonly options: LoaderOptions;
@@ -71,12 +75,15 @@ const METHODS = [
   '_runtimeDataModel.models.constructor',
 ];
 
+const RUST_ENGINES: readonly unknown[] = ['LibraryEngine', 'BinaryEngine', 'DataProxyEngine'];
+
 /** The private parts of one PrismaClient. */
 export class Internals {
   readonly #client: Client;
 
   /** Raises if they differ from what is known: batches would then mix tenants' rows. */
   constructor(client: object, adapter: object) {
+    checkEngine(client as Client);
     for (const path of METHODS) {
       const found = path
         .split('.')
@@ -178,8 +185,18 @@ export function notFoundError(client: object, modelName: string): Error {
   }
 }
 
+/** Prisma 6's Rust engine calls the adapter from its own threads, where the caller's context is lost. */
+function checkEngine({ _engine: engine }: Client): void {
+  if (!RUST_ENGINES.includes(engine?.name)) return;
+  // The engine has begun to load, and a failure of that would be an unhandled rejection.
+  engine?.libraryInstantiationPromise?.catch(() => {});
+  throw new ConfigurationError(
+    'This PrismaClient runs on the Rust query engine, whose queries cannot be routed. Set engineType = "client" in the generator block of its schema, and run prisma generate. That needs Prisma 6.19 or later.',
+  );
+}
+
 function unknownPrisma(difference: string): ConfigurationError {
   return new ConfigurationError(
-    `This PrismaClient ${difference}, which connects-to needs to keep shards apart. Use Prisma 7, or a newer connects-to.`,
+    `This PrismaClient ${difference}, which connects-to needs to keep shards apart. Use Prisma 6.19 or 7, or a newer connects-to.`,
   );
 }

@@ -1,4 +1,4 @@
-import { awaitInFrame, currentFrame, Slot, type Frame } from '../context/frame';
+import { awaitInFrame, currentFrame, runInFrame, Slot, type Frame } from '../context/frame';
 import type { TransactionNode } from './node';
 import type { Transaction } from './transaction';
 
@@ -12,6 +12,8 @@ interface Entry {
   readonly isBinding: boolean;
   /** Whether the call has returned, and so will open nothing more. */
   isOver?: boolean;
+  /** Whether the code has left it, so that only its own manager or client still reaches it. */
+  readonly isSuspended?: boolean;
 }
 
 const STACK = new Slot<TransactionStack>('transactions');
@@ -62,6 +64,16 @@ export class TransactionStack {
     return node ? TransactionStack.enter(node, { isAmbient: false }, fn) : fn();
   }
 
+  /** Runs code outside the transactions around it, which go on holding their connections. */
+  static suspend<T>(fn: () => T): T {
+    const frame = currentFrame();
+    const stack = STACK.get(frame);
+    if (!stack) return fn();
+    const left = { isAmbient: false, isBinding: false, isOver: true, isSuspended: true };
+    const entries = stack.#entries.map(({ node }) => ({ node, ...left }));
+    return runInFrame(STACK.set(frame, new TransactionStack(entries)), fn);
+  }
+
   /** A frame like `to`, in the transactions that `from` is in. Its stack is a new one, with which no batch is shared. */
   static carry(from: Frame | undefined, to: Frame | undefined): Frame {
     const stack = STACK.get(from);
@@ -70,7 +82,7 @@ export class TransactionStack {
 
   /** The transaction or savepoint around the code, ambient or an ORM's own. */
   get innermost(): TransactionNode | undefined {
-    return nodeOf(this.#entries.findLast(nodeOf));
+    return nodeOf(this.#entries.findLast((entry) => !entry.isSuspended && nodeOf(entry)));
   }
 
   /** Every transaction around the code, innermost first. */

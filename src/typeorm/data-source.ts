@@ -13,8 +13,6 @@ import type { SchemaBuilder } from 'typeorm/schema-builder/SchemaBuilder';
 import { listNames, UnsupportedQueryError } from '../errors';
 import { routedPool } from '../pg/pool';
 import type { Driver } from '../pg/driver';
-import { checkStandsAlone } from '../pg/session-state';
-import { createRequest } from '../postgres/request';
 import { Entities } from './entities';
 import { RoutedEntityManager } from './entity-manager';
 import { PostgresDriver } from './internals';
@@ -25,6 +23,7 @@ import { RoutedResultCache, withMembersOf } from './result-cache';
 import { guardEntity } from './origin/shard-guard';
 import { checkMayChange, dataSourceOn, writersOf, type Writer } from './schema/writers';
 import { checkTypeOrm } from './self-check';
+import { warnOfMixture } from './typeorm-transactional';
 
 type MigrationOptions = Parameters<DataSource['runMigrations']>[0];
 
@@ -85,9 +84,9 @@ export class RoutedDataSource extends DataSource {
     return await super.showMigrations.call(await this.#onlyView('showMigrations'));
   }
 
-  override async query<T>(...args: Parameters<DataSource['query']>): Promise<T> {
-    if (!args[2]) checkStandsAlone(createRequest(args[0]).statement);
-    return await super.query<T>(...args);
+  override createQueryRunner(mode?: ReplicationMode): QueryRunner {
+    warnOfMixture(this);
+    return super.createQueryRunner(mode);
   }
 
   // A name that fits several entities stays a plain table's, so that the router never guesses.
@@ -134,6 +133,9 @@ export class RoutedDataSource extends DataSource {
     );
   }
 }
+
+// typeorm-transactional tells a DataSource from its own options by the name of the class.
+Object.defineProperty(RoutedDataSource, 'name', { value: DataSource.name });
 
 function routeDriver(
   driver: PostgresDriver,

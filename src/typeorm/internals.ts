@@ -54,7 +54,7 @@ export function checkMethods(patched: readonly Methods[]): void {
     if (missing === undefined) continue;
     const { name } = typeof owner === 'function' ? owner : owner.constructor;
     throw new ConfigurationError(
-      `This version of TypeORM has no ${name}.${missing}, which connects-to needs. Use TypeORM 1.x or the latest 0.3.`,
+      `This version of TypeORM has no ${name}.${missing}, which connects-to needs. Use TypeORM 1.x, or 0.3.20 or a later 0.3.`,
     );
   }
 }

@@ -1,5 +1,6 @@
 import {
   BaseEntity,
+  DataSource,
   DeleteQueryBuilder,
   FindOptionsUtils,
   InsertQueryBuilder,
@@ -34,7 +35,7 @@ import {
   noteRunner,
   reloadAtHome,
 } from './origin/entity-patches';
-import { markSharedTable, routeRawSql } from './raw-sql';
+import { checkLoneSql, markSharedTable, routeRawSql } from './raw-sql';
 import { mendRelationIds } from './relations/ids';
 import {
   planRemoteLoads,
@@ -64,6 +65,9 @@ const PATCHES: readonly Patch[] = [
   // Which class a statement belongs to.
   [Repository.prototype, 'query', routeRawSql],
   [QueryBuilder.prototype, 'getTableName', markSharedTable],
+
+  // What may be sent outside a runner.
+  [DataSource.prototype, 'query', checkLoneSql],
 
   // Which shard its keys live on.
   [select, 'applyFindOptions', rememberFindOptions],

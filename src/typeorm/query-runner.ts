@@ -10,12 +10,14 @@ import { checkKeepsNoLock } from '../pg/session-state';
 import { createRequest } from '../postgres/request';
 import { describeStatement } from '../sql/statement';
 import { runInNode } from '../transactions/ambient';
+import type { Transaction } from '../transactions/transaction';
 import type { Route } from '../routing/route';
 import type { Hints } from '../routing/router';
 import type { Target } from '../tables/table-catalog';
 import type { Entities } from './entities';
 import { PostgresQueryRunner, type PostgresDriver } from './internals';
 import { routeSchemaMethods } from './schema/schema-methods';
+import { ambientBesideAddOn } from './typeorm-transactional';
 
 type Parameters = globalThis.Parameters<PostgresQueryRunner['query']>[1];
 type TableOrName = globalThis.Parameters<PostgresDriver['parseTableName']>[0];
@@ -27,10 +29,12 @@ interface Sender {
 
 /** TypeORM's own runner, on a routed client in place of a connection. */
 export class RoutedQueryRunner extends PostgresQueryRunner {
-  readonly client: Client;
   /** Whether a builder made it for one statement. */
   isBuildersOwn = false;
   readonly #entities: Entities;
+  readonly #client: Client;
+  /** Its clients in the `requiresNew` blocks that typeorm-transactional has carried it into. */
+  #guests: Map<Transaction, Client> | undefined;
   #poolClient: PoolClient | undefined;
   #isRegistered = false;
   /** What `connect` gives TypeORM's `query`, which hands a connection only a text and its values. */
@@ -41,10 +45,24 @@ export class RoutedQueryRunner extends PostgresQueryRunner {
   /** With a `route`, everything goes to that one database. */
   constructor(driver: PostgresDriver, mode: ReplicationMode, entities: Entities, route?: Route) {
     super(driver, mode);
-    this.client = new Client(entities.driver, { route });
+    this.#client = new Client(entities.driver, { route });
     this.#entities = entities;
     // Only select builders ask for this mode. They refuse to lock rows outside a transaction.
     if (mode === 'slave' && this.client.node) this.isTransactionActive = true;
+  }
+
+  /**
+   * typeorm-transactional gives every repository the runner of its current transaction. Inside a
+   * `requiresNew` block that is the outer one's, so the statements take a client that joins the block.
+   */
+  get client(): Client {
+    const ambient = ambientBesideAddOn(this.connection);
+    if (!ambient || this.isReleased || this.connection.manager.queryRunner !== this)
+      return this.#client;
+    if (this.#client.node?.transaction === ambient) return this.#client;
+    const guest = this.#guests?.get(ambient) ?? new Client(this.#entities.driver);
+    (this.#guests ??= new Map()).set(ambient, guest);
+    return guest;
   }
 
   override connect(): Promise<Sender> {
@@ -67,7 +85,8 @@ export class RoutedQueryRunner extends PostgresQueryRunner {
     const runners = this.driver.connectedQueryRunners;
     const at = runners.indexOf(this);
     if (at >= 0) runners.splice(at, 1);
-    return this.client.release() ?? Promise.resolve();
+    for (const guest of this.#guests?.values() ?? []) void guest.release();
+    return this.#client.release() ?? Promise.resolve();
   }
 
   override query(query: string, parameters?: Parameters, structured?: boolean): Promise<never> {
@@ -158,7 +177,7 @@ export class RoutedQueryRunner extends PostgresQueryRunner {
   }
 
   get #face(): PoolClient {
-    return (this.#poolClient ??= new PoolClient(this.client));
+    return (this.#poolClient ??= new PoolClient(this.#client));
   }
 
   #send(

@@ -1,7 +1,9 @@
 import {
   QueryRunnerProviderAlreadyReleasedError,
+  type DataSource,
   type ObjectLiteral,
   type QueryBuilder,
+  type QueryRunner,
   type Repository,
 } from 'typeorm';
 import { checkStandsAlone } from '../pg/session-state';
@@ -21,6 +23,20 @@ export const routeRawSql: Wrapper<
   function (sql, parameters) {
     const entities = Entities.of(this.manager?.connection);
     return entities ? queryFor(entities, this, sql, parameters) : query.call(this, sql, parameters);
+  };
+
+/**
+ * With no runner, nothing could follow a `BEGIN` or a lock. This is no override, since
+ * typeorm-transactional calls the prototype's method, and insists on its three parameters.
+ */
+export const checkLoneSql: Wrapper<
+  DataSource,
+  [sql: string, parameters: unknown, runner: QueryRunner | undefined],
+  Promise<unknown>
+> = (query) =>
+  async function (sql, parameters, runner) {
+    if (!runner && Entities.of(this)) checkStandsAlone(createRequest(sql).statement);
+    return await query.call(this, sql, parameters, runner);
   };
 
 /** Where entities share a table's name, the SQL says which one is meant. */

@@ -33,7 +33,7 @@ export async function examineTypeOrm(): Promise<ConfigurationError | undefined> 
 
 function unknownTypeOrm(parts: readonly string[], cause: unknown): ConfigurationError {
   return new ConfigurationError(
-    `This version of TypeORM differs in private parts that connects-to relies on: ${parts.join(', ')}. Queries could pass the router, or reach the wrong shard. Pin typeorm to 1.1.4 or 0.3.31, or use a newer connects-to.`,
+    `This version of TypeORM differs in private parts that connects-to relies on: ${parts.join(', ')}. Queries could pass the router, or reach the wrong shard. Pin typeorm to 1.1.4, or to one from 0.3.20 to 0.3.31, or use a newer connects-to.`,
     { cause },
   );
 }

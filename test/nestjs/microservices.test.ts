@@ -1,4 +1,3 @@
-import type { AddressInfo, Server } from 'node:net';
 import { afterAll, beforeAll, expect, it } from '@jest/globals';
 import { Controller, UseInterceptors, type INestMicroservice } from '@nestjs/common';
 import {
@@ -14,6 +13,7 @@ import { fromHeader } from 'connects-to/http';
 import { ConnectedToInterceptor, ConnectsToModule } from 'connects-to/nestjs';
 import { createPool } from 'connects-to/pg';
 import { concatMap, firstValueFrom, of, toArray } from 'rxjs';
+import { freePort } from '../cluster';
 import { PLACE, useShop } from '../support/shop';
 import { until } from '../support/until';
 import { LenientRecord } from './app';
@@ -64,13 +64,13 @@ beforeAll(async () => {
     controllers: [Orders],
   }).compile();
   const host = '127.0.0.1';
+  const port = await freePort();
   service = module.createNestMicroservice({
     transport: Transport.TCP,
-    options: { host, port: 0 },
+    options: { host, port },
     logger: false,
   });
   await service.listen();
-  const { port } = service.unwrap<Server>().address() as AddressInfo;
   client = ClientProxyFactory.create({ transport: Transport.TCP, options: { host, port } });
 });
 

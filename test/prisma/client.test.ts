@@ -19,6 +19,7 @@ import { recordQueries } from 'connects-to/testing';
 import { gate } from '../support/gate';
 import { useShop } from '../support/shop';
 import { until } from '../support/until';
+import { isAtLeast } from '../support/versions';
 import { PrismaClient as GlobalClient } from './generated/global';
 import { Prisma, PrismaClient } from './generated/shard/client';
 import { usePrisma } from './shop';
@@ -244,26 +245,29 @@ describe('$transaction', () => {
     expect(await ids()).toEqual([[1], [1]]);
   });
 
-  it('keeps nested ones apart under Promise.all', async () => {
-    await on('one', () =>
-      prisma.$transaction(async (tx) => {
-        const nested = (id: number) =>
-          tx.$transaction(async (inner) => {
-            await inner.order.create({ data: { id } });
-            if (id % 2) throw new Error('odd');
-          });
-        await Promise.allSettled([
-          nested(2),
-          nested(3),
-          tx.order.create({ data: { id: 9 } }),
-          nested(4),
-          nested(5),
-        ]);
-      }),
-    );
+  // A transaction's client has had $transaction since Prisma 7.5.
+  if (isAtLeast(Prisma.prismaVersion.client, '7.5')) {
+    it('keeps nested ones apart under Promise.all', async () => {
+      await on('one', () =>
+        prisma.$transaction(async (tx) => {
+          const nested = (id: number) =>
+            tx.$transaction(async (inner) => {
+              await inner.order.create({ data: { id } });
+              if (id % 2) throw new Error('odd');
+            });
+          await Promise.allSettled([
+            nested(2),
+            nested(3),
+            tx.order.create({ data: { id: 9 } }),
+            nested(4),
+            nested(5),
+          ]);
+        }),
+      );
 
-    expect(await shop.ids('shard_one', 'orders')).toEqual([1, 2, 4, 9]);
-  });
+      expect(await shop.ids('shard_one', 'orders')).toEqual([1, 2, 4, 9]);
+    });
+  }
 });
 
 it("leaves Prisma's own errors as they are", async () => {

@@ -80,7 +80,7 @@ class Book extends Sharded {
 @Entity()
 class Review extends Sharded {
   @PrimaryColumn() id!: number;
-  @ManyToOne(() => Book) book?: Relation<Book>;
+  @ManyToOne(() => Book, (book) => book.reviews) book?: Relation<Book>;
   @ManyToOne(() => Plan, { eager: true }) plan?: Relation<Plan> | null;
   @ManyToOne(() => Person) critic!: Promise<Person | null>;
   @ManyToMany(() => Person, (person) => person.liked) @JoinTable() fans!: Promise<Person[]>;

@@ -22,7 +22,7 @@ import { fanOutOver } from '../../sharding/across/shards-to-ask';
 import { mayBeElsewhere } from '../../sharding/keys/check-keys';
 import { countIn } from './count';
 import { keysMentioned, withKeyArrays } from './key-filter';
-import { windowOf } from './window';
+import { windowOf, withoutIgnoredTake } from './window';
 import { builderOf, expressionOf, selectionOf, senderOf } from './selection';
 import { Entities } from '../entities';
 import { shardsInWhere } from '../keys/conditions';
@@ -85,7 +85,7 @@ export function readsOver<T extends ObjectLiteral>(
 
   /** The shards that a read asks, and the options that each is sent. */
   async function prepare(given?: FindManyOptions<T> | null): Promise<[FanOut, FindManyOptions<T>]> {
-    const options = given ?? {};
+    const options = withoutIgnoredTake(plain, given ?? {});
     const fan = await fanOut(options.where);
     const keyColumn = entities.keyColumnOf(repository.metadata);
     if (!keyColumn || !options.where) return [fan, options];
