@@ -67,7 +67,8 @@ export class ConnectsToModule {
     options: ConnectsToModuleOptions,
     handler: ConnectionHandler,
     adapterHost: HttpAdapterHost,
-    application: ApplicationConfig,
+    // NestJS 10 has none in an application context, which serves no requests.
+    application: ApplicationConfig | undefined,
     modules: ModulesContainer,
   ) {
     this.#handler = handler;
@@ -79,9 +80,9 @@ export class ConnectsToModule {
     // guard runs first, and the first filter is asked last.
     if (options.shardSelector) {
       this.#selectors.push(selectShard(handler, options.shardSelector));
-      application.addGlobalGuard(new TenantGuard());
+      application?.addGlobalGuard(new TenantGuard());
     }
-    application.addGlobalFilter(new ConnectsToExceptionFilter(adapterHost));
+    application?.addGlobalFilter(new ConnectsToExceptionFilter(adapterHost));
     coverEventStreams(modules);
     coverTransactionHosts(modules);
     this.#withdraw = enrol(modules, handler);

@@ -24,7 +24,8 @@ import { PrismaClient as GlobalClient } from './generated/global';
 import { Prisma, PrismaClient } from './generated/shard/client';
 import { usePrisma } from './shop';
 
-const shop = useShop();
+// The oldest Prismas compile every call anew, and a thousand in one tick hold the event loop for seconds.
+const shop = useShop({ checkout_timeout: 60, connect_timeout: 60, probe_timeout: 60 });
 const { prisma } = usePrisma(shop);
 const on = <T>(shard: string, work: () => T) => connectedTo({ shard }, work);
 /** Makes a call inside a block, and takes it out unawaited. */

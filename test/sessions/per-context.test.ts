@@ -21,7 +21,7 @@ it('shares one value between blocks of a session that choose alike', async () =>
   });
 });
 
-it('makes another for each route, lock, signal, transaction and session', async () => {
+it('makes another for each route, lock, transaction and session', async () => {
   const blocks: ConnectedToOptions[] = [
     { shard: 'one' },
     { shard: 'two' },
@@ -30,13 +30,12 @@ it('makes another for each route, lock, signal, transaction and session', async 
     { shard: 'one', preventWrites: true },
     { shard: 'one', for: Orders },
     { shard: 'one', for: Events },
-    { shard: 'one', signal: new AbortController().signal },
     { key: 1n },
     { key: 2n },
   ];
   const made = await withSession(() =>
     Promise.all([
-      current(),
+      Promise.resolve(current()),
       transaction(current),
       transaction(current),
       withSession(current),

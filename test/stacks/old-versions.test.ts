@@ -58,15 +58,7 @@ it('routes both ORMs there, and counts their queries', async () => {
 });
 
 it("has declarations that the app's TypeScript can read", async () => {
-  const flags = '--noEmit --strict --target es2021 --module commonjs --types node'.split(' ');
-  const { stdout } = await run('node_modules/typescript/bin/tsc', ...flags, 'entries.ts').catch(
-    (failure: { stdout: string }) => failure,
-  );
-
-  // Other packages' declarations are checked too, and are not ours to mend.
-  expect(
-    stdout.split('\n').filter((line) => /^(?!node_modules\/(?!connects-to\/))\S/.test(line)),
-  ).toEqual([]);
+  expect((await run('check-types.js')).stdout).toBe('');
 });
 
 it("refuses a client on Prisma's Rust engine, and names the setting", async () => {

@@ -14,7 +14,8 @@ import type { Model } from './models';
 
 export type Fields = Record<string, unknown>;
 
-export function keyFieldOf({ connectionClass }: RoleManager): string | undefined {
+export function keyFieldOf(manager: RoleManager): string | undefined {
+  const { connectionClass } = manager;
   return connectionClass && declarationOf(connectionClass)?.options?.shardKey;
 }
 

@@ -103,10 +103,11 @@ export async function frameForKeys(
 /** A frame of the library's own, on the shard that these keys live on. With one key, it follows a move. */
 export function frameOn(
   frame: Frame | undefined,
-  { connectionClass, directory }: RoleManager,
+  manager: RoleManager,
   shard: string,
   keys: readonly Key[],
 ): Frame {
+  const { connectionClass, directory } = manager;
   const named = directory ? [...new Set(keys.map(canonicalKey))] : [];
   const where =
     named.length === 1 ? { key: keys[0] } : { shard, keys: named[0] ? named : undefined };

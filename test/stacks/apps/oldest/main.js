@@ -42,7 +42,7 @@ async function addOrders(handler) {
   return register.metrics();
 }
 
-void NestFactory.createApplicationContext(AppModule, { logger: false }).then(async (app) => {
+void NestFactory.createApplicationContext(AppModule, { logger: ['error'] }).then(async (app) => {
   console.log(await addOrders(app.get(ConnectionHandler)).catch(String));
   await app.close();
 });
