@@ -21,6 +21,7 @@ import { coverEventStreams } from './event-streams';
 import { ConnectsToExceptionFilter } from './exception-filter';
 import { selectShard } from './selection';
 import { TenantGuard } from './tenant-guard';
+import { coverTransactionHosts } from './transaction-host';
 
 /** The handler's configuration, and the selectors that route each request. */
 export interface ConnectsToModuleOptions extends ConnectionHandlerOptions {
@@ -66,7 +67,8 @@ export class ConnectsToModule {
     options: ConnectsToModuleOptions,
     handler: ConnectionHandler,
     adapterHost: HttpAdapterHost,
-    application: ApplicationConfig,
+    // NestJS 10 has none in an application context, which serves no requests.
+    application: ApplicationConfig | undefined,
     modules: ModulesContainer,
   ) {
     this.#handler = handler;
@@ -78,10 +80,11 @@ export class ConnectsToModule {
     // guard runs first, and the first filter is asked last.
     if (options.shardSelector) {
       this.#selectors.push(selectShard(handler, options.shardSelector));
-      application.addGlobalGuard(new TenantGuard());
+      application?.addGlobalGuard(new TenantGuard());
     }
-    application.addGlobalFilter(new ConnectsToExceptionFilter(adapterHost));
+    application?.addGlobalFilter(new ConnectsToExceptionFilter(adapterHost));
     coverEventStreams(modules);
+    coverTransactionHosts(modules);
     this.#withdraw = enrol(modules, handler);
   }
 
