@@ -33,6 +33,9 @@ interface Selection {
   readonly token: RequestToken | undefined;
 }
 
+/** The sessions that any wrapper has started for a request. */
+const requestSessions = new WeakSet<Session>();
+
 /** `shardSelector` and `databaseSelector` in one, for handlers from `Request` to `Response`. */
 export function fetchSelector(
   handler: ConnectionHandler,
@@ -41,15 +44,14 @@ export function fetchSelector(
   checkFetchSelector(options);
   const chooseShard = options.shardSelector && shardChooser(handler, options.shardSelector);
   const roles = options.databaseSelector && roleChooser(handler, options.databaseSelector);
-  const sessions = new WeakSet<Session>();
 
-  function startFrame({ isAmbient }: { isAmbient: boolean }): Frame {
+  function startFrame(): Frame {
     const outer = currentFrame();
-    // With no token of its own to keep, it stays in the session of any middleware around it. So does
-    // a `render` inside an action, whose writes are in no cookie yet.
-    if (outer && (!roles || (isAmbient && sessions.has(outer.session)))) return outer;
-    const session = new Session();
-    sessions.add(session);
+    // A wrapper inside another serves the same client, whose writes are in no cookie yet.
+    if (outer && (!roles || requestSessions.has(outer.session))) return outer;
+    // A middleware around it may have a token of its own to keep.
+    const session = outer?.session.nest() ?? new Session();
+    requestSessions.add(session);
     return deriveFrame(outer, { session });
   }
 
@@ -70,8 +72,8 @@ export function fetchSelector(
     // A handler that the types do not hold may return nothing, which is its server's to report.
     if (!response) return response;
     // A store can still learn of a write that came after the headers.
-    const beforeEnd = (): Promise<unknown> | undefined => token?.loading && token.save();
-    return finishResponse(response, { frame, issued, beforeEnd });
+    const beforeSending = (): Promise<unknown> | undefined => token?.loading && token.save();
+    return finishResponse(response, { frame, issued, beforeSending });
   }
 
   async function saveInJar({ frame, token }: Selection): Promise<void> {
@@ -86,7 +88,7 @@ export function fetchSelector(
     let selection: Selection | undefined;
     let response: Response;
     try {
-      selection = await select(request, startFrame({ isAmbient: false }));
+      selection = await select(request, startFrame());
       response = await awaitInFrame(selection.frame, handle);
     } catch (error) {
       const answer = responseTo(error);
@@ -109,7 +111,7 @@ export function fetchSelector(
       checkOptions(caller, own, ['path']);
       checkName(caller, 'path', own.path);
       const request = await requestFrom(options, { method, path: own.path });
-      const selection = await select(request, startFrame({ isAmbient: true }));
+      const selection = await select(request, startFrame());
       try {
         return await awaitInFrame(selection.frame, fn);
       } finally {

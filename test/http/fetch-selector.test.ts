@@ -197,6 +197,27 @@ describe('the write token', () => {
   });
 });
 
+describe('a wrapper inside another', () => {
+  it("reads the outer one's write, and the outer one reads its", async () => {
+    const inner = selector()(async () => Response.json([await count(), (await write()).rowCount]));
+    const outer = selector()(async () => {
+      await write();
+      return Response.json([await (await inner(request('POST'))).json(), await read()]);
+    });
+
+    expect(await (await outer(request('POST'))).json()).toEqual([[1, 1], 2]);
+  });
+
+  it('has its write in the token of a response that the outer one makes', async () => {
+    const outer = selector()(async () => {
+      await post(() => new Response());
+      return Response.redirect('http://shop.test/');
+    });
+
+    expect(await read(cookiesOf(await outer(request('GET'))))).toBe(1);
+  });
+});
+
 describe('a streamed body', () => {
   const streamed = (source: ConstructorParameters<typeof ReadableStream<Uint8Array>>[0]) =>
     new Response(new ReadableStream(source, { highWaterMark: 0 }));
@@ -220,6 +241,17 @@ describe('a streamed body', () => {
     });
 
     expect(seen).toEqual([['one', 'reading'], ['one', 'reading'], 'one']);
+  });
+
+  it('tells a store of a write before the chunk that follows it', async () => {
+    const connected = selector({ databaseSelector: { store: newStore() } });
+    const pull = (controller: ReadableStreamDefaultController) =>
+      write().then(() => controller.enqueue(Buffer.from('done')));
+    const reader = (await connected(() => streamed({ pull }))(request('POST'))).body!.getReader();
+    await reader.read();
+
+    expect(await read({}, connected)).toBe(1);
+    await reader.cancel();
   });
 
   it('tells a store of its writes before it ends', async () => {
