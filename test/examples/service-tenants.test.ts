@@ -5,6 +5,8 @@ import { ServiceProcess } from './service-process';
 import { planVisits, RESOURCES, type Visit } from './service-traffic';
 
 const SLOW = 300_000;
+// Two cold processes under a burst, on a busy machine, can outlast the default deadlines.
+const PATIENT = 'checkout_timeout=60&connect_timeout=60&probe_timeout=60';
 const SHARDS = ['one', 'two'] as const;
 const TENANTS = Array.from({ length: 20 }, (_, n) => `tenant-${n}`);
 const shardOf = (tenant: string): Shard => (TENANTS.indexOf(tenant) % 2 === 0 ? 'one' : 'two');
@@ -26,7 +28,9 @@ function useTwoApps(): Record<0 | 1, ServiceProcess> {
   const apps = {} as Record<0 | 1, ServiceProcess>;
   const start = () =>
     new ServiceProcess(process.execPath, ['-r', './.ci/register.js', 'examples/service/main.ts'], {
-      ...servers.urls,
+      ...Object.fromEntries(
+        Object.entries(servers.urls).map(([name, url]) => [name, `${url}?${PATIENT}`]),
+      ),
       TOKEN_SECRET: 'one secret for both',
       // Longer than any run, so that nothing here depends on the clock.
       TOKEN_DELAY: '3600',
