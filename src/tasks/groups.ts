@@ -54,7 +54,7 @@ export class Groups {
       const task = this.#task;
       const members = task.all.filter((other) => keyOf(other) === key);
       const paths = key === OTHERS ? [OTHERS] : this.#paths.of(config);
-      const loading = key === OTHERS ? Promise.resolve(emptySet(task)) : this.#load(config);
+      const loading = this.#load(config, { withApp: this.#usesApp && key !== OTHERS });
       group = loading.then((set) => ({ task, key, paths, members, set }));
       this.#loaded.set(key, group);
     }
@@ -74,17 +74,27 @@ export class Groups {
   }
 
   async #findStrangers(): Promise<ReadonlySet<string>> {
-    const names = this.#usesApp && !this.#paths.found ? await strangersTo(this.#task) : [];
-    if (names.length > 0) {
-      this.#task.warn(
-        'CONNECTS_TO_UNNAMED_MIGRATIONS',
-        `None of the DataSource's entities lives in ${listNames(names)}, so its migrations do not run there. To say what runs where, give each entry its migrations_paths.`,
-      );
-    }
+    const names = this.#usesApp ? await strangersTo(this.#task) : [];
+    if (names.length === 0 || !(await this.#addsToFolder())) return new Set();
+    const { found } = this.#paths;
+    this.#task.warn(
+      'CONNECTS_TO_UNNAMED_MIGRATIONS',
+      `None of the DataSource's entities lives in ${listNames(names)}, so its migrations do not run there${found ? `, but those in ${found} do` : ''}. To say what runs where, give each entry its migrations_paths.`,
+    );
     return new Set(names);
   }
 
-  async #load(config: DatabaseConfig): Promise<MigrationSet> {
+  /** Where the DataSource only repeats the usual folder, all entries stay one group, with one dump. */
+  async #addsToFolder(): Promise<boolean> {
+    const { found } = this.#paths;
+    if (!found) return true;
+    const files = await migrationFilesOf(this.#task.root, found);
+    if (files.some(isPrismaScript)) return false;
+    const inFolder = new Set((await typeorm().migrationsIn(files)).map(({ name }) => name));
+    return (await this.ofApp()).some(({ name }) => !inFolder.has(name));
+  }
+
+  async #load(config: DatabaseConfig, { withApp }: { withApp: boolean }): Promise<MigrationSet> {
     const task = this.#task;
     const where = { path: `${config.env}.${config.name}.migrations_paths` };
     const paths =
@@ -99,14 +109,14 @@ export class Groups {
         where,
       );
     }
-    if (files.length === 0 && !this.#usesApp) return emptySet(task);
+    if (files.length === 0 && !withApp) return emptySet(task);
 
     const inFiles = await typeorm().migrationsIn(files);
-    const ofApp = await (this.#usesApp ? this.ofApp() : this.ofApp().catch(() => []));
+    const ofApp = await (withApp ? this.ofApp() : this.ofApp().catch(() => []));
     // The DataSource's order decides between equal timestamps. A folder's file may be the newer.
     const byName = new Map<string, TypeormMigration>();
     for (const migration of [...ofApp, ...inFiles]) byName.set(migration.name, migration);
-    const all = [...byName.values()].filter((one) => this.#usesApp || inFiles.includes(one));
+    const all = [...byName.values()].filter((one) => withApp || inFiles.includes(one));
     if (all.length > 0) return await typeorm().typeormSet(task, all);
     task.warn(
       'CONNECTS_TO_UNNAMED_MIGRATIONS',

@@ -5,7 +5,7 @@ import { ConfigurationError, ConnectsToError } from '../../errors';
 import type { Call, Outcome } from '../call';
 import type { Changes } from './entity-changes';
 import { pascalCase, Project, wordsOf, writeNew } from './project';
-import { targetOf } from './target';
+import { targetOf, warnOfStrangers } from './target';
 
 const PRISMA_SQL =
   '-- To make this reversible, put the SQL that undoes it in down.sql, beside this file.\n';
@@ -17,6 +17,7 @@ export async function generateMigration(call: Call): Promise<Outcome> {
   const { app } = await call.setup();
   const [path = '.'] = target.paths;
   const folder = call.flag('dir') ?? folderOf(path);
+  if (!call.flag('dir')) await warnOfStrangers(target);
   const existing = existsSync(folder) ? readdirSync(folder).toSorted() : [];
 
   let file: string;

@@ -1,7 +1,8 @@
-import { relative } from 'node:path';
+import { relative, resolve, sep } from 'node:path';
 import type { DatabaseConfig } from '../../config/database-config';
 import { ConfigurationError, listNames } from '../../errors';
 import { itemsOf } from '../../tasks/app-options';
+import { strangersTo } from '../../tasks/app-reach';
 import { MigrationPaths } from '../../tasks/migration-paths';
 import { Task } from '../../tasks/task';
 import type { Call } from '../call';
@@ -23,12 +24,11 @@ export async function targetOf(name: string, call: Call, project: Project): Prom
   const task = Task.configured(name, source, options);
   const isPrisma = project.orms.join() === 'prisma';
   const namesNone = task.all.every(({ migrationsPaths }) => migrationsPaths.length === 0);
-  const ofApp = itemsOf(task.app.migrations).find(
-    (one): one is string =>
-      namesNone &&
-      typeof one === 'string' &&
-      !/(^|\/)(dist|build)\//.test(relative(task.root, one)),
-  );
+  const ofApp = itemsOf(namesNone ? task.app.migrations : undefined)
+    .filter((one) => typeof one === 'string')
+    // The project's own path may hold characters that mean something in a pattern.
+    .map((one) => relative(task.root, resolve(task.root, one)).replaceAll(sep, '/'))
+    .find((one) => !/(^|\/)(dist|build)\//.test(one));
   const paths = new MigrationPaths(
     task.root,
     ofApp ?? (isPrisma ? 'prisma/migrations' : undefined),
@@ -44,4 +44,18 @@ export async function targetOf(name: string, call: Call, project: Project): Prom
   }
   const members = task.all.filter((other) => keyOf(other) === keyOf(config));
   return { task, config, paths: paths.of(config), members };
+}
+
+/** The DataSource's migrations skip the entries that hold no entity, and `db/migrate` skips none. */
+export async function warnOfStrangers({ task, config, paths }: Target): Promise<void> {
+  const namesNone = task.all.every(({ migrationsPaths }) => migrationsPaths.length === 0);
+  if (!namesNone || itemsOf(task.app.migrations).length === 0) return;
+  const strangers = await strangersTo(task);
+  const isShared = paths.includes(new MigrationPaths(task.root).found ?? 'db/migrate');
+  if (isShared ? strangers.length === 0 : !strangers.includes(config.name)) return;
+  const effect = isShared ? 'runs there, as on every entry' : 'runs only on the other entries';
+  task.warn(
+    'CONNECTS_TO_UNNAMED_MIGRATIONS',
+    `None of the DataSource's entities lives in ${listNames(strangers)}, and a migration in ${listNames(paths)} ${effect}. To say what runs where, give each entry its migrations_paths.`,
+  );
 }
