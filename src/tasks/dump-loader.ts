@@ -4,6 +4,7 @@ import { ConfigurationError, ConnectsToError, quoteName } from '../errors';
 import type { Dump } from './dump-format';
 import type { Group } from './groups';
 import { ensureSchema, homeSchema, searchFirst } from './home-schema';
+import { appSchemaOf } from './record-tables';
 import { statementsOf } from './sql-script';
 
 // A function's body may name a table that comes later in the dump.
@@ -18,7 +19,7 @@ const BEGIN = `BEGIN;
 export async function applyDump(
   client: Client,
   config: DatabaseConfig,
-  { set }: Group,
+  { set, task }: Group,
   { file, dump, replace }: { file: string; dump: Dump; replace: boolean },
 ): Promise<void> {
   const home = await homeSchema(client, config);
@@ -43,7 +44,13 @@ export async function applyDump(
 
     const history = await set.historyOn(client, config);
     const held = new Set(dump.migrations);
-    const states = (await history.states()).filter(({ name }) => held.has(name));
+    const all = await history.states();
+    // Records in a schema of their own, such as meta.history, outlive the tables that they describe.
+    if (replace && [home, ...dump.schemas].includes(appSchemaOf(task, config) ?? home)) {
+      const gone = all.filter(({ name, state }) => state === 'applied' && !held.has(name));
+      for (const one of gone) await history.resolve(one, 'rolled-back');
+    }
+    const states = all.filter(({ name }) => held.has(name));
     for (const one of states) if (one.state === 'failed') await history.resolve(one, 'applied');
     await history.adopt(states.filter(({ state }) => state === 'pending'));
     await client.query('COMMIT');

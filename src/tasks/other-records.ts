@@ -3,6 +3,7 @@ import type { DatabaseConfig } from '../config/database-config';
 import { ConnectsToError, listNames } from '../errors';
 import { placeOf } from '../pool/budget';
 import { withConnection } from '../postgres/admin';
+import { allEntries } from './all-entries';
 import type { Group } from './groups';
 import type { History, Migration, MigrationState } from './history';
 import { configuredHome } from './home-schema';
@@ -91,23 +92,13 @@ function cureFor({ set }: Group, table: RecordTable, own: RecordTable): string {
 
 /** Shards and environments may share a database by schema, and groups a schema by table. */
 function isAnotherEntrys(
-  { configurations, topology }: Task,
+  task: Task,
   config: DatabaseConfig,
   table: RecordTable,
   isBeside: boolean,
 ): boolean {
-  const entries = configurations.environments.flatMap((env) => {
-    try {
-      return configurations.configsFor({ env, includeHidden: true });
-    } catch {
-      // Another environment may need variables that are not set here.
-      return [];
-    }
-  });
-  return entries
-    .filter(({ isPostgres, replica }) => isPostgres && !replica)
+  return allEntries(task, { includeHidden: true })
     .filter(({ env, name }) => env !== config.env || name !== config.name)
-    .map((other) => (other.env === config.env ? topology.redirected(other) : other))
     .filter((other) => placeOf(other) === placeOf(config) && configuredHome(other) === table.schema)
     .some(
       (other) =>

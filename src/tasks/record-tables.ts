@@ -1,6 +1,7 @@
 import { escapeIdentifier, type Client } from 'pg';
 import type { DatabaseConfig } from '../config/database-config';
 import { placeOf } from '../pool/budget';
+import { allEntries } from './all-entries';
 import { migrationsTableOf } from './app-options';
 import { configuredHome, homeSchema, searchedSchemas } from './home-schema';
 import type { Task } from './task';
@@ -48,20 +49,30 @@ export async function findRecordTables(
   return rows;
 }
 
-/** The DataSource's `schema`, but not for an entry that is one schema among its database's shards. */
+/** The DataSource's `schema`, but not for an entry that is one schema among others of its database. */
 export function appSchemaOf(task: Task, config: DatabaseConfig): string | undefined {
   const { schema } = task.app;
-  if (!schema || searchedSchemas(config).length === 0) return schema || undefined;
-  if (task.runTime.get(config.name)?.schema !== undefined) return undefined;
-  const hasNeighbour = task.configurations
-    .configsFor()
-    .filter(({ isPostgres }) => isPostgres)
-    .map((other) => task.topology.redirected(other))
-    .some(
-      (other) =>
-        placeOf(other) === placeOf(config) && configuredHome(other) !== configuredHome(config),
-    );
-  return hasNeighbour ? undefined : schema;
+  return schema && mayUse(task, config, schema) ? schema : undefined;
+}
+
+/** Tenants, shards and environments that share a database would share one history in `schema`. */
+function mayUse(task: Task, config: DatabaseConfig, schema: string): boolean {
+  if (searchedSchemas(config).length === 0) return true;
+  if (isSchemaTenant(task, config)) return false;
+  const home = configuredHome(config);
+  return !allEntries(task, { includeHidden: false })
+    .filter(({ env }) => env === task.configurations.env || home !== schema)
+    .some((other) => placeOf(other) === placeOf(config) && configuredHome(other) !== home);
+}
+
+function isSchemaTenant(task: Task, config: DatabaseConfig): boolean {
+  return task.runTime.get(config.name)?.schema !== undefined;
+}
+
+/** As in TypeORM, `meta.history` is the table `history` of the schema `meta`. */
+function parseTable(written: string): { schema?: string; name: string } {
+  const [, schema, name] = /^([^.]+)\.([^.]+)$/.exec(written) ?? [];
+  return schema && name ? { schema, name } : { name: written };
 }
 
 /**
@@ -77,11 +88,16 @@ export async function typeormTablesOf(
   const schema = await homeSchema(client, config);
   const { rows } = await client.query<{ name: string | null }>('SELECT current_schema() AS name');
   const current = searchedSchemas(config).length > 0 ? schema : (rows[0]?.name ?? schema);
-  const plain = { schema: current, name: config.migrationsTable };
-  const own = {
-    schema: appSchemaOf(task, config) ?? current,
-    name: migrationsTableOf(config, task.app),
+  const tableOf = (written: string, fallback: string): RecordTable => {
+    const { schema: named, name } = parseTable(written);
+    if (named === undefined) return { schema: fallback, name };
+    const holds = config.states('migrations_table')
+      ? !isSchemaTenant(task, config)
+      : mayUse(task, config, named);
+    return { schema: holds ? named : current, name };
   };
+  const plain = tableOf(config.migrationsTable, current);
+  const own = tableOf(migrationsTableOf(config, task.app), appSchemaOf(task, config) ?? current);
   const found = isSameTable(own, plain)
     ? []
     : await findRecordTables(client, 'typeorm', plain.name);
