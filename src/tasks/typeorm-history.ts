@@ -239,11 +239,12 @@ export class TypeormHistory implements History {
 
   #dataSource(): Promise<DataSource> {
     return (this.#view ??= (async () => {
+      const [{ schema, name }] = this.#records.tables;
       const { view, driver } = viewOf(
         this.#base,
-        (own) => new MigrationRunner(own, this.#client, () => this.#unprotected),
+        (own) => new MigrationRunner(own, this.#client, schema, () => this.#unprotected),
       );
-      const options = { ...view.options, migrationsTableName: this.#records.tables[0].name };
+      const options = { ...view.options, migrationsTableName: name };
       Object.assign(view, { options, isInitialized: true });
       await describeServer(view, driver);
       return view;

@@ -44,9 +44,12 @@ export async function typeormSet(
   await baseFor(task.app.schema || undefined);
 
   const sources = new Map(migrations.map(({ name, Class }) => [name, String(Class)]));
-  const quoted = (schema: string): string => `\\\\?"?${schema.replace(/\W/g, '\\$&')}\\\\?"?`;
+  const escaped = (schema: string): string => schema.replace(/\W/g, '\\$&');
+  const quoted = (schema: string): string => `\\\\?"?${escaped(schema)}\\\\?"?`;
   const makesSchema = (schema: string): boolean => {
-    const creation = new RegExp(`CREATE SCHEMA ${quoted(schema)}(?!\\w)`, 'i');
+    const statement = `CREATE\\s+SCHEMA\\s+${quoted(schema)}(?!\\w)`;
+    const call = `\\.createSchema\\(\\s*['"\`]${escaped(schema)}['"\`](?!\\s*,\\s*(true|!0))`;
+    const creation = new RegExp(`${statement}|${call}`, 'i');
     return [...sources.values()].some((source) => creation.test(source));
   };
   return {

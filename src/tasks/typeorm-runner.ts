@@ -6,6 +6,8 @@ import type { Run } from './history';
 
 type QueryArguments = Parameters<PostgresQueryRunner['query']>;
 
+const CREATE_SCHEMA = /^\s*CREATE\s+SCHEMA\s+(?=(?:"([^"]+)"|(\w+))\s*(?:;|$))/i;
+
 /** What a migration outside a transaction has done so far. */
 export interface Unprotected {
   readonly run: Run;
@@ -16,10 +18,17 @@ export interface Unprotected {
 export class MigrationRunner extends PostgresQueryRunner {
   readonly #client: Client;
   readonly #unprotected: () => Unprotected | undefined;
+  readonly #recordSchema: string;
 
-  constructor(driver: PostgresDriver, client: Client, unprotected: () => Unprotected | undefined) {
+  constructor(
+    driver: PostgresDriver,
+    client: Client,
+    recordSchema: string,
+    unprotected: () => Unprotected | undefined,
+  ) {
     super(driver, 'master');
     this.#client = client;
+    this.#recordSchema = recordSchema;
     this.#unprotected = unprotected;
   }
 
@@ -29,6 +38,7 @@ export class MigrationRunner extends PostgresQueryRunner {
 
   /** With no transaction to repeat, a statement that met `lock_timeout` is repeated by itself. */
   override async query(...args: QueryArguments): Promise<never> {
+    args[0] = allowingSchema(args[0], this.#recordSchema);
     const send = (): Promise<never> => super.query(...args) as Promise<never>;
     const state = this.#unprotected();
     if (!state) return await send();
@@ -47,4 +57,11 @@ export class MigrationRunner extends PostgresQueryRunner {
     state.hasChanged ||= write !== undefined;
     return result;
   }
+}
+
+/** The records' schema is made first, unless a migration's text shows that it makes that schema. */
+function allowingSchema(sql: string, schema: string): string {
+  const [, quoted, bare] = CREATE_SCHEMA.exec(sql) ?? [];
+  const isSame = (quoted ?? bare?.toLowerCase()) === schema;
+  return isSame ? sql.replace(CREATE_SCHEMA, '$&IF NOT EXISTS ') : sql;
 }
