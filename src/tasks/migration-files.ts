@@ -4,6 +4,7 @@ import { basename, dirname, join, relative, resolve } from 'node:path';
 import picomatch from 'picomatch';
 import { glob, isDynamicPattern } from 'tinyglobby';
 import { ConfigurationError, listNames } from '../errors';
+import { findFiles } from './find-files';
 
 export const CODE = /(?<!\.d|\.test|\.spec)\.[cm]?[jt]s$/;
 const SCRIPT = 'migration.sql';
@@ -31,7 +32,7 @@ export async function migrationFilesOf(
     if (files.length > 0 || names.includes('migration_lock.toml')) gaps = await gapsIn(absolute);
     if (files.length === 0) files = await glob('**/*', { cwd: absolute, absolute: true });
   } else if (!kind && isDynamicPattern(path)) {
-    files = await glob(path, { cwd: root, absolute: true });
+    files = await findFiles(root, path);
     const parents = new Set(files.filter(isPrismaScript).map((file) => dirname(dirname(file))));
     const fits = picomatch(path.replace(/^\.\/|\/$/g, ''));
     gaps = (await Promise.all([...parents].map(gapsIn)))

@@ -1,7 +1,7 @@
 import { resolve } from 'node:path';
-import { glob } from 'tinyglobby';
 import { getMetadataArgsStorage, InstanceChecker, type Logger } from 'typeorm';
 import { importClassesFromDirectories } from '../typeorm/internals';
+import { findFiles } from './find-files';
 import { loadModule } from './load-module';
 import { CODE } from './migration-files';
 
@@ -31,7 +31,7 @@ export async function filesMatching(listed: readonly unknown[], root: string): P
   const files: string[] = [];
   for (const written of listed.filter((one) => typeof one === 'string')) {
     const pattern = process.platform === 'win32' ? written.replaceAll('\\', '/') : written;
-    const found = await glob(pattern, { cwd: root, absolute: true });
+    const found = await findFiles(root, pattern);
     const listing = await typeormListing(resolve(root, pattern));
     const placeOf = (file: string): number => listing.indexOf(`${file},`);
     const code = found.filter((file) => CODE.test(file)).sort();
