@@ -1,5 +1,6 @@
 import { asMap } from '../config/raw-value';
 import { ConfigurationError, listNames } from '../errors';
+import { itemsOf } from './app-options';
 import type { Group, Groups } from './groups';
 import { MigrationPaths } from './migration-paths';
 import { strayFolders } from './stray-migrations';
@@ -15,19 +16,21 @@ export async function warnOfLeftOut(task: Task, groups: Groups): Promise<void> {
 export async function checkNothingLeftOut(task: Task, groups: Groups): Promise<void> {
   checkEnvironment(task);
   const { root, configurations } = task;
+  const listed = itemsOf(task.app.migrations);
   const namesNone =
-    !new MigrationPaths(root).found &&
+    (listed.length > 0 || !new MigrationPaths(root).found) &&
     configurations
       .configsFor({ includeHidden: true })
       .every(({ migrationsPaths }) => migrationsPaths.length === 0) &&
     (await groups.ofApp()).length === 0;
   if (!namesNone) return await warnOfLeftOut(task, groups);
   const problem = await unnamedMigrations(task, groups);
-  if (problem) {
-    throw new ConfigurationError(
-      `${problem} If another tool applies them, create an empty db/migrate.`,
-    );
-  }
+  if (!problem) return;
+  throw new ConfigurationError(
+    listed.length > 0
+      ? `${problem} The DataSource's migrations match no file: ${listNames(listed.map(String))}. Check the pattern, or build the app first.`
+      : `${problem} If another tool applies them, create an empty db/migrate.`,
+  );
 }
 
 /** `DATABASE_URL` can stand in for an environment of one database, and not for one of several. */

@@ -3,6 +3,7 @@ import { basename, dirname, join, relative } from 'node:path';
 import { glob } from 'tinyglobby';
 import { asMap } from '../config/raw-value';
 import { knownKey } from '../config/setting-keys';
+import { itemsOf } from './app-options';
 import { findUp } from './find-up';
 import { CODE, isPrismaScript, migrationFilesOf } from './migration-files';
 import { MigrationPaths } from './migration-paths';
@@ -14,9 +15,11 @@ const CANDIDATES = [
   `**/${'[0-9]'.repeat(13)}*.{ts,js,mts,mjs,cts,cjs}`,
   'db/**/*.{ts,js,mts,mjs,cts,cjs}',
 ];
-const NOT_SOURCES =
-  '**/{node_modules,vendor,dist,build,out,coverage,tmp,test,tests,__tests__,fixtures,examples}/**';
-const DEPTH = 6;
+const BUILDS = ['dist', 'build', 'out'];
+const NEVER_SEARCHED = '**/{node_modules,test,tests,__tests__,fixtures}/**';
+/** Only at the top: further down, `build` or `vendor` may be one of the app's modules. */
+const NOT_SOURCES = `{${BUILDS.join()},vendor,coverage,tmp,examples}/**`;
+const DEPTH = 16;
 const TYPEORM_CLASS = /\bclass\s+([\w$]*\d{13})\b/g;
 const TYPEORM_NAME = /\bname\b[^=\n]{0,12}=\s*['"`]([\w$]*\d{13})['"`]/g;
 
@@ -26,24 +29,36 @@ const TYPEORM_NAME = /\bname\b[^=\n]{0,12}=\s*['"`]([\w$]*\d{13})['"`]/g;
  */
 export async function strayFolders(task: Task, known: ReadonlySet<string>): Promise<string[]> {
   const { root } = task;
+  const named = await namedFiles(task);
+  const foldersOf = (files: readonly string[]): string[] => {
+    const unnamed = files.filter((file) => !named.has(file));
+    if (unnamed.length === 0) return [];
+    const taken = new Set([...known, ...[...named].flatMap(namesIn)]);
+    const folders = unnamed
+      .filter((file) => namesIn(file).some((name) => !taken.has(name)))
+      .map((file) => relative(root, join(file, isPrismaScript(file) ? '../..' : '..')) || '.');
+    return [...new Set(folders)].sort();
+  };
+  const inSources = foldersOf(await candidatesIn(root, [NOT_SOURCES]));
+  // A build may keep deleted migrations, so it counts only where the settings lead to none.
+  const isUnmatched =
+    known.size === 0 && (named.size === 0 || itemsOf(task.app.migrations).length > 0);
+  if (inSources.length > 0 || !isUnmatched) return inSources;
+  const built = await Promise.all(BUILDS.map((folder) => candidatesIn(join(root, folder))));
+  return foldersOf(built.flat());
+}
+
+/** The files that may be migrations, without those of nested packages. */
+async function candidatesIn(folder: string, ignore: readonly string[] = []): Promise<string[]> {
   const found = await glob(CANDIDATES, {
-    cwd: root,
+    cwd: folder,
     absolute: true,
     deep: DEPTH,
-    ignore: [NOT_SOURCES],
+    ignore: [NEVER_SEARCHED, ...ignore],
     followSymbolicLinks: false,
   });
-  const named = await namedFiles(task);
-  const ownPackage = findUp(root, 'package.json');
-  const unnamed = found.filter(
-    (file) => !named.has(file) && findUp(dirname(file), 'package.json') === ownPackage,
-  );
-  if (unnamed.length === 0) return [];
-  const taken = new Set([...known, ...[...named].flatMap(namesIn)]);
-  const folders = unnamed
-    .filter((file) => namesIn(file).some((name) => !taken.has(name)))
-    .map((file) => relative(root, join(file, isPrismaScript(file) ? '../..' : '..')) || '.');
-  return [...new Set(folders)].sort();
+  const ownPackage = findUp(folder, 'package.json');
+  return found.filter((file) => findUp(dirname(file), 'package.json') === ownPackage);
 }
 
 /** Also those of a tenants' template, and of a database that only another environment has. */
