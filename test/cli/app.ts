@@ -116,7 +116,7 @@ function build(folder: string): void {
 }
 
 /** Makes apps that share one quick build of the sources, installed beside TypeORM. */
-export function useApps(): (files?: Files) => App {
+export function useApps(): (files?: Files, prefix?: string) => App {
   let scratch: string;
   let bin: string;
 
@@ -127,7 +127,8 @@ export function useApps(): (files?: Files) => App {
   });
   afterAll(() => rmSync(scratch, { recursive: true, force: true }));
 
-  return (files = {}) => new App(mkdtempSync(join(scratch, 'app-')), bin).write(files);
+  return (files = {}, prefix = 'app-') =>
+    new App(mkdtempSync(join(scratch, prefix)), bin).write(files);
 }
 
 /** The text of a TypeORM migration that makes a table, after any other statements. */

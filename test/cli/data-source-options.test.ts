@@ -1,5 +1,5 @@
 import { execFile } from 'node:child_process';
-import { rmSync } from 'node:fs';
+import { readdirSync, rmSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { promisify } from 'node:util';
 import { beforeEach, expect, it } from '@jest/globals';
@@ -206,4 +206,34 @@ it("reports the DataSource's migrations that the entries' paths lack", async () 
   app.env.DATABASE_URL = url('ours');
   await app.ok('db:migrate', ...APP);
   expect(await runs()).toEqual([1, 2]);
+});
+
+it('warns where a generated migration would reach an entry that holds no entity', async () => {
+  const app = appWith(
+    `{ migrations: ['dist/migrations/*.js'],
+       entities: [new orm.EntitySchema({ name: 'plan', columns: { id: { type: 'int', primary: true } } })] }`,
+    {},
+  );
+  const development = { primary: settings('ours'), legacy: settings('theirs') };
+  app.write({ 'config/database.yml': { development } });
+
+  expect(await app.run('generate', 'migration', 'Plans', '--empty', ...APP)).toMatchObject({
+    code: 0,
+    stderr: expect.stringContaining('lives in legacy, and a migration in db/migrate runs there'),
+  });
+});
+
+it("generates into the DataSource's folder, where the project's path has parentheses", async () => {
+  const app = newApp(
+    {
+      'options.cjs': "module.exports = { migrations: [__dirname + '/src/changes/*.js'] };",
+      'app.cjs': appWith('{}', {}).read('app.cjs'),
+    },
+    'shop (1) ',
+  );
+  app.env.DATABASE_URL = url('ours');
+
+  await app.ok('generate', 'migration', 'Plans', '--empty', ...APP);
+
+  expect(readdirSync(join(app.folder, 'src/changes'))).toHaveLength(1);
 });
