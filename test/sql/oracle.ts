@@ -14,6 +14,9 @@ type Node = Record<string, unknown>;
 
 const CHANGES = new Set(['InsertStmt', 'UpdateStmt', 'DeleteStmt', 'MergeStmt']);
 
+/** Keywords that, called with no arguments, find pg_catalog's function before any user's. */
+const EXACT_BUILT_INS = new Set(['version', 'current_schema']);
+
 /** Undefined if the text is not valid SQL. */
 export function parsed(sql: string): Parsed | undefined {
   let stmts: unknown[];
@@ -48,7 +51,8 @@ function visit(found: Parsed, type: string, value: unknown, common: readonly unk
   // The parser makes calls of its own for syntax such as LIKE … ESCAPE, all in pg_catalog.
   if (type === 'FuncCall') {
     const names = (node.funcname as { String: { sval: string } }[]).map((one) => one.String.sval);
-    if (names.at(-2) !== 'pg_catalog') found.calls.add(names.slice(-2).join('.'));
+    const isExact = !node.args && EXACT_BUILT_INS.has(names.join('.'));
+    if (names.at(-2) !== 'pg_catalog' && !isExact) found.calls.add(names.slice(-2).join('.'));
   } else if (type === 'LockingClause') {
     // Its names are aliases.
     found.locks = true;
