@@ -211,7 +211,7 @@ describe('a wrapper inside another', () => {
   it('has its write in the token of a response that the outer one makes', async () => {
     const outer = selector()(async () => {
       await post(() => new Response());
-      return Response.redirect('http://shop.test/');
+      return Response.redirect('http://shop.test/', 302);
     });
 
     expect(await read(cookiesOf(await outer(request('GET'))))).toBe(1);
