@@ -5,24 +5,20 @@ import type { Connection } from '../postgres/connection';
 import { isOutcomeUnknown, unreachable } from '../postgres/errors';
 import type { FunctionCatalog } from '../postgres/function-catalog';
 import { unsent, type Ask, type Reply, type Request } from '../postgres/request';
-import { isOfBlock, NO_SETTINGS, type Setting } from '../postgres/settings';
+import { NO_SETTINGS, type Setting } from '../postgres/settings';
 import type { Route } from '../routing/route';
-import { commentOf } from '../routing/sql-comment';
-import { changesSettings, followerFor, tellSessions } from '../sessions/commits';
+import { changesSettings, tellSessions } from '../sessions/commits';
 import { hasOwnWrites, learnPositions, sessionToServe } from '../sessions/replay';
 import type { Session } from '../sessions/session';
 import { isPlainRead, type Statement } from '../sql/statement';
+import { address } from './address';
 import { answeredElsewhere, lacksOwnWrites, lockOnReplica, moved, notForReplicas } from './errors';
 import { IsolatedStatement } from './isolation';
 import type { Outcome, Plan } from './plan';
 import type { ReplicaSearch } from './replica-search';
 import type { Failure, Obstacle } from './retry';
-import { requireOwnTables } from './schema-tables';
 import { canShare } from './shared-reads';
 import type { Checkout, Sharing } from './source';
-
-/** The server refuses these statements after a prelude, and they give no rows. */
-const STANDS_ALONE = /^\s*(discard\s+all|vacuum)\b/i;
 
 /** What the attempts before this one have found out. */
 export interface Progress {
@@ -154,7 +150,7 @@ export class Attempt {
       if (this.#isAbandoned) return this.#stop('stalled', answeredElsewhere());
 
       const mayRetry = route.sweeping?.hidesRows && (source.transaction?.isNewTo(route) ?? true);
-      const reply = (this.#reply = await checkout.send(this.#address(checkout, ofTenant)));
+      const reply = (this.#reply = await this.#send(checkout, ofTenant));
       if (isolated && reply.error) this.#reply = { ...reply, error: isolated.explain(reply.error) };
       if (route.sweeping && reply.error instanceof TenantMovedError)
         this.#mayFollow = route.sweeping.sweep.noteFenced(route.writer.location) && !!mayRetry;
@@ -337,40 +333,15 @@ export class Attempt {
     );
   }
 
-  #address(checkout: Checkout, ofTenant: readonly Setting[]): Request {
-    const { isReadOnly, autocommits } = checkout;
+  #send(checkout: Checkout, ofTenant: readonly Setting[]): Promise<Reply> {
     const route = this.#route;
-    const request = this.#request;
-    const { render, isAddressed } = this.#plan;
-    const { databases, snapshot, sweeping, writer } = route;
-    let { text } = request;
-    if (render) text = render(route, text);
-    if (snapshot) text = snapshot.hideRows(text, writer.location);
-    if (sweeping?.hidesRows) text = sweeping.sweep.hideRows(text, writer.location);
-    sweeping?.sweep.noteSent(writer.location);
-    // pg takes one text for each name.
-    if (databases.first.config.sqlComments && !request.options?.name && !isAddressed)
-      text += commentOf(route);
     if (this.#progress.hidesWrite) this.#statement = { ...this.#statement, mayWrite: true };
-    this.#text = text;
+    const delivery = { plan: this.#plan, route, checkout, statement: this.#statement, ofTenant };
+    const request = address(this.#request, delivery);
+    route.sweeping?.sweep.noteSent(route.writer.location);
+    this.#text = request.text;
     this.#wasHandedOver = true;
-    let ofDatabase = isReadOnly ? databases.readOnlySettings : databases.settings;
-    if (databases.schema) ofDatabase = requireOwnTables(ofDatabase, route, this.#statement);
-    let ofBlocks = ofTenant.length > 0 ? [...route.variables, ...ofTenant] : route.variables;
-    if (isAddressed) ofBlocks = request.settings.filter(isOfBlock);
-    const takesThem =
-      ofBlocks.length > 0 && (request.statement.several || !STANDS_ALONE.test(text));
-    const settings = takesThem ? [...ofDatabase, ...ofBlocks] : ofDatabase;
-    const statement = this.#statement;
-    const isUsualCommit =
-      statement.mayWrite &&
-      autocommits &&
-      !isReadOnly &&
-      !changesSettings(statement, route, checkout);
-    const follower = isUsualCommit ? followerFor([route], checkout) : undefined;
-    const isSame =
-      text === request.text && settings === request.settings && statement === request.statement;
-    return isSame && !follower ? request : { ...request, text, settings, statement, follower };
+    return checkout.send(request);
   }
 
   /** Tells the session of a commit that has happened or may have, and the catalogues of a change. */

@@ -93,19 +93,14 @@ export class ClientConnections implements ConnectionSource {
     // reads.
     if (sharing !== 'may share' || this.isHolding || this.#destroyedBy)
       return andThen(this.take(statement, search), (held) => this.#alone(held, search.route));
-    const { route, databases } = search;
-    const measuring = databases === route.writer ? undefined : databases.watch(route.writer);
-    return measuring
-      ? measuring.then(() => this.#share(statement, search))
-      : this.#share(statement, search);
+    return andThen(search.measureLag(), () => this.#share(statement, search));
   }
 
   /** Checks a connection out. The caller must `give` it back. */
   take(statement: Statement, search: ReplicaSearch): Held | Promise<Held> {
-    const { route, databases } = search;
     // The statement that `destroy` cut off must not be retried on a new connection.
     if (this.#destroyedBy)
-      throw connectionLost(databases.first.config, {
+      throw connectionLost(search.databases.first.config, {
         outcomeUnknown: false,
         cause: this.#destroyedBy,
       });
@@ -114,8 +109,7 @@ export class ClientConnections implements ConnectionSource {
       this.#releaseAllBut(stateful);
       return this.#use({ ...stateful, reason: 'sticky' });
     }
-    const measuring = databases === route.writer ? undefined : databases.watch(route.writer);
-    return measuring ? measuring.then(() => this.#takeBest(search)) : this.#takeBest(search);
+    return andThen(search.measureLag(), () => this.#takeBest(search));
   }
 
   /**
@@ -190,11 +184,12 @@ export class ClientConnections implements ConnectionSource {
     const place = { pool, reason, isReplica: !route.writer.pools.includes(pool) };
     if (!place.isReplica && route.readOnly === undefined) {
       const { hiddenWrites } = pool.pipeline;
-      if (hiddenWrites.claimLookUp())
+      const verdict = hiddenWrites.judge(statement);
+      if (verdict === 'look up')
         return andThen(this.#takeBest(search, pool), (held) =>
           hiddenWrites.lookUp(askAside(held.connection)).then(() => this.#alone(held, route)),
         );
-      if (hiddenWrites.mayBeIn(statement)) return this.#takeAlone(search, pool, isTimed);
+      if (verdict === 'alone') return this.#takeAlone(search, pool, isTimed);
     }
     this.#lastPool = pool;
     return andThen(search.join(pool), (batch) => new SharedCheckout(place, batch, this.listener));

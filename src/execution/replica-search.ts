@@ -45,6 +45,12 @@ export class ReplicaSearch {
     this.databases = this.route.writer;
   }
 
+  /** Keeps the replicas' lag measured. It returns a promise if the choice must wait for a measurement. */
+  measureLag(): Promise<unknown> | undefined {
+    const { databases, route } = this;
+    return databases === route.writer ? undefined : databases.watch(route.writer);
+  }
+
   /**
    * The next pool to try. `sticky` is the pool that the client last used. Undefined if none is
    * left.

@@ -2,7 +2,8 @@ import { performance } from 'node:perf_hooks';
 import type { Statement } from '../sql/statement';
 import type { Ask } from './request';
 
-const TRUSTED_MS = 10_000;
+const REFRESH_MS = 10_000;
+const MOST_NAMES = 10_000;
 
 // No dependency on a built-in function is recorded, so these are the users' own. Nor is one between
 // functions, so any STABLE function is suspect once some volatile one has an exception handler.
@@ -26,33 +27,50 @@ const SUSPECTS = `
   SELECT proname::pg_catalog.text
     FROM found JOIN pg_catalog.pg_proc p ON p.tableoid = class AND p.oid = id WHERE provolatile = 's'`;
 
+/** What to do with a read. After `look up`, the caller must call `lookUp` and send its read alone. */
+export type Verdict = 'may share' | 'alone' | 'look up';
+
 /**
  * One database's views, tables with policies and STABLE functions through which a read may reach a volatile
  * function. That may catch the error with which a read-only transaction refuses its write, and so lose the write in silence.
  */
 export class HiddenWrites {
-  #names: ReadonlySet<string> | undefined;
-  #expiresAt = 0;
+  /** The names in the reads that were judged. Each of those reads had already run, so its names existed. */
+  readonly #met = new Set<string>();
+  /** For the names that were met before the last lookup began, and so cannot be newer than its result. */
+  #isSuspect = new Map<string, boolean>();
+  #foundAt = -Infinity;
+  #claimedAt = -Infinity;
+  /** Also set after a lookup has failed, so that it is not retried at once. */
+  #isClaimed = false;
 
-  /**
-   * Whether the caller is to `lookUp`. Only one is told so, and the others go by the last result.
-   */
-  claimLookUp(): boolean {
+  /** Only one caller is told to look up. The others go by the last result, unless that is outdated. */
+  judge({ tables, calls }: Statement): Verdict {
     const now = performance.now();
-    if (now < this.#expiresAt) return false;
-    this.#expiresAt = now + TRUSTED_MS;
-    return true;
+    let isSuspect = now - this.#foundAt > 2 * REFRESH_MS;
+    let hasNewName = false;
+    for (const { name } of calls.length > 0 ? [...tables, ...calls] : tables) {
+      const known = this.#isSuspect.get(name);
+      isSuspect ||= known ?? true;
+      if (known !== undefined) continue;
+      hasNewName = true;
+      if (this.#met.size >= MOST_NAMES) this.#met.clear();
+      this.#met.add(name);
+    }
+    if (now - this.#claimedAt < REFRESH_MS && (this.#isClaimed || !hasNewName))
+      return isSuspect ? 'alone' : 'may share';
+    this.#claimedAt = now;
+    this.#isClaimed = true;
+    return 'look up';
   }
 
   /** Never rejects. If the lookup fails, any statement is assumed to read such a view. */
   async lookUp(ask: Ask): Promise<void> {
+    const [names, began] = [[...this.#met], performance.now()];
     const rows = await ask(SUSPECTS).catch(() => undefined);
-    this.#names = rows && new Set(rows.map(({ name }) => name as string));
-  }
-
-  mayBeIn({ tables, calls }: Statement): boolean {
-    const names = this.#names;
-    if (!names || names.size === 0) return !names;
-    return [...tables, ...calls].some(({ name }) => names.has(name));
+    const suspects = new Set(rows?.map(({ name }) => name));
+    this.#isSuspect = new Map(names.map((name) => [name, suspects.has(name)]));
+    this.#foundAt = rows ? began : -Infinity;
+    this.#isClaimed = !rows;
   }
 }

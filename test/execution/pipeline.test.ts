@@ -238,6 +238,16 @@ describe("a function that would catch the guard's error", () => {
       expect(await ids('main', 'audits')).toHaveLength(4 * READS);
     },
   );
+
+  it('keeps the writes of a view that is made while other reads share', async () => {
+    const { read, together, prove } = open();
+    await prove('TABLE sessions');
+    await query('main', 'TRUNCATE audits; CREATE VIEW newcomer AS SELECT audit()');
+
+    for (let round = 0; round < 4; round++)
+      await Promise.all(together((n) => read(n, 'TABLE newcomer')));
+    expect(await ids('main', 'audits')).toHaveLength(4 * READS);
+  });
 });
 
 it('hear only their own notices', async () => {
