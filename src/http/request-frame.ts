@@ -15,7 +15,8 @@ export type Middleware<Request = AnyRequest> = (
   next: (error?: Error) => void,
 ) => void;
 
-const frames = new WeakMap<object, Frame>();
+/** Each request's latest frame. */
+const frames = new WeakMap<object, { frame: Frame }>();
 
 /** Fastify wraps Node's objects, and other frameworks extend them. */
 export function rawOf<Raw extends IncomingMessage | ServerResponse>(wrapper: object): Raw {
@@ -24,20 +25,26 @@ export function rawOf<Raw extends IncomingMessage | ServerResponse>(wrapper: obj
 
 /** The frame that a request has so far. The first call starts its session. */
 export function frameOf(request: object, response: object): Frame {
-  const raw = rawOf(request);
+  const { frame } = latestOf(request, response);
   const here = currentFrame();
-  let frame = frames.get(raw);
   // Middleware in between may have opened a block of its own, or lost the context.
-  if (frame) return here?.session === frame.session ? here : frame;
+  return here?.session === frame.session ? here : frame;
+}
 
-  frames.set(raw, (frame = deriveFrame(here, { session: new Session() })));
+function latestOf(request: object, response: object): { frame: Frame } {
+  const raw = rawOf(request);
+  const known = frames.get(raw);
+  if (known) return known;
+
+  const latest = { frame: deriveFrame(currentFrame(), { session: new Session() }) };
+  frames.set(raw, latest);
   // The request's and the response's events come from the socket, in its context.
   for (const emitter of [raw, rawOf(response)] as EventEmitter[]) {
     enterDictionaryMode(emitter);
     const emit = emitter.emit.bind(emitter);
-    emitter.emit = (...args): boolean => runInFrame(frames.get(raw), () => emit(...args));
+    emitter.emit = (...args): boolean => runInFrame(latest.frame, () => emit(...args));
   }
-  return frame;
+  return latest;
 }
 
 /**
@@ -61,7 +68,5 @@ export function extendRequest(
   options: ConnectedToOptions,
   outer = frameOf(request, response),
 ): Frame {
-  const frame = frameFor(options, outer);
-  frames.set(rawOf(request), frame);
-  return frame;
+  return (latestOf(request, response).frame = frameFor(options, outer));
 }
