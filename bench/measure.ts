@@ -1,3 +1,4 @@
+import { setTimeout as delay } from 'node:timers/promises';
 import { quantile } from 'simple-statistics';
 import type { Operation, Usage } from './suite';
 import { ownUsage } from './usage';
@@ -20,10 +21,17 @@ export async function measure(operation: Operation, { callers, seconds }: Load):
   const start = performance.now();
   const latencies: number[] = [];
   let count = 0;
+  let beat: Promise<number> | undefined;
+
+  async function nextBeat(beatMs: number): Promise<number> {
+    await delay(beatMs - ((performance.now() - start) % beatMs));
+    beat = undefined;
+    return performance.now();
+  }
 
   async function caller(): Promise<void> {
     for (let now = performance.now(); now - start < seconds * 1000;) {
-      const began = now;
+      const began = operation.beatMs ? await (beat ??= nextBeat(operation.beatMs)) : now;
       const n = count++;
       await operation(n);
       now = performance.now();

@@ -16,6 +16,8 @@ export interface Operation {
   usage?(): Promise<Usage>;
   /** Which of them are slow on purpose, and so left out of the p99. */
   isSlow?(n: number): boolean;
+  /** Callers start only at multiples of this, so that every contender gets the same load. */
+  beatMs?: number;
 }
 
 export interface Setup {
