@@ -12,6 +12,7 @@ import type { Target } from '../tables/table-catalog';
 import { describeEntity, keyColumnOf, markedKeyOf, targetsOf } from './describe';
 import { importClassesFromDirectories } from './internals';
 import { checkKeyColumn, describeKeyColumn } from './keys/key-column';
+import { warnOfUnisolated } from './unisolated';
 
 // Random, so that no text of a user's can pass for a mark.
 const MARK = `/*${randomBytes(12).toString('hex')}_`;
@@ -57,6 +58,14 @@ export class Entities {
       ]),
     );
     for (const metadata of all) this.#learnKey(metadata);
+    warnOfUnisolated(
+      this.router.topology,
+      [...this.#targets].map(([metadata, target]) => ({
+        metadata,
+        target,
+        manager: this.managerOf(metadata),
+      })),
+    );
     this.#shared = all.filter(
       ({ schema, tableName }) => this.router.tables.find({ schema, name: tableName }).length > 1,
     );
