@@ -30,6 +30,11 @@ type MigrationOptions = Parameters<DataSource['runMigrations']>[0];
 /** TypeORM only compares this with old versions. Schema tools ask each server for its own. */
 const ASSUMED_VERSION = '15.0';
 
+const MIGRATE =
+  'Give each a migrations_paths, and run connects-to db:migrate, or migrate(handler) from connects-to/tasks.';
+const GENERATE =
+  'In place of typeorm migration:generate, run connects-to generate migration NAME --app FILE.';
+
 /**
  * A DataSource whose driver opens no connection: every runner that it makes goes through the
  * router.
@@ -39,7 +44,9 @@ export class RoutedDataSource extends DataSource {
     super({ ...options, driver: pg } as DataSourceOptions);
     const entities = new Entities(driver);
     entities.serve(this);
-    routeDriver(this.driver as PostgresDriver, entities, () => this.#onlyView('A schema builder'));
+    routeDriver(this.driver as PostgresDriver, entities, () =>
+      this.#onlyView('A schema builder', GENERATE),
+    );
     routeLazyRelations(this, entities);
     routeRemoteRelations(this);
     this.setOptions({});
@@ -120,19 +127,19 @@ export class RoutedDataSource extends DataSource {
     return views;
   }
 
-  async #onlyView(task: string): Promise<DataSource> {
+  async #onlyView(task: string, cure = MIGRATE): Promise<DataSource> {
     if (!this.isInitialized) throw notConnected();
-    return (await this.#views(task, [await this.#onlyWriter(task)]))[0] as DataSource;
+    return (await this.#views(task, [await this.#onlyWriter(task, cure)]))[0] as DataSource;
   }
 
-  async #onlyWriter(task: string): Promise<Writer> {
+  async #onlyWriter(task: string, cure = MIGRATE): Promise<Writer> {
     const [only, ...others] = await writersOf(this, this.#entities);
     if (only && others.length === 0) return only;
     const names = (only ? [only, ...others] : []).map(
       ({ route }) => route.writer.first.config.name,
     );
     throw new UnsupportedQueryError(
-      `${task} needs exactly one writer, since migrations do not say which database they are for. This DataSource has: ${listNames(names)}. Give each a migrations_paths, and run connects-to db:migrate, or migrate(handler) from connects-to/tasks.`,
+      `${task} needs exactly one writer, since migrations do not say which database they are for. This DataSource has: ${listNames(names)}. ${cure}`,
     );
   }
 }

@@ -110,9 +110,9 @@ it("compares its only writer's schema, wherever the search path leads", async ()
   await own.synchronize();
 
   expect([await pending(), await blog.ids('primary', 'apart.apart')]).toEqual([0, []]);
-  await expect(dataSource.driver.createSchemaBuilder().log()).rejects.toThrow(
-    UnsupportedQueryError,
-  );
+  const ofSeveral = dataSource.driver.createSchemaBuilder().log();
+  await expect(ofSeveral).rejects.toThrow(UnsupportedQueryError);
+  await expect(ofSeveral).rejects.toThrow('run connects-to generate migration');
 });
 
 it('refuses junction tables of one name in two classes', async () => {
