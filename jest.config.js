@@ -113,7 +113,8 @@ const STACKS = [
 ];
 
 /** `npm test` leaves these out, with the runs on other versions, to stay under ten minutes on two cores. */
-const SLOW = '/test/(stacks|package|cli|moves|platforms|examples|chaos)/|/test/docs/tutorials';
+const SLOW =
+  '/test/(stacks|package|cli|moves|platforms|examples|chaos)/|/test/docs/(tutorials|deploying)';
 
 function chosenProjects({ TEST_STACKS, TEST_QUICK }) {
   // In CI, the stacks run among the rest, which keep the cores busy during a download.
