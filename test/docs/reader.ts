@@ -4,6 +4,7 @@ import { chmodSync, existsSync, mkdirSync, mkdtempSync, readFileSync, symlinkSyn
 import { basename, dirname, join } from 'node:path';
 import { text } from 'node:stream/consumers';
 import { promisify } from 'node:util';
+import picomatch from 'picomatch';
 import manifest from '../../package.json';
 import { App } from '../cli/app';
 import type { Server } from '../cluster';
@@ -64,7 +65,7 @@ export class Reader {
   /** Unpacks this package and links the others, which asks no registry. */
   async #install(command: string): Promise<void> {
     for (const name of command.split(' ').slice(2)) {
-      if (name !== `./${basename(this.#tarball)}`) {
+      if (!picomatch.isMatch(basename(this.#tarball), name)) {
         const unversioned = name.replace(/@\d+$/, '');
         this.#link(join(root, 'node_modules', unversioned), unversioned);
         continue;
