@@ -297,6 +297,19 @@ it('applies each migration once under two deploys, with a concurrent index', asy
   expect(await app.tables('shard_1')).toEqual(['a', 'b', 'migrations']);
 });
 
+it.each([
+  ['lifts the statement_timeout of variables', { variables: { Statement_Timeout: '30s' } }, '0'],
+  ['keeps the statement_timeout of options', { options: '-c statement_timeout=1h' }, '1h'],
+])('%s', async (_, settings, timeout) => {
+  const seen = "SELECT current_setting('statement_timeout') AS timeout";
+  app.add(3, `CREATE TABLE seen AS ${seen}`);
+  app.add(4, `INSERT INTO seen ${seen}`, '', 'transaction = false;');
+
+  await migrate(app.configurations(settings), onFirst());
+
+  expect(await app.query('shard_1', 'TABLE seen')).toEqual([{ timeout }, { timeout }]);
+});
+
 it.each(['', 'transaction = false;'])(
   'lets traffic pass while it waits for a lock, and tries again (%s)',
   async (field) => {

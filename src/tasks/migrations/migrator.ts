@@ -1,6 +1,7 @@
 import type { Client } from 'pg';
 import type { DatabaseConfig } from '../../config/database-config';
 import { ConfigurationError, ConnectsToError } from '../../errors';
+import { serverSettings } from '../../postgres/connect/startup-options';
 import { createSchema } from '../databases/database-server';
 import { confine } from './confinement/confined-session';
 import { recordEnvironment } from '../databases/environment-guard';
@@ -110,7 +111,7 @@ export async function migrateOne(
     await checkNoMove(client);
 
     const lockTimeoutMs = Math.ceil((options.lockTimeout ?? 5) * 1000);
-    await client.query(`SET lock_timeout = ${lockTimeoutMs}`);
+    await client.query(timeoutsSql(config, lockTimeoutMs));
     const runInto = (names: string[]): Run => ({
       lockTimeoutMs,
       transaction: options.transaction,
@@ -128,6 +129,15 @@ export async function migrateOne(
     });
   };
   await (options.dryRun ? work() : withMigrationLock(client, work));
+}
+
+/**
+ * An entry's `statement_timeout` is meant for requests, and would cancel a long index build. One that
+ * is set on the role or in `PGOPTIONS` may be meant for migrations, so it holds if the entry has none.
+ */
+function timeoutsSql(config: DatabaseConfig, lockTimeoutMs: number): string {
+  const lifts = serverSettings(config, {}).values.has('statement_timeout');
+  return `SET lock_timeout = ${lockTimeoutMs}${lifts ? '; SET statement_timeout = 0' : ''}`;
 }
 
 function checkNoneFailed(

@@ -52,13 +52,16 @@ export async function shareExtension(
     stated === own
       ? statement.sql.slice(0, offsetOf(clause)) + statement.sql.slice(offsetOf(clause + 2))
       : statement.sql;
-  const { rows } = await client.query<{ lock_timeout: string }>('SHOW lock_timeout');
+  const { rows } = await client.query<{ lock: string; statement: string }>(
+    "SELECT current_setting('lock_timeout') AS lock, current_setting('statement_timeout') AS statement",
+  );
 
   await task.withOwnSession(config, (other) =>
     withLock(other, EXTENSION_LOCK, "Another tenant's CREATE EXTENSION", async () => {
       await other.query(
-        "SELECT set_config('search_path', $1, false), set_config('lock_timeout', $2, false)",
-        [[target, ...path].map(escapeIdentifier).join(), rows[0]?.lock_timeout],
+        `SELECT set_config('search_path', $1, false), set_config('lock_timeout', $2, false),
+                set_config('statement_timeout', $3, false)`,
+        [[target, ...path].map(escapeIdentifier).join(), rows[0]?.lock, rows[0]?.statement],
       );
       await ensureSchema(other, target);
       // Release 0.1 left it in the first tenant's schema, where it serves no other and is dropped with it.
