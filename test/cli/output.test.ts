@@ -64,3 +64,12 @@ it("groups doctor's findings", () => {
     '500 databases: 1 error, 499 warnings.',
   ]);
 });
+
+it('names a database once if it has the name of its check', () => {
+  const checks = [{ check: 'replica', level: 'ok' as const, message: 'A standby of primary.' }];
+  const databases = [{ name: 'replica', ok: true, checks }];
+
+  expect(findingLines({ ok: true, databases }, noConfig)[0]).toBe(
+    '✓ replica: A standby of primary.',
+  );
+});

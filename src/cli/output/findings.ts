@@ -13,13 +13,16 @@ export function findingLines(report: TaskReport<DoctorDetails>, configOf: Config
   const [warnings, errors] = [at('warning'), at('error')];
   const passed = groupsOf(at('ok'), ({ check }) => check).map((same) => {
     const detail = same.length === 1 ? `: ${same[0].message}` : '';
-    return `${mark('ok')} ${same[0].check}: ${someNames(same)}${detail}`;
+    return `${mark('ok')} ${heading(same[0].check, someNames(same))}${detail}`;
   });
   const problems = groupsOf(
     [...warnings, ...errors],
     ({ level, check, message, result }) =>
       level + check + withoutOwnNames(message, result, configOf),
-  ).map((same) => `${mark(same[0].level)} ${same[0].check}: ${allNames(same)}: ${same[0].message}`);
+  ).map(
+    (same) =>
+      `${mark(same[0].level)} ${heading(same[0].check, allNames(same))}: ${same[0].message}`,
+  );
 
   const unexplained = report.databases.filter(
     (result) => result.ok || !errors.some((finding) => finding.result === result),
@@ -30,4 +33,9 @@ export function findingLines(report: TaskReport<DoctorDetails>, configOf: Config
     ...failures({ ...report, databases: unexplained }, configOf),
     `${counted(report.databases.length, 'database')}: ${counted(errors.length, 'error')}, ${counted(warnings.length, 'warning')}.`,
   ];
+}
+
+/** A database may have the name of a check, as `replica` often does. */
+function heading(check: string, names: string): string {
+  return names === check ? check : `${check}: ${names}`;
 }
