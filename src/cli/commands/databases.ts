@@ -3,6 +3,7 @@ import type { Prepared } from '../../tasks/databases/databases';
 import type { Located } from '../../tasks/databases/environment-guard';
 import type { DatabaseResult } from '../../tasks/task';
 import type { Command } from '../command';
+import { counted } from '../output/names';
 import { place } from '../output/place';
 import { describeMigrated, MIGRATOR_FLAGS, migratorOptions } from './migrations';
 
@@ -94,13 +95,14 @@ function preparing(
 }
 
 function describePrepared(result: DatabaseResult<Prepared>): string {
-  const { created, loaded, seeded } = result;
+  const { created, loaded, isolated, seeded } = result;
   if (created === undefined) return `dropped with its directory: ${place(result)}`;
   return [
     result.server && `reset ${place(result)}`,
     created && 'created',
     loaded && 'loaded the dump',
     describeMigrated(result),
+    isolated && `${counted(isolated.length, 'table')} isolated`,
     seeded && 'seeded',
   ]
     .filter(Boolean)

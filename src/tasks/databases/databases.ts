@@ -29,6 +29,8 @@ export interface Prepared extends Migrated, Partial<Located> {
   created: boolean;
   /** Whether its schema came from the group's dump. */
   loaded: boolean;
+  /** The tables that got row isolation, if this run built the schema of a class with `isolateRows`. */
+  isolated?: string[];
   seeded: boolean;
 }
 
@@ -163,7 +165,10 @@ async function prepare(
           }
           await migrateOne(client, config, group, options, allPending, partial);
           const wasBuilt = partial.created || partial.loaded || partial.applied?.length;
-          if (wasEmpty && wasBuilt) await isolateLoaded({ task, client, config }, options);
+          if (wasEmpty && wasBuilt) {
+            const isolated = await isolateLoaded({ task, client, config }, options);
+            if (isolated.length > 0) partial.isolated = isolated;
+          }
           if (alwaysSeed || (wasEmpty && wasBuilt)) fresh.add(config.name);
         }),
       );

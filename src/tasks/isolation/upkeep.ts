@@ -56,13 +56,16 @@ export async function keepingIsolation(
   await coverAfter();
 }
 
-/** For tables that a task has just built. It raises if they stay closed for want of a role. The caller holds the migration lock. */
-export async function isolateBuilt(session: Session, patience: Patience = {}): Promise<void> {
+/**
+ * Isolates the tables that a task has just built, and returns their names. It throws if the role
+ * cannot be created. The caller holds the migration lock.
+ */
+export async function isolateBuilt(session: Session, patience: Patience = {}): Promise<string[]> {
   const { client, config } = session;
   const stored = await readRecord(askOn(client), config.name);
   const current = await currentRecord(session, stored);
   const record = stored ? refreshed(stored, current) : current;
-  if (!record) return;
+  if (!record) return [];
   // A new tenant's template may have users that the database has not met.
   const isTenant = session.task.runTime.has(config.name);
   const logins = sorted([...record.logins, ...((isTenant && current?.logins) || [])]);
@@ -71,13 +74,15 @@ export async function isolateBuilt(session: Session, patience: Patience = {}): P
   const cover = await planCover(session, whole);
   await applyCover(session, cover, patience, (ask) => saveRecord(ask, config.name, whole));
   warnOfClosed(session, cover);
+  return cover.tables;
 }
 
-/** A load has done its own work, whether or not this user may create a role. */
-export async function isolateLoaded(session: Session, patience?: Patience): Promise<void> {
-  await isolateBuilt(session, patience).catch((error: Error) => {
+/** Like `isolateBuilt`, but it only warns if this user may not create the role, since the load succeeded. */
+export async function isolateLoaded(session: Session, patience?: Patience): Promise<string[]> {
+  return await isolateBuilt(session, patience).catch((error: Error) => {
     if (!(error instanceof ConnectsToError) || error.code !== 'ROLE_NEEDED') throw error;
     warnOfFailure(session, error);
+    return [];
   });
 }
 
