@@ -183,6 +183,46 @@ it("refuses the views and functions over a tenant's table until db:isolate has r
   for (const reader of readers) expect(await app.ids(1, reader)).toEqual([10]);
 });
 
+describe("a view that would show every tenant's rows", () => {
+  it('is closed by db:isolate, until it reads as its caller or is accepted', async () => {
+    const site = await Site.create(`${PROJECTS}
+      CREATE VIEW listed AS SELECT id FROM tasks;
+      CREATE VIEW wrapped AS TABLE listed;
+      CREATE MATERIALIZED VIEW stored AS SELECT id FROM projects;
+      CREATE VIEW offers AS TABLE plans`);
+    const app = site.app('plain', { tables: TABLES });
+
+    const { ok, databases } = await tasks.isolate(app.handler);
+
+    const views = ['listed', 'stored', 'wrapped'];
+    expect([ok, databases[0]?.closed?.map(({ table }) => table)]).toEqual([false, views]);
+    for (const view of views) await expect(app.ids(1, view)).rejects.toMatchObject(NOT_ISOLATED);
+    expect([await app.ids(1, 'offers'), await app.ids(1, 'tasks')]).toEqual([[1], [10]]);
+
+    const [cure] = /ALTER VIEW .*?\)/.exec(databases[0]?.error ?? '') ?? [];
+    await site.sql(`${cure}; COMMENT ON MATERIALIZED VIEW stored IS 'doctor: accepted'`);
+    await app.isolate();
+    const seen = await Promise.all(views.map((view) => app.ids(1, view)));
+    expect(seen).toEqual([[10], [10, 20], [10]]);
+  });
+
+  it('loses its grant when a migration replaces it, and fails db:isolate if PUBLIC has one', async () => {
+    const site = await Site.create();
+    const app = site.app('owner', { tables: TABLES });
+    const project = new Project();
+    project.addPrisma(`${PROJECTS} CREATE VIEW listed WITH (security_invoker) AS TABLE tasks`);
+    await passing(tasks.prepareDatabases(app.handler, { root: project.root }));
+    expect(await app.ids(1, 'listed')).toEqual([10]);
+    project.addPrisma('CREATE OR REPLACE VIEW listed AS TABLE tasks');
+
+    await passing(tasks.migrate(app.configurations, { root: project.root }));
+
+    await expect(app.ids(1, 'listed')).rejects.toMatchObject(NOT_ISOLATED);
+    await site.sql('GRANT ALL ON listed TO PUBLIC');
+    await expect(app.isolate()).rejects.toThrow('privileges for PUBLIC keep it open');
+  });
+});
+
 it('holds a pool with no class to its key, on one database', async () => {
   const app = (await Site.create(PROJECTS)).app('owner');
   await app.isolate();

@@ -16,6 +16,7 @@ import {
 import { grantStatements, readPrivileges, type Privilege } from './privileges';
 import { mapOf, type IsolationRecord, type RecordedTable } from './record';
 import { readRelations, type Area, type Relation } from './relations';
+import { describeLeak, readLeakingViews } from './views';
 
 /** A table that holds tenants' rows, or may, and does not serve them under isolation. */
 export interface UncoveredTable {
@@ -115,15 +116,29 @@ export async function planArea(ask: Ask, area: Area, basis: Basis): Promise<Plan
   };
   const byId = new Map(privileges.map((found) => [found[0]?.id, found]));
   const ids = new Set<unknown>(relations.map(({ id }) => id));
+  const treated = relations.map((relation) => ({
+    relation,
+    treatment: judge.treatmentOf(relation),
+  }));
+  const views = await readLeakingViews(ask, area, {
+    tenants: treated.flatMap(({ relation, treatment }) =>
+      treatment.is === 'global' ? [] : relation.id,
+    ),
+    global: treated.flatMap(({ relation, treatment }) =>
+      treatment.is === 'global' ? relation.id : [],
+    ),
+  });
+  const leaking = new Set<unknown>(views.map(({ id }) => id));
   for (const found of privileges.filter(([one]) => !ids.has(one?.id)))
-    plan.grants.push(...grant(found, 'global'));
+    plan.grants.push(...grant(found, leaking.has(found[0]?.id) ? 'closed' : 'global'));
+  for (const view of views.filter(({ id, isPublic }) => isPublic || byId.has(id)))
+    plan.closed.push({ table: view.name, reason: describeLeak(view) });
 
   const ranked: (Step & { rank: number })[] = [];
-  for (const relation of relations) {
+  for (const { relation, treatment } of treated) {
     const mapped = map.find(relation.root);
     const label = relation.isPartition ? relation.sql : (mapped?.label ?? relation.sql);
     const found = byId.get(relation.id) ?? [];
-    const treatment = judge.treatmentOf(relation);
     const { is } = treatment;
     const policies = judge.policiesOf(relation, treatment, models);
     const changes =

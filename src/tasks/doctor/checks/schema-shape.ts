@@ -3,14 +3,11 @@ import { rolledBack } from '../../admin/client';
 import type { Scope } from '../../dumps/dump-scope';
 import { ENABLING_POLICIES, POLICY_PREFIX } from '../../isolation/policies';
 import { ROLE_PATTERN } from '../../isolation/role';
+import { IS_INVOKER } from '../../isolation/views';
 import type { RecordTable } from '../../migrations/record-tables';
 
 /** Each object's definition, by its kind and name. */
 export type Shape = ReadonlyMap<string, string>;
-
-/** SQL for whether the view with these `reloptions` reads as its caller. */
-export const IS_INVOKER = `EXISTS (SELECT FROM pg_options_to_table(reloptions)
-  WHERE CASE option_name WHEN 'security_invoker' THEN option_value::boolean END)`;
 
 /** These repeat the app's own policies for the logins of one database, which another need not share. */
 const OF_LOGINS = `^${POLICY_PREFIX}(copy_|exempt$)`;

@@ -9,7 +9,8 @@ import { findContested, isOwnId, withKey, type Contested } from '../../../readin
 import { listSequences } from '../../../sequences/sequences';
 import type { Verdict } from '../check';
 import type { IsolatedTables } from './isolated-tables';
-import { hasAcceptance, isAccepted, listing } from './listing';
+import { hasAcceptance, isAccepted } from '../../../isolation/acceptance';
+import { listing } from './listing';
 
 interface ForeignKey {
   readonly schema: string;

@@ -5,7 +5,8 @@ import { askJson } from '../../../isolation/relations';
 import { sqlNameOf } from '../../../readiness/check';
 import type { Verdict } from '../check';
 import type { IsolatedTables } from './isolated-tables';
-import { isAccepted, listing } from './listing';
+import { isAccepted } from '../../../isolation/acceptance';
+import { listing } from './listing';
 import { callsIn, type Calls } from './node-tree';
 
 /** One column or expression of an index. */

@@ -1,8 +1,9 @@
 import { askJson } from '../../../isolation/relations';
+import { leakingViewsSql } from '../../../isolation/views';
 import type { Verdict } from '../check';
-import { IS_INVOKER } from '../schema-shape';
 import type { IsolatedTables } from './isolated-tables';
-import { isAccepted, listing } from './listing';
+import { isAccepted } from '../../../isolation/acceptance';
+import { listing } from './listing';
 
 interface Reader {
   readonly kind: 'view' | 'materialized' | 'rule' | 'heir';
@@ -18,24 +19,13 @@ interface Definer {
 const isUsable = (id: string): string =>
   `(has_any_column_privilege($2::name, ${id}, 'SELECT, INSERT, UPDATE') OR has_table_privilege($2::name, ${id}, 'DELETE'))`;
 
-// A security_invoker view reads as the caller even below one that does not, so only a direct reader leaks.
 const READERS = `
-  WITH RECURSIVE uses AS (
-    SELECT DISTINCT r.oid AS rule, ev_class AS reader, ev_type = '1' AS "isView", refobjid AS source FROM pg_rewrite r
-      JOIN pg_depend ON (classid, objid) = (r.tableoid, r.oid) AND refclassid = 'pg_class'::regclass AND deptype = 'n'),
-  reads AS (
-    SELECT reader, source FROM uses WHERE "isView" AND source = ANY ($1)
-    UNION SELECT uses.reader, reads.source FROM reads JOIN uses ON uses.source = reads.reader AND "isView"),
+  WITH RECURSIVE ${leakingViewsSql('SELECT unnest($1::oid[])')},
   reached AS (
     SELECT reader AS id FROM uses WHERE ${isUsable('reader')}
     UNION SELECT source FROM reached JOIN uses ON reader = id),
   found AS (
-    SELECT 'view' AS kind, reader::regclass::text AS name, source FROM uses JOIN pg_class c ON c.oid = reader
-     WHERE "isView" AND relkind = 'v' AND source = ANY ($1) AND NOT ${IS_INVOKER}
-       AND reader IN (TABLE reached) AND NOT ${isAccepted('reader', 'pg_class')}
-    UNION
-    SELECT 'materialized', reader::regclass::text, source FROM reads JOIN pg_class c ON c.oid = reader
-     WHERE relkind = 'm' AND reader IN (TABLE reached) AND NOT ${isAccepted('reader', 'pg_class')}
+    SELECT kind, reader::regclass::text AS name, source FROM leaking WHERE reader IN (TABLE reached)
     UNION
     SELECT 'rule', format('%I ON %s', rulename, reader::regclass), source FROM uses JOIN pg_rewrite r ON r.oid = rule
      WHERE NOT "isView" AND source = ANY ($1) AND ev_enabled IN ('O', 'A') AND reader IN (TABLE reached)
