@@ -19,7 +19,7 @@ export async function replaceFile(path: string, text: string): Promise<void> {
   });
   try {
     if (old) {
-      // Only root may give a file away.
+      // Only root may change a file's owner.
       await file.chown(old.uid, old.gid).catch(() => {});
       await file.chmod(old.mode);
     }

@@ -203,7 +203,8 @@ async function send(
   write: boolean,
 ): Promise<QueryResult> {
   if (write) return [await client.query(text, values)].flat().at(-1) as QueryResult;
-  // The extended protocol takes one statement, so none can follow a COMMIT.
+  // The extended protocol allows only one statement, so a write cannot follow a COMMIT in the same
+  // text.
   const statement = { text, values, queryMode: 'extended' } as QueryConfig;
   try {
     return await rolledBack(client, () => client.query(statement), { begin: 'BEGIN READ ONLY' });

@@ -4,7 +4,7 @@ import { withConnection } from '../postgres/admin';
 import type { Ask } from '../postgres/request';
 import { compareSite, findSite, siteOf } from '../transactions/two-phase/site';
 
-/** Leads from the sites that two-phase commits recorded to the databases of one configuration. */
+/** Finds the configured entry for a database that a two-phase commit recorded. */
 export class Sites {
   readonly #byEntry: ReadonlyMap<string, DatabaseConfig>;
   /** So that a server that is down costs one timeout, and not one for each transaction. */
@@ -15,8 +15,8 @@ export class Sites {
   }
 
   /**
-   * Returns undefined if no entry leads to that very database. Where that cannot be told, it
-   * raises, unless `isProof` says that no other database could have given the answer.
+   * Returns undefined if no entry leads to that exact database. If that cannot be determined, it
+   * throws, unless `isProof` says that only that database could have given the answer.
    */
   async visit<T>(
     site: string,

@@ -56,7 +56,10 @@ export interface TaskReport<Details extends object = object> {
   readonly databases: DatabaseResult<Details>[];
 }
 
-/** Gives what to report. What it puts in `partial` is reported even if it then throws. */
+/**
+ * The work on one database. It returns the details to report. Those that it puts in `partial` are
+ * reported even if it throws.
+ */
 export type Work<Details extends object> = (
   config: DatabaseConfig,
   partial: Partial<Details>,
@@ -65,14 +68,14 @@ export type Work<Details extends object> = (
 interface Way {
   readonly canary?: boolean | undefined;
   readonly configs?: readonly DatabaseConfig[];
-  /** For a second pass, which is not progress of its own. */
+  /** Reports no progress, for a second pass over the databases. */
   readonly quiet?: boolean;
 }
 
 const COMMON = ['database', 'concurrency', 'root', 'force', 'entities', 'dataSource', 'onProgress'];
 export const DEFAULT_CONCURRENCY = 8;
 
-/** One call of a task: its checked options, its databases, and the way through them. */
+/** One run of a task: its validated options, its databases, and the loop over them. */
 export class Task {
   readonly name: string;
   readonly configurations: DatabaseConfigurations;
@@ -87,7 +90,9 @@ export class Task {
   selected: readonly DatabaseConfig[] = [];
   /** The databases that hold a directory. */
   directories: readonly DatabaseConfig[] = [];
-  /** The members of `all` that no file lists, by name. */
+  /**
+   * The members of `all` that were created at run time, and are not in the configuration, by name.
+   */
   readonly runTime = new Map<string, RunTimeShard>();
   readonly identities: Identities;
   readonly sessions: TaskSessions;
@@ -108,7 +113,7 @@ export class Task {
     return await new Task(name, source, options, own).#findDatabases(announce);
   }
 
-  /** In place of `start`, for a task whose steps share their logins until `work` ends. */
+  /** Use it instead of `start` for a task whose steps share their logins until `work` ends. */
   run<T>(work: () => Promise<T>, announce?: (task: Task) => Promise<void>): Promise<T> {
     let byServer = this.#serverLimits();
     const limits = {
@@ -122,7 +127,7 @@ export class Task {
     });
   }
 
-  /** With only the configured databases, and so with no connection. */
+  /** A task on the configured databases only. It opens no connection. */
   static configured(
     name: string,
     source: TaskSource,
@@ -170,13 +175,13 @@ export class Task {
     })());
   }
 
-  /** Once for the task, however many databases give cause. */
+  /** Emits each distinct warning once for the task, however many databases cause it. */
   warn(code: string, message: string): void {
     if (!this.#warned.has(message)) warn(code, message);
     this.#warned.add(message);
   }
 
-  /** For a task that loses data. */
+  /** Throws in production, unless `force` is set. Tasks that delete data call it. */
   checkDestructive(): void {
     const { env } = this.configurations;
     if (this.options.force || !isProduction(env)) return;
@@ -189,7 +194,9 @@ export class Task {
     return this.sessions.withClient(config, work);
   }
 
-  /** For work that may change the database, so another directory's tenant is refused. */
+  /**
+   * Runs work that may change the database. It refuses a tenant that belongs to another directory.
+   */
   withOwnSession<T>(
     config: DatabaseConfig,
     work: ClientWork<T>,
@@ -237,7 +244,7 @@ export class Task {
 
   async #findDatabases(announce?: (task: Task) => Promise<void>): Promise<this> {
     this.#warnOfTwins();
-    // Their classes may have directories, or shards that no file lists.
+    // Loading the entities registers their classes, which may have directories or run-time shards.
     await this.entities();
     const patterns = [this.options.database ?? []].flat();
     const isConfigured = (pattern: string): boolean => this.all.some((one) => one.name === pattern);
@@ -247,14 +254,17 @@ export class Task {
     return this;
   }
 
-  /** Before any server has answered, and again with what the task's sessions have learned. */
+  /**
+   * Warns of entries that lead to the same database. It runs first on addresses alone, and again
+   * once servers have answered.
+   */
   #warnOfTwins(): void {
     const configured = this.all.filter(({ name }) => !this.runTime.has(name));
     for (const message of describeTwins(configured, this.identities))
       this.warn('CONNECTS_TO_DUPLICATE_DATABASE', message);
   }
 
-  /** A handler knows a class only once it has met it. */
+  /** Registers the entities' classes with the handler, which discovers classes lazily. */
   #meet(entities: readonly unknown[]): void {
     for (const entity of this.handler ? entities : []) {
       if (Object(entity) === entity) this.topology.managerOf(entity as object);

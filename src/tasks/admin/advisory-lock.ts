@@ -8,7 +8,10 @@ export type Lock = Keys | { readonly shared: Keys };
 
 const LONGEST_WAIT_MINUTES = 60;
 
-/** The lock ends with the session, so a crash leaves none. `holder` says who else would have it. */
+/**
+ * Runs `work` under a session advisory lock, which a crash releases. `holder` names the likely
+ * other holder in the timeout error.
+ */
 export async function withLock<T>(
   client: Client,
   lock: Lock,
@@ -43,7 +46,10 @@ export async function tryLock(client: Client, lock: Lock): Promise<boolean> {
   return rows[0]?.got === true;
 }
 
-/** Raises if the session did not hold the lock. One that has ended took its locks with it. */
+/**
+ * Throws if the session did not hold the lock. A lost session is no error, since the server has
+ * released its locks.
+ */
 export async function unlock(client: Client, lock: Lock): Promise<void> {
   const result = await client
     .query<{ held: boolean }>(`SELECT ${call('pg_advisory_unlock', lock)} AS held`)

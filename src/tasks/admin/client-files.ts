@@ -5,7 +5,10 @@ import { rootCertificates } from 'node:tls';
 import type { DatabaseConfig } from '../../config/database-config';
 import { childEnvironment } from './client-programs';
 
-/** Runs `work` with the environment for a libpq program. What libpq takes only from files lasts as long. */
+/**
+ * Runs `work` with the environment for a libpq program. Secrets that libpq reads only from files
+ * are written to temporary ones until `work` ends.
+ */
 export async function withChildEnvironment<T>(
   config: DatabaseConfig,
   work: (env: NodeJS.ProcessEnv) => Promise<T>,
@@ -35,12 +38,15 @@ export async function withChildEnvironment<T>(
   }
 }
 
-/** The authorities that our own connections trust. libpq knows `system` only from version 16. */
+/**
+ * The certificate authorities that Node trusts. libpq accepts `sslrootcert=system` only from
+ * version 16.
+ */
 async function nodeRoots(): Promise<string | undefined> {
   const { NODE_OPTIONS = '', NODE_EXTRA_CA_CERTS: extra, NODE_USE_SYSTEM_CA } = process.env;
   const flags = [...process.execArgv, NODE_OPTIONS].join(' ');
   if (NODE_USE_SYSTEM_CA === '1' || /--use-(openssl|system)-ca/.test(flags)) return undefined;
-  // Node goes on without a file that it cannot read.
+  // Node ignores an extra certificate file that it cannot read, so this does too.
   const more = extra ? await readFile(extra, 'utf8').catch(() => '') : '';
   return [...rootCertificates, more].join('\n');
 }

@@ -19,8 +19,8 @@ export function programPath(name: 'pg_dump' | 'psql'): string {
 }
 
 /**
- * Takes a libpq program to the database with no arguments, which other users of the machine could
- * read. `withChildEnvironment` adds what needs a file.
+ * The environment variables that connect a libpq program to the database. Arguments would be
+ * visible to other users of the machine. `withChildEnvironment` adds the settings that need a file.
  */
 export async function childEnvironment(config: DatabaseConfig): Promise<NodeJS.ProcessEnv> {
   checkDirect(config);
@@ -57,7 +57,8 @@ export async function childEnvironment(config: DatabaseConfig): Promise<NodeJS.P
     PGSSLMAXPROTOCOLVERSION: parameters.maxTlsVersion,
     PGSSLNEGOTIATION: parameters.sslnegotiation === 'direct' ? 'direct' : undefined,
   };
-  // The configuration has already taken what it wants of these. The rest could lead elsewhere.
+  // The configuration already includes the PG* variables that apply. Any other could redirect the
+  // program to another database.
   const inherited = Object.entries(process.env).filter(
     ([name]) => !/^PG(?!CLIENTENCODING$)[A-Z]/i.test(name),
   );

@@ -27,7 +27,10 @@ interface VisitOptions extends LoginOptions {
   readonly identities?: Identities;
 }
 
-/** For work that keeps nothing from one transaction to the next, and so can pass any pooler. */
+/**
+ * Runs `work` on a new connection. The work must keep no session state between transactions, so it
+ * is safe behind any pooler.
+ */
 export async function withClient<T>(
   config: DatabaseConfig,
   work: ClientWork<T>,
@@ -51,7 +54,7 @@ export async function withOwnSession<T>(
   return await withClient(config, onOwnSession(config, work, options), options);
 }
 
-/** Has the work refused if a pooler changes its session. */
+/** Wraps `work` so that it fails if a pooler swaps its server session. */
 export function onOwnSession<T>(
   config: DatabaseConfig,
   work: ClientWork<T>,
@@ -62,7 +65,7 @@ export function onOwnSession<T>(
     try {
       return await work(client, visit);
     } finally {
-      // Checked after a failure too, which a lost session explains better than its own error does.
+      // Checked after a failure too, since a swapped session is then the more useful error.
       await checkKeptSession(config, visit.login, visit.destination);
     }
   };
@@ -114,7 +117,7 @@ export function inTransaction<T>(
   return transact(client, work, { begin, commits: true });
 }
 
-/** For work that must leave nothing behind. */
+/** Runs `work` in a transaction that is always rolled back. */
 export function rolledBack<T>(
   client: Client,
   work: (ask: Ask) => Promise<T>,
@@ -136,7 +139,7 @@ async function transact<T>(
     isCommitted = commits;
     return result;
   } finally {
-    // A rollback fails only on a session that is gone, and its transaction with it.
+    // A rollback fails only if the session is lost, which has already ended the transaction.
     if (!isCommitted) await client.query('ROLLBACK').catch(() => {});
   }
 }

@@ -2,8 +2,8 @@ import type { DatabaseError } from 'pg';
 import { ConnectsToError } from '../../errors';
 
 /**
- * SQL for whether a policy may hide rows of a table from this user. One that admits every row does
- * not, and that is what `db:isolate` leaves to all users but its role.
+ * SQL for whether a policy may hide rows of a table from this user. A policy that admits every row
+ * does not count: `db:isolate` gives such a policy to every user except its own role.
  */
 export function mayHideRows(table: string): string {
   return `(row_security_active(${table}) AND (

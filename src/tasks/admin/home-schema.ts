@@ -24,7 +24,10 @@ export async function ensureSchema(client: Client, schema: string): Promise<void
   if (!rowCount) await client.query(`CREATE SCHEMA ${escapeIdentifier(schema)}`);
 }
 
-/** A pooler's users may be no roles of the server, and are passed over. */
+/**
+ * Grants USAGE on the schema. A user that is not a role on the server, as a pooler's may be, is
+ * skipped.
+ */
 export async function grantUsage(
   client: Client,
   schema: string,
@@ -39,7 +42,10 @@ export async function grantUsage(
   if (roles) await client.query(`GRANT USAGE ON SCHEMA ${escapeIdentifier(schema)} TO ${roles}`);
 }
 
-/** Gives the search path. The server's default would put a schema named after the user first. */
+/**
+ * Puts `schema` first on the session's search path, and returns the path. By default the server
+ * puts a schema named after the user first.
+ */
 export async function searchFirst(client: Client, schema: string): Promise<string> {
   const { rows } = await client.query<{ path: string }>(
     `SELECT CASE WHEN current_schema() = $1::name THEN path
@@ -51,7 +57,9 @@ export async function searchFirst(client: Client, schema: string): Promise<strin
   return rows[0]?.path ?? '';
 }
 
-/** Gives a function that puts the session's path back as it is now. It takes no snapshot. */
+/**
+ * Returns a function that restores the current search path. It uses SHOW, which takes no snapshot.
+ */
 export async function keepSearchPath(client: Client): Promise<() => Promise<unknown>> {
   const { rows } = await client.query<{ search_path: string }>('SHOW search_path');
   const schemas = schemasOf(rows[0]?.search_path ?? '').map(escapeLiteral);

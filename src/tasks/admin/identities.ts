@@ -5,14 +5,17 @@ import { findDestination, isAbsent, type Destination } from '../../postgres/dest
 
 const AT_ONCE = 8;
 
-/** Equal for entries that no pooler or proxy could send to different databases. */
+/**
+ * A key for the entry's login. Entries with equal keys reach the same database, whatever pooler or
+ * proxy is in between.
+ */
 export function loginOf(config: DatabaseConfig): string {
   return `${placeOf(config)}\0${config.address.user}\0${config.parameters.options}`;
 }
 
 /**
- * Which entries lead to one database, as their servers say, for the length of one task. The task's
- * own sessions tell most of it, and a login is made only for an entry that is still unknown.
+ * Tracks which entries lead to the same database, by the identity that each server reports. The
+ * task's own sessions supply most identities, so only an entry that is still unknown costs a login.
  */
 export class Identities {
   readonly #found = new Map<string, Destination | Error>();
@@ -49,8 +52,8 @@ export class Identities {
   }
 
   /**
-   * Whether two entries lead to one database, as far as is known. Only where a server has not
-   * answered does the address decide.
+   * Whether two entries are known to lead to the same database. Their addresses are compared only
+   * if a server has not answered.
    */
   areOne(one: DatabaseConfig, other: DatabaseConfig): boolean {
     const [ours, theirs] = [this.of(one), this.of(other)];
@@ -60,8 +63,9 @@ export class Identities {
   }
 
   /**
-   * For a task that deletes in `doomed`. An entry that does not answer counts too, if it names that
-   * database on any host, or is behind PgBouncer, which may have any name for it.
+   * A stricter `areOne`, for a task that deletes data in `doomed`. An unreachable entry also
+   * matches if it has the same database name on any host, or is behind PgBouncer, which may use an
+   * alias.
    */
   mayBeOne(doomed: DatabaseConfig, other: DatabaseConfig): boolean {
     if (this.areOne(doomed, other)) return true;
@@ -85,7 +89,8 @@ export class Identities {
     return others.filter((other) => this.areOne(config, other));
   }
 
-  // A session of the task may answer first, and may hold the only one that its pooler has.
+  // Also resolves if one of the task's sessions reports the identity first. That session may hold
+  // its pooler's only connection, so a second login could wait forever.
   async #ask(config: DatabaseConfig): Promise<void> {
     const login = loginOf(config);
     if (this.#found.has(login)) return;

@@ -14,8 +14,8 @@ export function backingOff(retries: number): (attempts: number, error: Error) =>
 }
 
 /**
- * Retries work that met `lock_timeout` and left nothing behind. `pauseAfter` gives the milliseconds
- * in which the traffic that queued behind an attempt gets through, or throws to give up.
+ * Retries work that hit `lock_timeout` and was rolled back. `pauseAfter` returns the milliseconds
+ * to wait, so that queued traffic can drain, or throws to give up.
  */
 export async function retryingLocks<T>(
   attempt: () => Promise<T>,

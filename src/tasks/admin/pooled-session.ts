@@ -49,7 +49,7 @@ export async function checkKeptSession(
   { ask }: Login,
   before: Destination,
 ): Promise<void> {
-  // A session that has ended since took its locks with it.
+  // If the session has ended, the server released its locks, so there is nothing to report.
   const now = before.isPooled ? await identify(ask).catch(() => before) : before;
   if (now.server === before.server && now.pid === before.pid) return;
   throw new ConfigurationError(

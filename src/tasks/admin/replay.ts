@@ -17,7 +17,10 @@ interface Goal {
   readonly xid: () => Promise<bigint>;
 }
 
-/** Waits a while for the replicas among `databases` to have all that the writer has. Says whether they do. */
+/**
+ * Waits a limited time for the replicas among `databases` to catch up with the writer, and returns
+ * whether they did.
+ */
 export async function replayed(
   writer: DatabaseConfig,
   databases: readonly DatabaseConfig[],
@@ -28,7 +31,7 @@ export async function replayed(
   let xid: Promise<bigint> | undefined;
   const goal = { lsn: now?.lsn, xid: () => (xid ??= withConnection(writer, commitXid)) };
   const deadline = performance.now() + WAIT_MS;
-  // Its own database may be one that it has yet to create.
+  // The replica may not have replayed the creation of this database yet.
   const wait = (replica: DatabaseConfig): Promise<boolean> =>
     onFirstOpen(replica, [replica.address.database, ...maintenanceDatabases()], (open) =>
       withConnection(open, (ask) => reaches(ask, goal, deadline)),
@@ -46,7 +49,8 @@ async function reaches(ask: Ask, goal: Goal, deadline: number): Promise<boolean>
     if (reading && lsn !== undefined) {
       if (reading.lsn >= lsn) return true;
       if (reading.lsn < replayablePart(lsn)) continue;
-      // The goal may lie inside an unfinished record. A commit makes the writer flush the rest.
+      // The target LSN may lie inside an unfinished WAL record. A commit makes the writer flush the
+      // rest.
       await goal.xid();
     } else if ((await goal.xid()) <= (await askLatestXid(ask))) return true;
   }

@@ -12,7 +12,7 @@ export interface SessionLimits {
 }
 
 export interface SessionOptions {
-  /** Whether the task comes back to this database, so that the session is worth a reset. */
+  /** Whether the task will use this database again. If so, the session is reset and kept open. */
   readonly returns?: boolean | undefined;
 }
 
@@ -27,8 +27,8 @@ interface Idle {
 const IDLE_MS = 4000;
 
 /**
- * Lets the steps of a task share one login to a database. An idle session only takes a place that no
- * busy one needs. Outside `keeping`, each session ends with its work.
+ * Lets the steps of a task share one login to a database. Idle sessions are closed when a new one
+ * would exceed the limits. Outside `keeping`, each session ends with its work.
  */
 export class TaskSessions {
   readonly #identities: Identities;
@@ -53,19 +53,22 @@ export class TaskSessions {
     }
   }
 
-  /** Before work that logs in by other means, and needs the room. */
+  /**
+   * Closes the idle sessions. Call it before work that opens its own connections, so that the
+   * limits hold.
+   */
   async stopKeeping(): Promise<void> {
     this.#limits = undefined;
     for (const idle of this.#idle) this.#close(idle);
     await Promise.all(this.#closing);
   }
 
-  /** For work that leaves nothing in its session. */
+  /** Runs work that changes no session state, so the session can be reused as it is. */
   withClient<T>(config: DatabaseConfig, work: ClientWork<T>): Promise<T> {
     return this.#use(config, work, async () => true);
   }
 
-  /** For work that takes locks or changes settings, which never reach the next step. */
+  /** Runs work that takes locks or changes settings. The session is then reset or closed. */
   async withOwnSession<T>(
     config: DatabaseConfig,
     work: ClientWork<T>,
@@ -91,7 +94,7 @@ export class TaskSessions {
     try {
       visit = (await this.#reuse(config, key)) ?? (await this.#open(config));
       const result = await work(visit.login.client, visit);
-      // A pooler may have no other session for the task's next login.
+      // A pooled session is never kept, since the pooler may need it for the task's next login.
       const mayKeep = this.#limits && !visit.destination.isPooled;
       if (mayKeep && (await makeClean(visit))) isKept = this.#keep(key, server, visit);
       return result;

@@ -33,7 +33,7 @@ export function itemsOf(list: object | undefined): unknown[] {
   return Object.values(list ?? []);
 }
 
-/** An entry's own setting wins, since it speaks of one database, and the DataSource of all. */
+/** The entry's setting overrides the DataSource's, since it is specific to one database. */
 export function migrationsTableOf(config: DatabaseConfig, app: AppOptions): string {
   return config.states('migrations_table')
     ? config.migrationsTable

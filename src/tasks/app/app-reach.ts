@@ -2,7 +2,10 @@ import type { DataSource } from 'typeorm';
 import type * as typeormEntities from '../../typeorm/entities';
 import type { Task } from '../task';
 
-/** The entries in which none of the app's entities lives. It names none where it cannot be sure. */
+/**
+ * The names of the entries that hold none of the app's entities. Empty if that cannot be
+ * determined.
+ */
 export async function strangersTo(task: Task): Promise<string[]> {
   const { Entities } = require('../../typeorm/entities') as typeof typeormEntities;
   const router = Entities.of(task.options.dataSource as DataSource)?.router;

@@ -2,7 +2,10 @@ import { existsSync } from 'node:fs';
 import { dirname, relative, resolve, sep } from 'node:path';
 import { glob } from 'tinyglobby';
 
-/** A pattern's files. Its leading folders that exist are taken as written, such as `shop (1)`. */
+/**
+ * The files that match a glob. Leading folders that exist are not read as a pattern, so `shop (1)`
+ * works.
+ */
 export async function findFiles(root: string, pattern: string): Promise<string[]> {
   const absolute = resolve(root, pattern);
   let cwd = dirname(absolute);

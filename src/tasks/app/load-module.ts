@@ -58,7 +58,8 @@ function isEsModule(path: string): boolean {
 }
 
 /**
- * V8 words this error in several ways. The file has then not begun to run, unlike after bad JSON.
+ * V8 words this error in several ways. It is thrown before the file runs, unlike the SyntaxError of
+ * bad JSON.
  */
 function mayAwaitAtTopLevel(error: unknown): boolean {
   const { name, message = '', code } = (error ?? {}) as Partial<NodeJS.ErrnoException>;
@@ -66,7 +67,9 @@ function mayAwaitAtTopLevel(error: unknown): boolean {
   return name === 'SyntaxError' ? !message.includes('JSON') : message === 'await is not defined';
 }
 
-/** The file that threw, if it is another: one import can bring in the whole app. */
+/**
+ * Names the file that threw, if it is not the one being loaded. One import can load the whole app.
+ */
 function origin(cause: unknown, path: string): string {
   const { stack } = (cause ?? {}) as Partial<Error>;
   const file = /^ +at (?:.*? \()?(.+?):\d+:\d+\)?$/m.exec(String(stack))?.[1];
@@ -116,7 +119,8 @@ function createLoader(folder: string, tsconfig?: string, modules?: string): jiti
     fsCache: false,
     interopDefault: false,
     tsconfigPaths: tsconfig ?? false,
-    // Through a link, these are outside node_modules, and would be evaluated a second time.
+    // If these packages are symlinked, they lie outside node_modules, and jiti would evaluate them
+    // a second time.
     nativeModules: ['connects-to', 'typeorm'],
     transform,
   });

@@ -10,7 +10,10 @@ export interface Reach {
   readonly shard: string | undefined;
 }
 
-/** The handler's classes that write to this database. Where it holds several shards, the first. */
+/**
+ * The handler's classes that write to this database. If it holds several shards of a class, the
+ * first is used.
+ */
 export function reachesOf({ topology, runTime }: Task, config: DatabaseConfig): Reach[] {
   const own = runTime.get(config.name);
   if (own) return own.managers.map((manager) => ({ manager, shard: own.shard ?? config.name }));
@@ -23,7 +26,10 @@ export function reachesOf({ topology, runTime }: Task, config: DatabaseConfig): 
   });
 }
 
-/** Runs `fn` in the blocks under which each of those classes goes to that database, with all its tenants' rows. */
+/**
+ * Runs `fn` inside `connectedTo` blocks that route each of those classes to that database, across
+ * all tenants.
+ */
 export function inBlockOf<T>(
   reaches: readonly Reach[],
   write: boolean,
@@ -32,7 +38,8 @@ export function inBlockOf<T>(
   const shard = reaches.find((reach) => reach.shard !== undefined)?.shard;
   const enter = ([first, ...rest]: readonly Reach[]): Promise<T> => {
     if (!first) return fn(shard);
-    // A lone class is named so that raw SQL follows it, and any other only to differ in its shard.
+    // A single class is named in the block so that raw SQL follows it. Another is named only if its
+    // shard differs.
     const isNamed = first.shard === undefined ? reaches.length === 1 : first.shard !== shard;
     const own = { for: first.manager.connectionClass, shard: first.shard };
     return isNamed ? connectedTo(own, () => enter(rest)) : enter(rest);

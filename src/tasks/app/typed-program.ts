@@ -2,7 +2,7 @@ import { dirname } from 'node:path';
 import type TypeScript from 'typescript';
 import { ConfigurationError } from '../../errors';
 
-// It takes half a second to load, and most migrations have no decorator.
+// TypeScript is loaded lazily: it takes half a second, and most migrations have no decorator.
 const compiler = (): typeof TypeScript => require('typescript') as typeof TypeScript;
 
 /**

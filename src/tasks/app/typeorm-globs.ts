@@ -5,7 +5,7 @@ import { findFiles } from './find-files';
 import { loadModule } from './load-module';
 import { CODE } from '../migrations/migration-files';
 
-/** What a file exports, with its lists and objects opened, as TypeORM opens them. */
+/** A file's exports, with arrays and objects flattened as TypeORM flattens them. */
 export async function exportsOf(file: string): Promise<unknown[]> {
   const found = new Set<unknown>();
   const visit = (value: unknown): void => {

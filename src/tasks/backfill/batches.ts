@@ -8,13 +8,13 @@ import { unfilledRows } from './survey';
 import { hasSqlState, SQLSTATE } from '../../postgres/sqlstate';
 
 const AIM_MS = 15;
-/** The server ends a batch that takes longer, and so frees its rows. */
+/** The `statement_timeout` of a batch, which bounds how long its rows stay locked. */
 const LIMIT_MS = 60;
 const FIRST_SIZE = 100;
 
 /** Fills rows, a short transaction at a time. */
 export class Batches {
-  /** How many rows the next should have. */
+  /** The number of rows in the next batch. */
   size = FIRST_SIZE;
   /** The longest batch, including its round trip, so no row was locked for longer. */
   longestMs = 0;
@@ -52,9 +52,10 @@ export class Batches {
     return places.length > 1 ? undefined : 0;
   }
 
-  // One message, so that no lock is held while the server waits for this process. Nor is one held
-  // for a disk or a standby: what a crash loses, the next run fills. A row that has changed since
-  // the statement began has another ctid, and is left for the next survey.
+  // The batch is one message, so that no lock is held during a round trip. Its commit is
+  // asynchronous, so none is held during a flush or for a standby; the next run refills what a
+  // crash loses. A row that has changed since the statement began has another ctid, and is left for
+  // the next survey.
   #sqlFor(table: string, places: readonly string[]): string {
     const list = escapeLiteral(`{${places.map((place) => `"${place}"`).join()}}`);
     return `

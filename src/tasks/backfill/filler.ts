@@ -23,7 +23,10 @@ interface FillOptions {
   report(this: void, progress: Omit<BackfillProgress, 'name'>): void;
 }
 
-/** Replicas catch up after this much filling, which bounds the lag that it can add. */
+/**
+ * After this many milliseconds of filling, it waits for the replicas, which bounds the lag that it
+ * adds.
+ */
 const STINT_MS = 500;
 const PAUSE_MS = 100;
 
@@ -41,7 +44,7 @@ export class Filler {
     private readonly options: FillOptions,
   ) {}
 
-  /** Ends only when one snapshot shows every row right. Gives the number of orphans. */
+  /** Fills until one snapshot shows the right key in every row. Returns the number of orphans. */
   async run(): Promise<number> {
     const { side, link, options } = this;
     let [fewest, advancedAt] = [Infinity, performance.now()];
@@ -57,7 +60,7 @@ export class Filler {
           `${unfilled} rows of ${link.child.label} have stayed locked, or a trigger undoes their key. Look for a transaction that is held open`,
         );
         this.#report('wait for locked rows');
-        // A survey reads the whole table, so a long wait must not be made of them.
+        // Each survey scans the whole table, so wait at least as long as the last round took.
         await delay(Math.max(pause, performance.now() - began));
         pause = Math.min(pause * 2, 50 * PAUSE_MS);
       }

@@ -134,7 +134,10 @@ export async function backfillKey(
   return { ok: databases.every(({ ok }) => ok), databases, next: [...next] };
 }
 
-/** The map calls a parent keyed as soon as it has the column. */
+/**
+ * Checks that the parent's own backfill is finished. The table map treats it as keyed as soon as it
+ * has the column.
+ */
 async function checkParentFilled({ ask }: Side, map: TableMap, link: Link): Promise<void> {
   const sql = 'SELECT FROM pg_trigger WHERE tgrelid = $1::regclass AND tgname = $2';
   if ((await ask(sql, [quotedTable(link.parent), KEY_TRIGGER])).length === 0) return;

@@ -17,8 +17,9 @@ export interface KeyType {
   readonly operatorSchemas: readonly string[];
 }
 
-// A domain gives way to its base type. To add a column of a domain with a check rewrites the table
-// under a lock, one with NOT NULL fails, and one with a default would give every row that key.
+// A domain is replaced by its base type. Adding a column of a domain type would rewrite the table
+// under a lock if it has a check, fail if it is NOT NULL, and give every row the same key if it has
+// a default.
 const KEY_TYPE = `
   WITH RECURSIVE types AS (
     SELECT attname, atttypid AS id, atttypmod AS modifier, attcollation FROM pg_attribute
@@ -45,7 +46,10 @@ export async function keyTypeOf(
   return JSON.parse(row?.found as string) as KeyType;
 }
 
-/** Off the path, citext's `=` would give way to text's, and miss parents that the foreign key finds. */
+/**
+ * Puts the operators' schemas on the search path. Otherwise text's `=` would replace citext's, and
+ * miss parents that the foreign key finds.
+ */
 export async function searchOperators(ask: Ask, { operatorSchemas }: KeyType): Promise<void> {
   await ask(
     "SELECT set_config('search_path', concat_ws(',', nullif(current_setting('search_path'), ''), $1::text), false)",

@@ -5,7 +5,10 @@ import type { ShardAddress } from '../moves/side';
 import { replayed } from '../admin/replay';
 import type { Task } from '../task';
 
-/** Waits a few seconds for a shard's replicas to have all that it has, and names those that still lag. */
+/**
+ * Waits a few seconds for a shard's replicas to catch up, and returns the names of those that still
+ * lag.
+ */
 export async function laggingReplicas(
   task: Task,
   { config, databases }: ShardAddress,

@@ -25,7 +25,10 @@ const TRIGGER_COLUMNS = `
     FROM pg_trigger, unnest(tgattr) WITH ORDINALITY AS k (number, place), pg_attribute
    WHERE tgrelid = $1::regclass AND tgname = $2 AND (attrelid, attnum) = (tgrelid, number) ORDER BY place`;
 
-/** Without the tables that inherit from it, which the map lists by themselves. */
+/**
+ * The table's name in SQL, excluding its inheritance children, which the table map lists
+ * separately.
+ */
 export function only(table: MappedTable, name = quotedTable(table)): string {
   return table.isPartitioned ? name : `ONLY ${name}`;
 }
@@ -51,13 +54,16 @@ export function tableNamed(map: TableMap, name: string): MappedTable {
   );
 }
 
-/** Undefined for a table whose key is its own. Raises for one that cannot be given the key yet. */
+/**
+ * Returns undefined for a table that does not take its key from a parent. Throws if the table
+ * cannot be given the key yet.
+ */
 export async function linkOf(
   ask: Ask,
   map: TableMap,
   child: MappedTable,
 ): Promise<Link | undefined> {
-  // Once the column exists, the map no longer says which parent it came from. The trigger does.
+  // Once the column exists, only the trigger records which parent it came from.
   const watched = await ask(TRIGGER_COLUMNS, [quotedTable(child), KEY_TRIGGER]);
   const [filled, ...source] = watched.map(({ name }) => name as string);
   if (watched[0]?.isEnabled === false) {

@@ -10,9 +10,9 @@ export const FILLING = 'connects_to.backfill';
 
 /** The statements that give a table its key column, and the triggers that keep the column right. */
 export interface KeyMigration {
-  /** In words that can name a class or a folder. */
+  /** Usable as a class name or a folder name. */
   readonly name: string;
-  /** A name that only this table's migration has in its text. */
+  /** A name that appears in the text of this table's migration and no other. */
   readonly mark: string;
   readonly up: readonly string[];
   readonly down: readonly string[];

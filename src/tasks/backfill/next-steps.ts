@@ -24,8 +24,8 @@ interface State {
 }
 
 /**
- * What a filled table still lacks. It is said and not written, since a migration that needs the
- * rows filled would fail in each environment that has yet to fill them.
+ * The steps that remain for a filled table. They are printed and not generated, since a migration
+ * that needs filled rows would fail in each environment that has not run the backfill.
  */
 export async function nextSteps(
   { ask, home }: Side,

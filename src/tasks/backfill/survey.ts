@@ -2,7 +2,7 @@ import { escapeIdentifier } from 'pg';
 import type { Ask } from '../../postgres/request';
 import { joinOf, only, type Link } from './link';
 
-/** Rows are found by their place on disk, which serves any primary key, and none. */
+/** Rows are addressed by ctid, which works with any primary key or none. */
 const PAGES = 64;
 
 /** A run of pages of one table or partition. */
@@ -12,7 +12,10 @@ export interface Stretch {
   readonly number: number;
 }
 
-/** A whole table against its parent, in one snapshot. It is all the progress that there is. */
+/**
+ * A comparison of a whole table with its parent, in one snapshot. No other record of progress is
+ * kept.
+ */
 export interface Survey {
   /** How many rows have no key or another than their parent's, and where they are. */
   readonly unfilled: number;

@@ -17,8 +17,8 @@ const FIRING = `
   ORDER BY 1`;
 
 /**
- * Whether batches must keep the app's triggers from firing, which would stamp or audit every row.
- * Raises if they cannot, and while a move's fence stands, since they must not slip past that.
+ * Whether batches must disable the app's triggers, which would stamp or audit every row. Throws if
+ * they cannot be disabled, or if a move is in progress, since that would disable its fence too.
  */
 export async function mustSilence(
   side: Side,

@@ -32,10 +32,10 @@ export interface Adopted {
   readonly conflicts: readonly { key: string; shards: string[]; reason: string }[];
 }
 
-/** Sign-ups wait for each batch. */
+/** Keys per transaction. New tenants cannot be placed while a batch runs. */
 const BATCH = 1000;
 
-// A move that was cleaned up while the rows were being read still explains them.
+// Includes moves that were cleaned up during the scan, since the scan may have seen their rows.
 const ENTRIES = `
   SELECT key, shard, ARRAY(
            SELECT unnest(ARRAY[source, target]) FROM connects_to.moves m

@@ -27,7 +27,10 @@ export type Verdict =
   | { readonly is: 'new'; readonly shard: string }
   | { readonly is: 'conflict'; readonly reason: string };
 
-/** It never guesses: a wrong entry would hide a tenant's rows from it. */
+/**
+ * An ambiguous key is never adopted, since a wrong directory entry would hide a tenant's rows from
+ * it.
+ */
 export function verdictOn({ key, found, home, expected, spellings }: Sighting): Verdict {
   const conflict = (reason: string): Verdict => ({ is: 'conflict', reason });
   const names = (places: readonly Place[]): string => places.map(({ name }) => name).join(' and ');

@@ -57,7 +57,7 @@ export function listMoves(
   }));
 }
 
-/** Two plans made side by side would each fill the same shard. */
+/** Runs `work` under a lock, since two concurrent plans would both fill the same shard. */
 export async function exclusively<T>(
   { store, sessionConfig }: DirectoryTask,
   work: () => Promise<T>,
@@ -135,7 +135,9 @@ export async function applyMoves(
   return moves.map((move) => results.get(move) ?? move);
 }
 
-/** A plan may run for hours. */
+/**
+ * A plan may run for hours, so each move is checked against the directory again before it starts.
+ */
 async function checkStillWanted(
   { store }: DirectoryTask,
   { key, from, to }: PlannedMove,

@@ -14,7 +14,7 @@ export async function liveCapacity(
   const targets = new Set(moves.map(({ to }) => to));
   const ends = shards.filter(({ name }) => sources.has(name) || targets.has(name));
   const { values, errors } = await visit(run, ends, roomOn);
-  // The moves themselves say what is wrong with a server.
+  // Each move reports an unreachable server itself.
   if (errors.size > 0) return 1;
   const each = Math.max(...[...values.values()].map(({ perMove }) => perMove));
   const least = (limits: readonly Limit[]): number => Math.min(...limits.map(({ free }) => free));

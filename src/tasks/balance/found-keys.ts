@@ -23,7 +23,7 @@ export async function keysOn(side: Side, tables: readonly TenantTable[]): Promis
       );
     }
     const [from, column] = [`${onlyOn(side, table)} AS t`, `t.${escapeIdentifier(table.column)}`];
-    // DISTINCT reads every row. This steps through the index from each key to the next.
+    // A loose index scan, which steps from each key to the next. DISTINCT would read every row.
     const found = facts?.isIndexed
       ? `RECURSIVE found (key) AS (
            (SELECT ${column} FROM ${from} ORDER BY 1 LIMIT 1) UNION ALL

@@ -3,7 +3,7 @@ import type { MoveRecord } from '../moves/move';
 import { addressOf, locationOf, type ShardAddress } from '../moves/side';
 import type { SharedShard } from './shares';
 
-/** A shard as the directory has it, and the way to it. */
+/** A shard's directory record and its address. */
 export interface Shard extends Omit<SharedShard, 'location'> {
   /** The key that owns this shard, if it is one tenant's own. */
   readonly owner: string | null;

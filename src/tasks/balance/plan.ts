@@ -36,9 +36,10 @@ interface Bin extends SharedShard {
 const NOISE = 1e-9;
 
 /**
- * Moves that bring each shard within `threshold` percent of its share, or as near as they can. To
- * find the very fewest is bin packing, so it is greedy: from the fullest to the emptiest, the largest
- * tenant that fits. No tenant moves twice, and no move raises the skew.
+ * Plans moves that bring each shard within `threshold` percent of its share, or as near as
+ * possible. The optimum is a bin-packing problem, so this is greedy: it moves the largest tenant
+ * that fits from the fullest shard to the emptiest. No tenant moves twice, and no move raises the
+ * skew.
  */
 export function planRebalance(
   shards: readonly SharedShard[],
@@ -114,15 +115,18 @@ function takeMove(bins: Bin[]): PlannedMove | undefined {
   return undefined;
 }
 
-/** The place of the tenant to move between two shards, of which one at least is past the threshold. */
+/**
+ * The index of the tenant to move between two shards, at least one of which is past the threshold.
+ */
 function choose(from: Bin, to: Bin): number | undefined {
   const { tenants } = from;
-  // What a closed shard gives too much, it can never get back.
+  // A closed shard takes no tenants, so it must not drop below its share.
   const spare = from.size - (from.open ? from.least : from.share);
   const room = Math.min(spare, to.most - to.size);
   const needed = Math.max(from.size - from.most, to.least - to.size);
   const fitting = firstWhere(tenants, (size) => size > room);
-  // Of the tenants that settle both shards, the smallest is the least to copy.
+  // Among the tenants that bring both shards within the threshold, the smallest is the cheapest to
+  // copy.
   if (fitting > 0)
     return Math.min(
       firstWhere(tenants, (size) => size >= needed),

@@ -7,9 +7,9 @@ export interface Attempt {
 const MOST_REFUSALS = 10;
 
 /**
- * Runs moves, `width` at a time. One that is refused may only have lacked a slot that its neighbour
- * had, so it is retried alone. None starts after a failure, since each unfinished move makes its
- * source retain WAL. `settled` is called for each move that was tried, once.
+ * Runs moves, `width` at a time. A refused move is retried alone, since a concurrent one may have
+ * held the replication slot that it needed. No move starts after a failure, since each unfinished
+ * move makes its source retain WAL. `settled` is called once for each move that was tried.
  */
 export async function runQueue<Move, Result extends Attempt>(
   moves: readonly Move[],

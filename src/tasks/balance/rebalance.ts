@@ -132,7 +132,7 @@ export async function drainShard(
 
   const work = async (): Promise<Drained> => {
     const source = await drainable(run, shard);
-    // Before the keys are listed, so that none is placed there unseen.
+    // The shard is closed before its keys are listed, so that the list misses no new tenant.
     const close = (): Promise<void> => directory.updateShard(shard, { open: false });
     const found = await survey(run, options, dryRun ? undefined : close);
     const planned = listMoves(found, planDrain(source, found.shards, onceFinished(found, shard)));

@@ -38,7 +38,10 @@ export interface ShardStats {
 
 /** A shard is hot at this many times its share of the load. */
 const HOT = 1.5;
-/** Below this many scans and writes a second, the least work would make a shard hot. */
+/**
+ * Below this many scans and writes a second, no shard counts as hot, since any noise would make it
+ * so.
+ */
 const IDLE = 10;
 /** A tenant is large at this fraction of its shard's share of the size. */
 const LARGE = 0.25;

@@ -23,8 +23,8 @@ export function sizesOf(tenants: readonly SizedTenant[]): Map<string, number> {
 }
 
 /**
- * What each shard would hold if all were even, by weight. Nothing can fill a closed shard, so it has
- * a share only while it holds that much or more.
+ * Each shard's target size, in proportion to its weight. A closed shard cannot be filled, so it has
+ * a share only while it holds at least that much.
  */
 export function sharesOf(
   shards: readonly Omit<SharedShard, 'location'>[],
@@ -51,7 +51,7 @@ export function deviationOf(size: number, share: number): number {
   return share === 0 ? 0 : (100 * (size - share)) / share;
 }
 
-/** How far the shard that is furthest from its share is from it, in percent. */
+/** The largest deviation of any shard from its share, in percent. */
 export function skewOf(
   shares: ReadonlyMap<string, number>,
   sizes: ReadonlyMap<string, number>,

@@ -21,7 +21,7 @@ const SHAPE = `
   SELECT ${pageCount('$1::regclass')} AS pages,
          ARRAY(SELECT attname::text FROM pg_attribute WHERE attrelid = $1::regclass AND attnum > 0 AND NOT attisdropped) AS columns`;
 
-/** It weighs live rows and not files, which do not shrink when a tenant leaves. */
+/** Measures live rows and not files, which do not shrink when a tenant leaves. */
 export async function measureSizes(side: Side, tables: readonly TenantTable[]): Promise<Sizes> {
   const bytes = new Map<string | null, number>();
   let isEstimate = false;

@@ -16,8 +16,8 @@ const LOOSE_CAST = `
      AND (t.oid <> ALL ('{text,varchar}'::regtype[]) OR NOT collisdeterministic)`;
 
 /**
- * For each of the keys found, the others that some key column holds equal to it, as `citext` does
- * 'acme' and 'Acme'. The directory's own keys count too. A move of one would take the rows of all.
+ * For each key found, the other keys that a key column treats as equal, as `citext` does 'acme' and
+ * 'Acme'. Keys in the directory count too. Moving one of them would take the rows of all.
  */
 export async function otherSpellings(
   run: DirectoryTask,

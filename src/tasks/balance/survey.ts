@@ -60,7 +60,7 @@ export async function survey(
   const unfinished: (UnfinishedMove & { size: number })[] = [];
   for (const move of await unfinishedMoves(run)) {
     const { key, source, target, step } = move;
-    // An abort, or a move to or from a tenant's own shard, is for whoever began it to finish.
+    // Aborts, and moves to or from a tenant's own shard, are not resumed by a rebalance.
     if (step === 'abort' || staying.has(key) || !tables.has(source) || !tables.has(target))
       staying.add(key);
     else unfinished.push({ ...move, size: sizeOf(key, homes.get(key) ?? source) });
@@ -71,7 +71,7 @@ export async function survey(
   return { shards: await located(shards), tables, tenants, unfinished };
 }
 
-/** A shard that has been drained neither gives nor takes, so it need not answer. */
+/** A drained shard takes part in no move, so it may be unreachable. */
 async function withoutLost(shards: readonly Shard[]): Promise<Shard[]> {
   const isLost = async ({ open, keys, address }: Shard): Promise<boolean> => {
     if (open || keys > 0) return false;
@@ -82,7 +82,10 @@ async function withoutLost(shards: readonly Shard[]): Promise<Shard[]> {
   return shards.filter((_, at) => !lost[at]);
 }
 
-/** The tenants as the unfinished moves will leave them. Those stay there, unless it is `leaving`. */
+/**
+ * The tenants' placement once the unfinished moves are done. Those tenants are pinned, unless their
+ * shard is `leaving`.
+ */
 export function onceFinished({ tenants, unfinished }: Survey, leaving?: string): SizedTenant[] {
   const targets = new Map(unfinished.map(({ key, target }) => [key, target]));
   return tenants.map((tenant) => {

@@ -5,7 +5,7 @@ import { withSide, type Side } from '../moves/side';
 import { DEFAULT_CONCURRENCY } from '../task';
 import type { Shard } from './layout';
 
-/** What each shard gave, or else why it gave nothing, by its name. */
+/** Each shard's result or error, by its name. */
 export interface Visits<T> {
   readonly values: Map<string, T>;
   readonly errors: Map<string, Error>;
@@ -30,7 +30,7 @@ export async function visit<T>(
   return visits;
 }
 
-/** For a decision that needs every shard. */
+/** Returns the values, or throws if any shard failed. */
 export function complete<T>({ values, errors }: Visits<T>): Map<string, T> {
   for (const error of errors.values()) throw error;
   return values;

@@ -25,7 +25,10 @@ export function claimOf(task: Claimant, config: DatabaseConfig): Claim {
   return { env, schema: configuredHome(config), directory: name };
 }
 
-/** Before a task changes a shard that no file lists, and so may know only from a copy of its directory. */
+/**
+ * Refuses to change a run-time shard that belongs to another directory. The task may have found it
+ * in a restored or cloned copy of that directory.
+ */
 export async function checkOwnTenant(
   ask: Ask,
   task: Claimant,

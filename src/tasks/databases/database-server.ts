@@ -52,7 +52,8 @@ export async function createDatabase(
   const name = quotedName(config);
   let created = false;
   try {
-    // PgBouncer would not say that it is missing.
+    // After a drop, this login is skipped, since PgBouncer would not report that the database is
+    // missing.
     if (!access.wasDropped) {
       await withClient(config, (client) => createSchema(client, config));
       return created;
@@ -90,9 +91,11 @@ export async function dropDatabase(
   if (isAbsent(own)) return false;
   return await onServer(config, access, async (client, { destination }) => {
     if (!(own instanceof Error)) checkKnownByName(config, own, destination);
-    // A database that takes no logins can still be dropped, where the server itself says so.
+    // A database that refuses logins can still be dropped, if the refusal came from the server and
+    // not a pooler.
     else if (destination.isPooled || !isServersRefusal(own)) {
-      // PgBouncer lets a client of a missing database wait.
+      // PgBouncer makes a client of a missing database wait, so the failed login does not show
+      // whether it exists.
       if ((await client.query(HAS_DATABASE, [config.address.database])).rowCount) throw own;
       return false;
     }
@@ -124,7 +127,7 @@ export async function dropSchema(
 }
 
 /**
- * Raises where a drop would be refused for what the database says. It reads the record as the drop
+ * Throws if the database's environment record would refuse a drop. It reads the record as the drop
  * does.
  */
 export async function checkDroppable(loss: Loss, access: ServerAccess): Promise<void> {
@@ -156,7 +159,10 @@ export async function exists(
   );
 }
 
-/** Without the first schema of its search path, a database's tables would be made in the next. */
+/**
+ * Creates the first schema of the search path. If it were missing, tables would be created in the
+ * next one.
+ */
 export async function createSchema(
   client: Client,
   { schemaSearchPath }: DatabaseConfig,

@@ -142,7 +142,7 @@ async function prepare(
     async (config, partial) => {
       const dropped = await drop?.(config);
       if (drop) Object.assign(partial, locate(task, config));
-      // A tenant goes with its directory.
+      // A tenant whose directory is also reset is dropped and not recreated.
       const { directory, schema } = task.runTime.get(config.name) ?? {};
       if (drop && directory && task.selected.some((one) => task.identities.areOne(one, directory)))
         return {};
@@ -198,7 +198,10 @@ async function prepare(
   return { ok: report.ok && seeded.ok, databases };
 }
 
-/** An extension's tables, and a record of migrations with nothing else, are not a schema. */
+/**
+ * Whether the schema has no tables or views, other than those of extensions and the migrations
+ * table.
+ */
 async function isEmpty(
   client: Client,
   appSchema: string | undefined,

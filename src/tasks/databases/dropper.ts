@@ -12,8 +12,8 @@ import type { Task } from '../task';
 export type Drop = (config: DatabaseConfig) => Promise<boolean>;
 
 /**
- * Entries that share a database are dropped together and once. With `rebuilds`, an entry through
- * which the database could not be made and migrated again drops nothing.
+ * Returns a function that drops an entry's database, once for all entries that share it. With
+ * `rebuilds`, nothing is dropped through an entry that could not recreate and migrate it.
  */
 export async function dropperFor(task: Task, { rebuilds }: { rebuilds: boolean }): Promise<Drop> {
   await checkEnvironments(task, 'database');
@@ -24,12 +24,12 @@ export async function dropperFor(task: Task, { rebuilds }: { rebuilds: boolean }
   checkNoBystander(task, whole);
   await task.handler?.clearAllConnections();
 
-  // Fixed now, since a reset makes databases while others are still to be dropped.
+  // Captured now, since a reset recreates some databases before it has dropped others.
   const failures = new Map(task.selected.map((one) => [one, identities.failureOf(one)]));
   const keyOf = (config: DatabaseConfig): string =>
     (!failures.get(config) && identities.of(config)?.database) || loginOf(config);
   const isPooled = (config: DatabaseConfig): boolean => identities.of(config)?.isPooled === true;
-  // Of two ways to one database, a direct one wins.
+  // If two entries reach one database, the direct one is preferred.
   const ways = new Map(
     whole
       .toSorted((a, b) => Number(isPooled(a)) - Number(isPooled(b)))

@@ -26,14 +26,14 @@ export interface Located {
   readonly schema?: string;
 }
 
-/** How much of each selected entry a task loses. */
+/** What a task deletes of each selected entry. */
 type Extent = 'database' | 'schema';
 
 const OTHER_ENVIRONMENT = 'CONNECTS_TO_OTHER_ENVIRONMENT';
 
 /**
- * Before a task loses data anywhere, raises if any selected database says that it is another's.
- * One that does not answer now is checked by the session that deletes, as all are once more.
+ * Before a task deletes anything, throws if any selected database belongs to another environment.
+ * The session that deletes checks again, which also covers a database that is unreachable now.
  */
 export async function checkEnvironments(task: Task, extent: Extent): Promise<void> {
   task.checkDestructive();
@@ -41,7 +41,10 @@ export async function checkEnvironments(task: Task, extent: Extent): Promise<voi
     checkEnvironment(record, lossOf(task, config, extent));
 }
 
-/** Takes the tenants of other directories out of the task, unless it named them. Gives the others' records. */
+/**
+ * Deselects the tenants of other directories, unless they were named. Returns the environment
+ * records of the rest.
+ */
 export async function selectOwn(task: Task): Promise<Map<DatabaseConfig, EnvironmentRecord>> {
   const byLogin = new Map(task.selected.map((config) => [loginOf(config), config]));
   const { databases } = await task.each<{ record: EnvironmentRecord }>(
@@ -70,7 +73,10 @@ export async function selectOwn(task: Task): Promise<Map<DatabaseConfig, Environ
   return records;
 }
 
-/** For a session that changes a database's schema. One that loses data gives `loses`: any schemas beside its own. */
+/**
+ * Records the environment, on a session that changes a database's schema. A task that deletes data
+ * passes `loses`, with any schemas that it empties beside its own.
+ */
 export async function recordEnvironment(
   client: Client,
   task: Task,
@@ -123,7 +129,8 @@ export function locate(
   };
 }
 
-// It also tells the task where the entry leads, which saves a drop that login.
+// Reads the environment record. It also notes the database's identity, which saves the drop a
+// login.
 function visitRecord({ identities }: Task, config: DatabaseConfig): Promise<EnvironmentRecord> {
   const options = { identities, timeoutMs: config.connectTimeout * 1000 };
   return withClient(config, (_client, { login }) => readEnvironment(login.ask), options);

@@ -9,7 +9,7 @@ import { LOCKS } from '../../postgres/own-tables';
 import { hasSqlState, SQLSTATE } from '../../postgres/sqlstate';
 import { askOn, inTransaction } from '../admin/client';
 
-/** What a task takes a database for. */
+/** The environment and owner that a task expects a database to have. */
 export interface Claim {
   readonly env: string;
   readonly schema: string;
@@ -46,9 +46,9 @@ export async function changeRecord(
 }
 
 /**
- * Fills in what a database does not say yet. Only production replaces another environment, so one
- * migration from a shell that lacks NODE_ENV takes no protection away. Returns undefined where the
- * user may not write the record.
+ * Fills in what the database's environment record lacks. Only production overwrites another
+ * environment, so a migration from a shell without NODE_ENV removes no protection. Returns
+ * undefined if the user may not write the record.
  */
 export async function claimDatabase(
   client: Client,

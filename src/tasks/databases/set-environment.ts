@@ -51,7 +51,9 @@ function protectionOf(record: EnvironmentRecord, claim: Claim): string | undefin
   return `says that its environment is ${quoteName(said)}`;
 }
 
-/** The old environment's other schemas follow, since no entry may name them any more. */
+/**
+ * The old environment's other schemas are relabelled too, since they may no longer have an entry.
+ */
 function relabelled(record: EnvironmentRecord, claim: Claim): EnvironmentRecord {
   const { env, schema, directory = record.directory } = claim;
   const old = record.environments.get(schema);

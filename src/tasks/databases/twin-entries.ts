@@ -5,8 +5,8 @@ import { configuredHome } from '../admin/home-schema';
 import { loginOf, type Identities } from '../admin/identities';
 
 /**
- * What to say of entries that lead to the same tables, as a duplicated entry does that kept its
- * `database`.
+ * Warnings for entries that lead to the same tables, as when an entry was copied and its `database`
+ * not changed.
  */
 export function describeTwins(
   configs: readonly DatabaseConfig[],

@@ -41,7 +41,7 @@ export async function applyDump(
       client.query(`SELECT pg_catalog.set_config('search_path', ${escapeLiteral(value)}, true)`);
 
     if (replace) await empty(client, [home, ...dump.schemas]);
-    // pg_dump's SQL means what it says only under an empty path.
+    // pg_dump's SQL assumes an empty search path.
     if (dump.home !== undefined) await search('');
     await create(client, dump.sql);
     await search(path);
@@ -86,7 +86,7 @@ async function fillViews(client: Client, script: string): Promise<void> {
   for (const { sql } of statementsOf(script)) {
     const name = /^CREATE MATERIALIZED VIEW ((?:"[^"]*"|[^\s"])+)/.exec(sql)?.[1];
     if (!name) continue;
-    // One that needs rows, as to divide by a count, stays unfilled.
+    // A view whose refresh fails on empty tables, as by dividing by a count, stays unpopulated.
     await client
       .query(`SAVEPOINT fill; REFRESH MATERIALIZED VIEW ${name}; RELEASE fill`)
       .catch(() => client.query('ROLLBACK TO fill; RELEASE fill'));

@@ -3,16 +3,16 @@ import type { Group } from '../migrations/groups';
 import type { Dump } from './dump-format';
 
 /**
- * Whether a new tenant must run the dump's migrations, since a dump lacks the rows that they insert.
- * No dump could hold them: in its source they stand among a tenant's own. Once a migration's file is
- * deleted, only the dump can build the schema.
+ * Whether a new tenant must run the migrations and not load the dump, since a dump lacks the rows
+ * that they insert. Those rows cannot be dumped apart from a tenant's own. If a migration's file
+ * has been deleted, only the dump can build the schema.
  */
 export function needsReplay(dump: Dump, { set }: Pick<Group, 'set'>): boolean {
   const known = new Set(set.migrations.map(({ name }) => name));
   return dump.migrations.every((name) => known.has(name)) && inserters(dump, set).length > 0;
 }
 
-/** For a tenant that gets the dump all the same. */
+/** Warns that a tenant which is built from the dump lacks the rows that its migrations insert. */
 export function warnOfLostRows(
   file: string,
   dump: Dump,

@@ -3,8 +3,9 @@ import { keyword, type Token } from '../../sql/lexer';
 import { statementsOf, type ScriptStatement } from '../admin/sql-script';
 import { ENABLING_POLICIES, POLICY_PREFIX } from '../isolation/policies';
 
-// Session settings vary with pg_dump's version, comments on what is installed need its owner, a
-// user mapping holds a password, and a fence or a policy of db:isolate belongs to one database.
+// Left out of a dump: session settings, which vary with pg_dump's version; comments on installed
+// objects, which need their owner; user mappings, which hold passwords; and fences and isolation
+// policies, which belong to one database.
 const LEFT_OUT =
   /^(SET (?!default_table_access_method)|SELECT pg_catalog\.set_config|COMMENT ON (EXTENSION|SCHEMA public )|CREATE USER MAPPING |CREATE TRIGGER (?:"~)?connects_to_fence_|(CREATE|COMMENT ON) POLICY connects_to_)/;
 const POLICY = /^CREATE POLICY ((?:"[^"]*"|[^\s"])+) ON ((?:"[^"]*"|[^\s";])+)/;

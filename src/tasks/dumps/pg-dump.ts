@@ -29,7 +29,7 @@ const FLAGS = [
   '--no-password',
   '--encoding=UTF8',
 ];
-// Each changes how the same schema is written.
+// These settings change how pg_dump prints the same schema, so they are fixed.
 const SETTINGS = '-c timezone=UTC -c standard_conforming_strings=on -c quote_all_identifiers=off';
 
 /** The caller holds the migration lock, so that the records and the schema agree. */
@@ -42,7 +42,8 @@ export async function takeDump(
   const { task, set } = group;
   const history = await set.historyOn(client, config);
   const states = await history.states();
-  // The dump would hold their tables and not their names, so they would run again after a load.
+  // Otherwise the dump would have those migrations' tables but not their names, and they would run
+  // again after a load.
   await checkNotRecordedElsewhere(client, config, group, history, pendingOf(states));
   const failed = states.find(({ state }) => state === 'failed');
   if (failed) {
@@ -56,7 +57,7 @@ export async function takeDump(
   const output = await runPgDump(config, [
     ...named.map((schema) => `--schema=${escapeIdentifier(schema)}`),
     `--exclude-schema=${OWN_SCHEMA}`,
-    // Naming a schema would leave them out.
+    // With --schema, pg_dump leaves out extensions unless they are asked for.
     ...(named.length > 0 ? ['--extension=*'] : []),
     ...(await recordTables(client, home, history.tables)).map(
       (table) => `--exclude-table=${table}`,
@@ -80,7 +81,10 @@ export async function takeDump(
   };
 }
 
-/** Their rows differ between databases, and loading has the ORM's history write them again. */
+/**
+ * The migrations tables are left out of the dump. Their rows differ between databases, and a load
+ * writes them again.
+ */
 async function recordTables(
   client: Client,
   home: string,

@@ -24,7 +24,7 @@ const ENUM_LABELS = `
   SELECT DISTINCT enumlabel::text AS label FROM pg_enum
    WHERE enumtypid IN (SELECT atttypid FROM pg_attribute WHERE attname = ANY ($1))`;
 
-/** What the app says now, added to what is stored. */
+/** The isolation record for the app's current classes, merged with the stored one. */
 export async function recordOfApp(
   task: Task,
   ask: Ask,
@@ -37,7 +37,7 @@ export async function recordOfApp(
   checkSameTenants(config, managers, all);
   const tables = await recordedTables(ask, all);
 
-  // Tenants' schemas have the logins of their template, so one speaks for all that share its entry.
+  // Tenants' schemas use their template's logins, so one shard is read for each entry.
   const byEntry = new Map(shards.map((one) => [`${one.manager.name}\0${one.config.path}`, one]));
   const logins = await globalLogins(task, config);
   for (const shard of byEntry.values()) logins.push(...(await shard.logins()));
@@ -62,7 +62,10 @@ export function sorted(names: readonly string[]): string[] {
   return [...new Set(names)].sort();
 }
 
-/** A view, a trigger or raw SQL could reach one class's table under the other's key. */
+/**
+ * Classes that share a database must have the same tenants, since a view, a trigger or raw SQL
+ * could reach one class's table under the other's key.
+ */
 function checkSameTenants(
   { name }: DatabaseConfig,
   managers: readonly RoleManager[],

@@ -21,7 +21,10 @@ export interface BareType {
   readonly sql: string;
   readonly name: string;
   readonly isEnum: boolean;
-  /** Off the search path, citext's `=` would give way to text's. */
+  /**
+   * The qualified `=` operator. With citext off the search path, a bare `=` would resolve to
+   * text's.
+   */
   readonly equals: string;
 }
 
@@ -103,8 +106,9 @@ export class ConditionWriter {
   }
 
   /**
-   * Whether a row is the tenant's own, and not merely one that it may read. A row whose key is null
-   * goes with its parents, so that a key which `keys:backfill` has yet to fill shows it to nobody else.
+   * SQL for whether a row is the tenant's own, and not merely readable by it. A row with a null key
+   * belongs to its parents' tenant, so a row that `keys:backfill` has not filled yet stays hidden
+   * from the others.
    */
   #owned(table: MappedTable, row: string, depth: number): string {
     const through = (link: Reference): string => {
@@ -140,7 +144,7 @@ export class ConditionWriter {
     return `EXISTS (SELECT FROM ${from} p${depth} WHERE ${where})`;
   }
 
-  /** The server refuses policies that lead back to their own table, so a reference in a loop is left out. */
+  /** The server refuses recursive policies, so a reference that is part of a cycle is left out. */
   #linksOf(table: MappedTable): Reference[] {
     return this.#requiredOf(table).filter(
       (link) =>

@@ -38,15 +38,18 @@ export interface Cover extends Plan {
 }
 
 export interface Reach {
-  /** Leave out the schemas that no shard has to itself. */
+  /** Plan only the entry's own schema, and skip the shared ones. */
   readonly isOwnSchemaOnly?: boolean;
-  /** Keep the role of the database that this is a copy of. */
+  /** Keep the role that the policies already name, as in a cloned database. */
   readonly keepsRole?: boolean;
   /** Plan as the tables' owner would, whoever this user is. */
   readonly assumesOwner?: boolean;
 }
 
-/** For the entry's own schema, and for all that no shard has to itself. It changes nothing. */
+/**
+ * Plans the role, grants and policies for the entry's own schema and for the shared schemas. It
+ * changes nothing.
+ */
 export function planCover(
   session: Session,
   record: IsolationRecord,
@@ -55,7 +58,7 @@ export function planCover(
   return withoutJit(session.client, () => planAreas(session, record, reach));
 }
 
-/** To compile these reads of the catalogue takes far longer than to run them. */
+/** Disables JIT, since compiling these catalogue queries takes far longer than running them. */
 export async function withoutJit<T>(client: Client, read: () => Promise<T>): Promise<T> {
   const work = async (): Promise<T> => {
     await client.query('SET LOCAL jit = off');
@@ -130,7 +133,7 @@ export async function applyCover(
   await applySteps(client, steps, patience);
 }
 
-/** A table at a time, so that no table is locked while another is waited for. */
+/** Changes one table in each transaction, so that no lock is held while waiting for another. */
 export async function applySteps(
   client: Client,
   steps: readonly Step[],
@@ -158,7 +161,10 @@ export async function applySteps(
   }
 }
 
-/** Under the role, `"$user"` means the role, and a name would lead to another schema's table or to none. */
+/**
+ * Refuses a schema that is found through `"$user"`. Under the isolation role that names another
+ * schema, so a table name would resolve to the wrong table or to none.
+ */
 export async function checkSearchPath(
   { client, config }: Session,
   logins: readonly string[],

@@ -9,7 +9,7 @@ import { withoutJit } from './cover';
 import { closedPolicies, isOurs, POLICY_PREFIX, policyStatements, wasTenants } from './policies';
 import { readRelations } from './relations';
 
-/** A statement that is barred from transactions, and a block that commits. */
+/** The SQLSTATEs of a statement that cannot run in a transaction, and of a block that commits. */
 const NEEDS_COMMITS = [SQLSTATE.activeSqlTransaction, SQLSTATE.invalidTransactionTermination];
 
 const EDGES = words('begin start commit end rollback abort savepoint release prepare');
@@ -29,8 +29,8 @@ const NAMED_IN_DETAIL = `
      AND EXISTS (SELECT FROM pg_depend WHERE (classid, objid, deptype) = (p.tableoid, p.oid, 'n'))`;
 
 /**
- * Gives a client on which the policies of `db:isolate` give way to a migration, as when it changes
- * a key's type. `cover` rewrites them before the same transaction commits.
+ * Returns a client that removes the policies of `db:isolate` when they block a migration, as when
+ * it changes a key's type. `cover` recreates them before the same transaction commits.
  */
 export function yieldingPolicies(client: Client, cover: () => Promise<void>): Client {
   const session = new MigrationSession(client, cover);
@@ -60,7 +60,8 @@ class MigrationSession {
       try {
         return await asGiven();
       } catch (error) {
-        // pg reports an error before the transaction's status, which the next statement is judged by.
+        // pg reports an error before it updates the transaction status. An empty query waits for
+        // that status, which the next statement needs.
         await this.#client.query('').catch(() => {});
         throw error;
       }
@@ -91,7 +92,10 @@ class MigrationSession {
     return await (statements.some(isConcurrent) ? send() : this.#sendAlone(send));
   }
 
-  /** A statement outside a transaction gets one, so that no moment finds its table without policies. */
+  /**
+   * Wraps a lone statement in a transaction, so that other sessions never see its table without
+   * policies.
+   */
   async #sendAlone(send: () => Promise<unknown>): Promise<unknown> {
     try {
       await this.#client.query('BEGIN');
@@ -123,7 +127,8 @@ class MigrationSession {
         );
         if (!isOfPolicy || !detail.includes(POLICY_PREFIX)) throw error;
         await client.query(`ROLLBACK TO ${SAVEPOINT}; RELEASE ${SAVEPOINT}`);
-        // With nothing left to close, it fails again, and aborts the transaction as it should.
+        // If no policy was in the way, the statement is sent again so that its error aborts the
+        // transaction.
         if (!(await this.#close(detail))) return await send();
       }
     }

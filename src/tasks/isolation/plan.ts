@@ -18,17 +18,17 @@ import { mapOf, type IsolationRecord, type RecordedTable } from './record';
 import { readRelations, type Area, type Relation } from './relations';
 import { describeLeak, readLeakingViews } from './views';
 
-/** A table that holds tenants' rows, or may, and does not serve them under isolation. */
+/** A table or a view that may hold tenants' rows, and that isolated statements cannot use. */
 export interface UncoveredTable {
   readonly table: string;
   readonly reason: string;
 }
 
-/** What brings some schemas of a database in line with its record. */
+/** The statements that make some schemas of a database match its isolation record. */
 export interface Plan {
   /**
-   * These statements lock no table, and open none of the tenants'. They come before the first
-   * policy.
+   * These statements lock no table, and grant nothing on the tenants' tables. They run before the
+   * first policy.
    */
   readonly grants: string[];
   /** Each is one transaction. */
@@ -51,20 +51,23 @@ export interface Basis {
   readonly role: string;
   /** The logins whose privileges the role gets. */
   readonly models: readonly string[];
-  /** The logins, including those that only may become it. */
+  /** All the logins that may assume the role, including those that it takes no privileges from. */
   readonly logins: readonly string[];
   /** The names of the tables in which migrations keep their records. */
   readonly records: readonly string[];
   readonly assumesOwner: boolean;
 }
 
-/** What a table is to be for the role. A `kept` one has sound policies that the map cannot explain. */
+/**
+ * How the role may use a table. A `kept` table has valid policies that the table map cannot derive,
+ * so they stay.
+ */
 type Treatment =
   | { readonly is: 'global' | 'kept' }
   | { readonly is: 'isolated'; readonly table: MappedTable }
   | { readonly is: 'closed'; readonly reason: string };
 
-/** The text of a key means one value in these types, and only that one. */
+/** The types in which a key's text identifies exactly one value. */
 const KEY_TYPES = new Set([
   'int2',
   'int4',
@@ -77,10 +80,11 @@ const KEY_TYPES = new Set([
   'uuid',
 ]);
 
-/** It changes nothing. */
+/** Plans the grants and policies of one area. It changes nothing. */
 export async function planArea(ask: Ask, area: Area, basis: Basis): Promise<Plan> {
   const { record, role, models, logins } = basis;
-  // The map is read last, so that no table is granted as a global one for being newer than it.
+  // The table map is read last. Otherwise a table created in between would be missing from it, and
+  // be granted as global.
   let relations = await readRelations(ask, area, models);
   let privileges = await readPrivileges(
     ask,
@@ -164,13 +168,15 @@ export async function planArea(ask: Ask, area: Area, basis: Basis): Promise<Plan
       plan.grants.push(...grants);
       if (changes.length > 0) ranked.push({ table: label, sql: changes, rank: -2 });
     } else if (is !== 'global' && !wasTenants(relation)) {
-      // It may have been global until now, and must not stay open if its lock cannot be acquired.
+      // The table may have been global until now. Its grants are revoked first, in case the lock
+      // for its policies times out.
       plan.grants.push(...grantStatements(found, role, []));
       const revoked = found.map((one) => ({ ...one, roles: [] }));
       const sql = [...changes, ...grant(revoked, is)];
       ranked.push({ table: label, sql, rank: relation.isPublic ? -1 : judge.depthOf(mapped) });
     } else {
-      // A child that still reads a parent would be opened with it, so tables are opened last.
+      // Tables become global last, since a child whose policy still reads such a parent would
+      // expose all its rows.
       const rank = is === 'global' ? Number.MAX_SAFE_INTEGER : judge.depthOf(mapped);
       ranked.push({ table: label, sql: [...changes, ...grants], rank });
     }
@@ -180,7 +186,10 @@ export async function planArea(ask: Ask, area: Area, basis: Basis): Promise<Plan
   return plan;
 }
 
-/** Parents come first. Tables that are open to PUBLIC go together, since the first policy puts the role to use. */
+/**
+ * Parents come first. Tables with privileges for PUBLIC share one transaction, since the app starts
+ * to use the role as soon as any policy exists.
+ */
 function inOrder(steps: readonly (Step & { rank: number })[]): Step[] {
   const open = steps.filter(({ rank }) => rank === -1);
   const together = {
@@ -217,7 +226,10 @@ function warningsOf(granted: readonly Privilege[], { role, logins }: Basis): str
   ];
 }
 
-/** With the schemas that its tables refer to, since a parent may be in one. */
+/**
+ * Reads the area's catalogue, and that of each schema that its foreign keys refer to, since a
+ * parent may be there.
+ */
 async function catalogueOf(ask: Ask, area: Area, records: readonly string[]): Promise<Catalogue> {
   const tables = [...(await readCatalogue(ask, { ...area, records })).tables];
   const read = new Set(tables.map(({ schema }) => schema));
@@ -231,7 +243,10 @@ async function catalogueOf(ask: Ask, area: Area, records: readonly string[]): Pr
   return { home: area.home, tables };
 }
 
-/** Decides what each table gets. What it cannot be sure of, it closes. */
+/**
+ * Decides each table's treatment. It fails closed: a table that is in doubt refuses isolated
+ * statements.
+ */
 class Judge {
   readonly #role: string;
   readonly #map: TableMap;
@@ -275,9 +290,10 @@ class Judge {
     return Math.max(0, ...parents.map((parent) => 1 + this.depthOf(parent)));
   }
 
-  /** Only a declaration opens a table that has held tenants' rows. */
+  /** A table that has held tenants' rows becomes global only if the app declares it so. */
   #undecided(relation: Relation, table: MappedTable & { kind: 'undecided' }): Treatment {
-    // A policy follows a column that is renamed, and the record does not.
+    // The key column may have been renamed. The policy follows a rename, and the stored record does
+    // not.
     if (isHeld(relation, this.#role)) return { is: 'kept' };
     const isNamesake = this.#keyed.some((one) => !one.schema && one.name === table.name);
     if (!table.isDisputed && !isNamesake && !wasTenants(relation)) return { is: 'global' };

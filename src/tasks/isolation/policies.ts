@@ -17,10 +17,14 @@ export interface Policy {
 
 /** How the name of every policy of `db:isolate` begins. */
 export const POLICY_PREFIX = 'connects_to_';
-/** Where row security is on only for isolation, this leaves the table as it was to all other users. */
+/**
+ * The permissive policy that keeps all rows visible to other users, where row security is on only
+ * for isolation.
+ */
 const ROWS = 'connects_to_rows';
 /**
- * Beside `ROWS`, the planner drops this policy. Alone, it raises where the role would see no rows.
+ * While `ROWS` exists, the planner optimizes this policy away. Without it, this one raises an error
+ * where the role would silently see no rows.
  */
 const UNCOVERED = 'connects_to_uncovered';
 /** A table with either has row security only for isolation. */
@@ -41,7 +45,10 @@ export function wasTenants({ policies }: Relation): boolean {
   );
 }
 
-/** Once the app has a policy on a table, its row security is the app's, whoever enabled it. */
+/**
+ * Whether the app uses row security on the table. Any policy of the app's counts, whoever enabled
+ * row security.
+ */
 export function hasOwnRowSecurity({ hasRowSecurity, policies }: Relation): boolean {
   const isEnabledHere = policies.some(({ name }) => ENABLING_POLICIES.includes(name));
   return hasRowSecurity && (!isEnabledHere || !policies.every(isOurs));
@@ -52,7 +59,7 @@ export function hasDormantPolicies({ hasRowSecurity, policies }: Relation): bool
   return !hasRowSecurity && !policies.every(isOurs);
 }
 
-/** Whether it still has the policy that holds `role` to a key, as `db:isolate` wrote it. */
+/** Whether the table still has the unmodified policy that restricts `role` to one key. */
 export function isHeld(relation: Relation, role: string): boolean {
   const { hasRowSecurity, policies } = relation;
   const main = policies.find(({ name }) => name === TENANT_POLICY);
@@ -77,7 +84,8 @@ export function tenantPolicies(
       ? []
       : [{ name: `${TENANT_POLICY}_insert`, command: 'INSERT', check: insert }]),
   ];
-  // DROP … CASCADE takes a policy with the column or the parent that it reads. What is left must raise.
+  // DROP … CASCADE drops a policy along with the column or parent that it reads. The remaining
+  // policies must then raise an error.
   if (!hasOwnRowSecurity(relation)) {
     const check = ['true', ...new Set([read, update])].join(' OR ');
     return [
@@ -99,7 +107,10 @@ export function tenantPolicies(
   ];
 }
 
-/** For a table that is to raise for the role, whatever is granted. They depend on no column. */
+/**
+ * Policies that make every statement of the role raise an error, whatever is granted. They depend
+ * on no column.
+ */
 export function closedPolicies(relation: Relation): Policy[] {
   if (hasDormantPolicies(relation)) return [];
   const closed = { name: CLOSED_POLICY, using: RAISE };
@@ -107,13 +118,16 @@ export function closedPolicies(relation: Relation): Policy[] {
   return [closed, { name: ROWS, isPermissive: true, isForAll: true, using: 'true' }];
 }
 
-/** With row security of the app's, the role is to see what the login saw. */
+/**
+ * If the app has its own row security on a global table, the role must see the rows that the login
+ * sees.
+ */
 export function globalPolicies(relation: Relation, logins: readonly string[]): Policy[] {
   if (!hasOwnRowSecurity(relation)) return [];
   return [...copiesOf(relation, logins), ...exemptionOf(relation, logins)];
 }
 
-/** The app's policies for its logins by name would not apply to the role. */
+/** Copies the app's policies that name its logins, since those do not apply to the role. */
 function copiesOf({ policies }: Relation, logins: readonly string[]): Policy[] {
   return policies
     .filter((one) => !isOurs(one) && one.logins.length > 0)
@@ -145,7 +159,10 @@ function isOneOf(logins: readonly string[]): string {
   return `session_user IN (${logins.map(escapeLiteral).join(', ')})`;
 }
 
-/** Leaves a table with exactly `wanted` of our policies. There are none if it has them, so that no lock is taken. */
+/**
+ * The statements that leave a table with exactly the `wanted` policies of ours. Empty if it has
+ * them already, so that no lock is taken.
+ */
 export function policyStatements(
   relation: Relation,
   role: string,
@@ -161,7 +178,8 @@ export function policyStatements(
     (wanted.length === 0 || (hasRowSecurity && sealOf(relation) === digest));
   if (isCurrent) return [];
 
-  // A process may still run as the role of the database that this is a copy of, and no revoke stops it here.
+  // In a cloned database, a process may still run as the original's role, and privileges for PUBLIC
+  // cannot be revoked from it.
   const earlier = isPublic ? found.flatMap(({ roles }) => roles) : [];
   const roles = [...new Set([role, ...earlier])].map(escapeIdentifier).join(', ');
   const create = ({
@@ -188,8 +206,9 @@ export function policyStatements(
 }
 
 /**
- * The server rewrites a policy's text, so a comment holds the digest of what was sent. It counts only
- * while the transaction that wrote it is also the last to have written each policy.
+ * The digest of the policies as they were sent, kept in a comment because the server rewrites their
+ * text. It is valid only if the transaction that wrote the comment was also the last to write each
+ * policy.
  */
 function sealOf({ policies }: Relation): string | undefined {
   const ours = policies.filter(isOurs);

@@ -7,13 +7,15 @@ import { ROLE_PATTERN } from './role';
 export interface Privilege {
   /** As in `GRANT`: `TABLE public.tasks`. */
   readonly object: string;
-  /** Of a relation. */
+  /** The OID, if the object is a relation. */
   readonly id: string | null;
   /** As in `GRANT`: `SELECT`, or `UPDATE (title)`. */
   readonly name: string;
-  /** Those of the app's logins that have it, unless everyone has. */
+  /** The app's logins that have it. Empty if PUBLIC has it. */
   readonly logins: readonly string[];
-  /** The roles of `db:isolate` that have it, of this database or of one that it is a copy of. */
+  /**
+   * The isolation roles that have it: this database's, or that of the database it was cloned from.
+   */
   readonly roles: readonly string[];
   readonly isGrantable: boolean;
 }
@@ -28,7 +30,7 @@ const on =
   (user: string, suffix: string): string =>
     `has_${kind}_privilege(${user}, ${object}, privilege${suffix})`;
 
-// Nothing that makes or alters an object is listed, since the role would own what it made.
+// Privileges that create or alter objects are left out, since the role would own what it created.
 const PRIVILEGES = `
   WITH logins AS MATERIALIZED (SELECT oid, rolname FROM pg_roles WHERE rolname = ANY ($3)),
   roles AS MATERIALIZED (SELECT oid, rolname FROM pg_roles WHERE rolname ~ '${ROLE_PATTERN}'),
@@ -58,7 +60,10 @@ const PRIVILEGES = `
            unnest('{EXECUTE}'::text[]) AS privilege
   ) AS privileges WHERE cardinality(logins) + cardinality(roles) > 0 ORDER BY object`;
 
-/** By object. A partition may lie in another schema than its table, so `relations` names them. */
+/**
+ * Returns the privileges grouped by object. `relations` adds partitions, which may lie outside the
+ * area.
+ */
 export async function readPrivileges(
   ask: Ask,
   { home, otherSchemas }: Area,

@@ -7,7 +7,7 @@ import { TableMap, type ClassRole } from '../../tables/table-map';
 
 /** All that a run without the app needs to cover a database's tables. It is stored as JSON. */
 export interface IsolationRecord {
-  /** The homes of the isolating shards. `public` stands for every schema that is not listed. */
+  /** The schemas of the isolating shards. `public` stands for every schema that is not listed. */
   readonly schemas: readonly string[];
   /** The logins of the app's entries. */
   readonly logins: readonly string[];
@@ -68,7 +68,8 @@ export const DELETE_RECORD = 'DELETE FROM connects_to.isolation';
 /** The table map that the app would make of this catalogue. */
 export function mapOf(record: IsolationRecord, catalogue: Catalogue): TableMap {
   const foreign = new Set(record.tables.flatMap((one) => (one.role.is === 'own' ? [] : one.name)));
-  // Where no shard lives, a name that two classes use means the other class's table.
+  // In a schema that holds no shard, a table name that two classes use refers to the other class's
+  // table.
   const hasShard = record.schemas.includes(catalogue.home);
   const roles = new Map<unknown, ClassRole>();
   const descriptions = record.tables

@@ -1,7 +1,7 @@
 import type { Ask } from '../../postgres/request';
 import type { TablePath } from '../../tables/description';
 
-/** Some of a database's schemas: one, or all but some. */
+/** A set of schemas: `home` alone, or all except `otherSchemas`. */
 export type Area =
   | { readonly home: string; readonly otherSchemas: null }
   | { readonly home: 'public'; readonly otherSchemas: readonly string[] };
@@ -34,7 +34,7 @@ export interface Relation {
   /** Whether this session may give it policies. A foreign table takes none. */
   readonly isAlterable: boolean;
   readonly hasRowSecurity: boolean;
-  /** Whether every role has some privilege on it, so that no grant opens or closes it. */
+  /** Whether PUBLIC has a privilege on it, so that revoking the role's grants does not close it. */
   readonly isPublic: boolean;
   /** Those of the app's logins that its policies do not bind. */
   readonly exempt: readonly string[];
@@ -79,7 +79,7 @@ export function readRelations(
   return askJson<Relation>(ask, RELATIONS, [home, otherSchemas, logins]);
 }
 
-/** As one JSON text, which no type parser of the app's can change. */
+/** Fetches the rows as one JSON text, so that the app's pg type parsers cannot change them. */
 export async function askJson<Row>(ask: Ask, sql: string, values: unknown[]): Promise<Row[]> {
   const [row] = await ask(
     `SELECT coalesce(json_agg(found), '[]')::text AS json FROM (${sql}) AS found`,

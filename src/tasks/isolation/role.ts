@@ -15,8 +15,8 @@ export function roleOf(database: string): string {
 }
 
 /**
- * Logins reach the role through this one, which inherits nothing. A login that inherited the role
- * would be bound by its policies even across tenants.
+ * The NOINHERIT role through which logins are members of the isolation role. A login that inherited
+ * that role would be bound by its policies even in `acrossTenants`.
  */
 function gateOf(role: string): string {
   return `${role}_users`;
@@ -37,8 +37,8 @@ const ROLES_OF_DATABASE = `
      SELECT FROM pg_shdepend JOIN pg_database d ON d.oid = dbid WHERE datname = $1 AND refobjid = r.oid))`;
 
 /**
- * What is missing of the role, and of the logins' membership of it. A pooler's users may be no
- * roles, and are passed over.
+ * The statements that create the role and the logins' membership, where missing. A user that is not
+ * a role on the server, as a pooler's may be, is skipped.
  */
 export async function roleStatements(
   ask: Ask,
@@ -80,8 +80,9 @@ export async function dropRole(ask: Ask, role: string): Promise<Error | undefine
 }
 
 /**
- * Runs `drop`, and then drops the roles that only that database used. A copy, or a database that was
- * renamed, uses the role of another name. `ask` is of another database on its server.
+ * Runs `drop`, and then drops the isolation roles that only that database used. A cloned or renamed
+ * database uses a role with another name. `ask` must be connected to another database on the same
+ * server.
  */
 export async function droppingRoles(
   ask: Ask,

@@ -10,7 +10,10 @@ import { dropRole, dropRoleStatement } from './role';
 
 const EVERY_SCHEMA: Area = { home: 'public', otherSchemas: [] };
 
-/** For the whole database. A table loses its grants with its policies, so a process that still runs as the role sees no more. */
+/**
+ * Removes isolation from the whole database. Each table loses its grants together with its
+ * policies, so a process that still runs as the role never sees other tenants' rows.
+ */
 export async function undoIsolation(
   session: Session,
   options: Patience & { readonly dryRun?: boolean | undefined },

@@ -17,8 +17,8 @@ import { readRecord, saveRecord, type IsolationRecord } from './record';
 import { currentRecord } from './residents';
 
 /**
- * Runs migrations on the client that `migrate` is given, and covers what they leave, even if one
- * fails. The caller holds the migration lock. A database that is not isolated stays so.
+ * Runs `migrate` on the client that it is given, and then updates the grants and policies, even if
+ * a migration fails. The caller holds the migration lock. A database that is not isolated stays so.
  */
 export async function keepingIsolation(
   session: Session,
@@ -66,7 +66,7 @@ export async function isolateBuilt(session: Session, patience: Patience = {}): P
   const current = await currentRecord(session, stored);
   const record = stored ? refreshed(stored, current) : current;
   if (!record) return [];
-  // A new tenant's template may have users that the database has not met.
+  // A new tenant's template may have users that the stored record lacks.
   const isTenant = session.task.runTime.has(config.name);
   const logins = sorted([...record.logins, ...((isTenant && current?.logins) || [])]);
   const whole = { ...record, logins };
@@ -86,7 +86,10 @@ export async function isolateLoaded(session: Session, patience?: Patience): Prom
   });
 }
 
-/** A migration often runs as another user than the app, and with only some of its entities. */
+/**
+ * Merges the current record into the stored one, since a migration often runs as another user than
+ * the app, and with only some of its entities.
+ */
 function refreshed(stored: IsolationRecord, current: IsolationRecord | undefined): IsolationRecord {
   if (!current) return stored;
   const described = new Set(current.tables.map(({ name }) => name));

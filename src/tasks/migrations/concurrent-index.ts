@@ -2,7 +2,10 @@ import { escapeIdentifier, type Client } from 'pg';
 import { keyword, type Token } from '../../sql/lexer';
 import type { ScriptStatement } from '../admin/sql-script';
 
-/** Such a statement commits several times on its way, so it cannot be in a transaction. */
+/**
+ * Whether it is a CONCURRENTLY statement, which commits several times and so cannot run in a
+ * transaction.
+ */
 export function isConcurrent({ tokens }: ScriptStatement): boolean {
   return (
     ['create', 'drop', 'reindex', 'alter'].includes(keyword(tokens[0])) &&
@@ -26,14 +29,14 @@ export async function runConcurrently<T>(
   lockTimeoutMs: number,
   send: () => Promise<T>,
 ): Promise<T> {
-  // A timeout that the migration set for itself stands.
+  // A `lock_timeout` that the migration set itself is kept.
   const { rowCount: isLifted } = await client.query(
     `SELECT set_config('lock_timeout', '0', false)
        FROM pg_settings WHERE name = 'lock_timeout' AND setting::int = $1`,
     [lockTimeoutMs],
   );
   try {
-    // IF NOT EXISTS would take the remains of an interrupted build for the index.
+    // IF NOT EXISTS would mistake the invalid index of an interrupted build for a finished one.
     await dropIfInvalid(client, statement);
     return await send();
   } catch (error) {

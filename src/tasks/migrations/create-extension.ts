@@ -1,7 +1,10 @@
 import { keyword } from '../../sql/lexer';
 import { statementsOf, type ScriptStatement } from '../admin/sql-script';
 
-/** A database has an extension once, so any tenant may have installed it for the others. */
+/**
+ * Adds IF NOT EXISTS to CREATE EXTENSION. Extensions are database-wide, so another tenant may have
+ * installed it.
+ */
 export function unlessInstalled(sql: string): string {
   if (!/\bextension\b/i.test(sql)) return sql;
   return statementsOf(sql).reduceRight((text, statement) => {

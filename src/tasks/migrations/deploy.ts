@@ -8,10 +8,14 @@ import { askOn } from '../admin/client';
 import { Groups, type Group } from './groups';
 import type { Task } from '../task';
 
-// A migrator records its migrations and then waits for the tenants that are being made. A maker
-// records its tenant and then reads those migrations. Whichever comes second sees the other.
+// `db:migrate` records its migrations, and then waits for the tenants that are being created.
+// `createTenant` records its tenant, and then reads those migrations. Whichever runs second sees
+// the other, so no new tenant misses a migration.
 
-/** For a task that applies every migration, before it lists the tenants. */
+/**
+ * Records this release's migrations in each directory, and waits for tenants that are being
+ * created. A task that applies every migration calls it before it lists the tenants.
+ */
 export async function announcing(task: Task): Promise<void> {
   if (task.directories.length === 0) return;
   const groups = new Groups(task);
@@ -52,7 +56,10 @@ export async function announcing(task: Task): Promise<void> {
   }
 }
 
-/** After migrations were undone, code that lacks them may make tenants again. */
+/**
+ * Removes reverted migrations from the directories, so that a release without them can create
+ * tenants again.
+ */
 export async function retract(
   task: Task,
   groups: Groups,

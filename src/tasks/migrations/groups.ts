@@ -29,7 +29,10 @@ export class Groups {
   readonly #task: Task;
   readonly #loaded = new Map<string, Promise<Group>>();
   readonly #paths: MigrationPaths;
-  /** The DataSource's migrations do not say which database they are for, so any entry's paths win. */
+  /**
+   * Whether the DataSource's migrations are used. They do not name a database, so they are ignored
+   * if any entry has `migrations_paths`.
+   */
   readonly #usesApp: boolean;
   #ofApp: Promise<TypeormMigration[]> | undefined;
   #strangers: Promise<ReadonlySet<string>> | undefined;
@@ -84,7 +87,10 @@ export class Groups {
     return new Set(names);
   }
 
-  /** Where the DataSource only repeats the usual folder, all entries stay one group, with one dump. */
+  /**
+   * Whether the DataSource has migrations beyond the default folder's. If not, all entries stay one
+   * group, with one dump.
+   */
   async #addsToFolder(): Promise<boolean> {
     const { found } = this.#paths;
     if (!found) return true;
@@ -113,7 +119,8 @@ export class Groups {
 
     const inFiles = await typeorm().migrationsIn(files);
     const ofApp = await (withApp ? this.ofApp() : this.ofApp().catch(() => []));
-    // The DataSource's order decides between equal timestamps. A folder's file may be the newer.
+    // The DataSource's order breaks ties between equal timestamps. A folder's file replaces its
+    // namesake, since it may be newer.
     const byName = new Map<string, TypeormMigration>();
     for (const migration of [...ofApp, ...inFiles]) byName.set(migration.name, migration);
     const all = [...byName.values()].filter((one) => withApp || inFiles.includes(one));

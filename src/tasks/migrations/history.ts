@@ -42,7 +42,9 @@ export interface History {
   down(migrations: readonly Migration[], run: Run): Promise<void>;
   /** Records a person's verdict on a migration, and runs nothing. */
   resolve(migration: Migration, as: 'applied' | 'rolled-back'): Promise<void>;
-  /** Records pending migrations whose effect a dump has brought, and runs nothing. */
+  /**
+   * Marks migrations as applied without running them, after a dump that contains them was loaded.
+   */
   adopt(migrations: readonly Migration[]): Promise<void>;
 }
 

@@ -12,7 +12,10 @@ export async function warnOfLeftOut(task: Task, groups: Groups): Promise<void> {
   if (problem) task.warn('CONNECTS_TO_UNNAMED_MIGRATIONS', problem);
 }
 
-/** For a task whose success says that all is migrated. It refuses where that would be untrue. */
+/**
+ * Throws if the app has migrations or databases that the task would skip, so that its success means
+ * that all are migrated.
+ */
 export async function checkNothingLeftOut(task: Task, groups: Groups): Promise<void> {
   checkEnvironment(task);
   const { root, configurations } = task;

@@ -182,7 +182,10 @@ export async function checkPendingMigrations(
   return checkNonePending(await statusOf(task, warnIfEmpty));
 }
 
-/** For a deploy's gate, which must not pass because it saw no migrations, or only one database. */
+/**
+ * Fails a deploy if migrations are pending. It also fails if the configuration hides migrations or
+ * databases from it.
+ */
 export async function abortIfPending(
   source: TaskSource,
   options: TaskOptions,
@@ -247,7 +250,7 @@ export async function resolveMigration(
         const target = targets.get(config) as Migration;
         const history = await (await run.groups.of(config)).set.historyOn(client, config);
         const state = (await history.states()).find(({ name }) => name === target.name);
-        // A pattern may take in databases where all went well.
+        // A pattern may also match databases that need no resolving.
         if (state?.state === 'failed' || (state?.state === 'pending' && options.as === 'applied')) {
           await history.resolve(target, options.as);
         }

@@ -8,7 +8,7 @@ import { findFiles } from '../app/find-files';
 
 export const CODE = /(?<!\.d|\.test|\.spec)\.[cm]?[jt]s$/;
 const SCRIPT = 'migration.sql';
-/** What may stand in a folder that has no migration yet. */
+/** Files that are allowed in a folder with no migration yet. */
 const BYSTANDER = /^\.|^migration_lock\.toml$|\.md$/;
 
 export function isPrismaScript(file: string): boolean {

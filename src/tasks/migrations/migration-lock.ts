@@ -4,7 +4,10 @@ import { hasTable } from '../../postgres/own-tables';
 import { withLock } from '../admin/advisory-lock';
 import { askOn } from '../admin/client';
 
-/** Prisma's own, so that `prisma migrate deploy` and this exclude each other. Movers share it. */
+/**
+ * The advisory lock of Prisma Migrate, so that `prisma migrate deploy` and this exclude each other.
+ * Moves take it in shared mode.
+ */
 export const MIGRATION_LOCK = 72_707_369;
 
 /** One migrator at a time on a database. */
@@ -13,8 +16,8 @@ export function withMigrationLock<T>(client: Client, work: () => Promise<T>): Pr
 }
 
 /**
- * Call it under the migration lock. A move that was interrupted holds none, and still replicates
- * the tables as they are.
+ * Throws if a move to or from this database was interrupted. Such a move holds no lock, and still
+ * replicates the tables with their old schema. Call it under the migration lock.
  */
 export async function checkNoMove(client: Client): Promise<void> {
   const ask = askOn(client);

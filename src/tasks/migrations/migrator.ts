@@ -105,7 +105,7 @@ export async function migrateOne(
     }
     await recordEnvironment(client, group.task, config, down.length > 0 ? { loses: [] } : {});
     const session = { task: group.task, client, config };
-    // An earlier run may have been interrupted before it covered its tables.
+    // An earlier run may have been interrupted before it gave its new tables their policies.
     if (down.length + up.length === 0)
       return await keepingIsolation(session, options, async () => {});
     await checkNoMove(client);

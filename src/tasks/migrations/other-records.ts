@@ -18,8 +18,8 @@ export function pendingOf(states: readonly MigrationState[]): MigrationState[] {
 }
 
 /**
- * Raises if a table that is not this history's records one of these migrations. The settings then
- * name the wrong table, and the migration would run a second time, or be undone behind its back.
+ * Throws if another migrations table records one of these migrations. The settings then name the
+ * wrong table, and the migration would run twice, or be reverted while still recorded there.
  */
 export async function checkNotRecordedElsewhere(
   client: Client,
@@ -40,7 +40,8 @@ export async function checkNotRecordedElsewhere(
   const { rows: path } = await client.query<{ schema: string }>(
     'SELECT unnest(current_schemas(false)) AS schema',
   );
-  // One with a schema of its own may have peers that no entry names, such as previews of the app.
+  // An entry with its own schema may share the database with schemas that no entry names, such as
+  // preview deployments.
   const isInReach = (schema: string): boolean =>
     !isTenant &&
     (own.schema === 'public' ||
@@ -106,7 +107,10 @@ async function isAnotherEntrys(
   return (await task.identities.sharing(config, owners)).length > 0;
 }
 
-/** Queried afresh, since a tenant may be in the making, or left out by `--database`. */
+/**
+ * Queries the directory, since the task's list lacks tenants that are being created or that
+ * `--database` left out.
+ */
 export async function isTenantSchema(task: Task, schema: string): Promise<boolean> {
   if ([...task.runTime.values()].some((one) => one.schema === schema)) return true;
   for (const directory of await findDirectories(task, () => {})) {

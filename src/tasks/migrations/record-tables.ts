@@ -30,7 +30,8 @@ export async function findRecordTables(
   orm: Orm,
   named?: string,
 ): Promise<RecordTable[]> {
-  // A join costs a new session several times as much to plan. Lower ids are PostgreSQL's own tables.
+  // It avoids joins, which a new session takes several times as long to plan. Lower OIDs are system
+  // tables.
   const { rows } = await client.query<RecordTable>(
     `SELECT (SELECT nspname FROM pg_namespace WHERE oid = relnamespace) AS schema, relname AS name
        FROM pg_class c

@@ -17,7 +17,10 @@ export function schemaTenantOf(task: Task, config: DatabaseConfig): SchemaTenant
   return schema === undefined ? undefined : { task, config, schema };
 }
 
-/** A task's session has the tenant's path from its login, and so no prelude that tests the schema. */
+/**
+ * Checks that a tenant's schema exists and is usable. A task's session sets its search path at
+ * login, so it lacks the prelude that checks this for the app.
+ */
 export async function checkSchemaUsable(
   client: Client,
   task: Task,
@@ -31,7 +34,10 @@ export async function checkSchemaUsable(
   });
 }
 
-/** Migrations recreate a missing schema, which ends the errors that showed its loss. */
+/**
+ * Warns if a tenant's schema is missing. Migrations are about to recreate it, which would hide that
+ * its data was lost.
+ */
 export async function warnOfLostSchema(
   client: Client,
   { config, schema }: SchemaTenant,

@@ -8,7 +8,10 @@ import { MIGRATION_LOCK } from './migration-lock';
 import { isTenantSchema } from './other-records';
 import type { SchemaTenant } from './schema-tenant';
 
-/** Tenants are made side by side, and with no migration lock. */
+/**
+ * Serializes CREATE EXTENSION, since tenants are created concurrently and without the migration
+ * lock.
+ */
 const EXTENSION_LOCK = [MIGRATION_LOCK, 1] as const;
 
 /** Installs the extensions that a script creates, as `shareExtension` does. */
@@ -22,9 +25,10 @@ export async function shareExtensionsOf(
 }
 
 /**
- * Runs a tenant's CREATE EXTENSION on the template's path, which every tenant searches. That takes a
- * session of its own, so that it commits at once and stays out of the tenant's transaction. The
- * caller then sends it with IF NOT EXISTS, which also has its own session see the new objects.
+ * Runs a tenant's CREATE EXTENSION in a schema of the template's search path, which every tenant
+ * searches. It uses a separate session, so that it commits at once, outside the tenant's
+ * transaction. The caller then sends the statement with IF NOT EXISTS, which makes its own session
+ * see the new objects.
  */
 export async function shareExtension(
   statement: ScriptStatement,

@@ -40,7 +40,8 @@ export async function strayFolders(task: Task, known: ReadonlySet<string>): Prom
     return [...new Set(folders)].sort();
   };
   const inSources = foldersOf(await candidatesIn(root, [NOT_SOURCES]));
-  // A build may keep deleted migrations, so it counts only where the settings lead to none.
+  // Build output may contain deleted migrations, so it is searched only if the settings lead to
+  // none.
   const isUnmatched =
     known.size === 0 && (named.size === 0 || itemsOf(task.app.migrations).length > 0);
   if (inSources.length > 0 || !isUnmatched) return inSources;
@@ -61,7 +62,10 @@ async function candidatesIn(folder: string, ignore: readonly string[] = []): Pro
   return found.filter((file) => findUp(dirname(file), 'package.json') === ownPackage);
 }
 
-/** Also those of a tenants' template, and of a database that only another environment has. */
+/**
+ * The migration files that entries name, including tenant templates and databases that only another
+ * environment has.
+ */
 async function namedFiles({ configurations, root }: Task): Promise<Set<string>> {
   const usual = new MigrationPaths(root);
   const current = configurations

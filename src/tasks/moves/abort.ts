@@ -12,8 +12,8 @@ import { addressOf, findAddress, locationOf, withLockedSide, type Side } from '.
 import { ANY_COPY_SLOTS, dropPublication } from './unsubscribe';
 
 /**
- * Undoes a move that has not switched. The source has had every write, so it is only opened again,
- * which needs no target. A copy that cannot be deleted now stays on record.
+ * Undoes a move that has not switched. The source has every write, so reopening it is enough, even
+ * if the target is down. Rows on the target that cannot be deleted now stay recorded for cleanup.
  */
 export async function abortMove(
   run: DirectoryTask,
@@ -46,7 +46,9 @@ export async function abortMove(
   });
 }
 
-/** An entry that has come to lead to the target must not be taken for the source. */
+/**
+ * Connects to the move's source, and checks that its entry has not been repointed at the target.
+ */
 export async function withSourceOf(
   run: DirectoryTask,
   { key, source, target }: MoveRecord,
@@ -66,11 +68,12 @@ export async function reopen(
   timeoutMs: number,
 ): Promise<void> {
   const move = { ...record, timeoutMs };
-  // First, since a parent whose deletion reached the target would leave children that nothing finds.
+  // The publication goes first. If a parent's deletion were replicated, cleanup could not find its
+  // children on the target.
   await dropPublication(move, source);
   const isFenced = (await fenceOn(source, move))?.move === move.id;
-  // A source that was recreated or restored gets no receipt, since the target's copy may be the
-  // last.
+  // A source that was recreated or restored gets no receipt, since the target may have the only
+  // copy of the rows.
   if (isFenced && ((await triggersOf(move, source)).length > 0 || (await hasRows(source, move))))
     await recordStay(move, source);
   if (isFenced) await setFence(move, source, 'open');

@@ -6,8 +6,9 @@ import type { Records } from './records';
 import { countRows } from './rows';
 
 /**
- * After the switch: raises if the target has failed over to a replica that lacks the move's last commit.
- * If the tenant cannot have written there, its key goes back to the source, which has every row.
+ * After the switch, throws if the target has failed over to a replica that lacks the move's last
+ * commit. If the tenant cannot have written there, its key is switched back to the source, which
+ * has every row.
  */
 export async function checkArrived(
   move: Move,
@@ -36,7 +37,10 @@ export async function checkArrived(
   );
 }
 
-/** For a target that has lost its fence too. It is fenced first, so that the answer stays true. */
+/**
+ * Checks that the tenant has not written to a target that lost its fence too. The target is fenced
+ * first, so that the answer stays true.
+ */
 async function checkUnwritten(move: Move): Promise<void> {
   const { key, source, target } = move;
   await setFence(move, target, 'gone');

@@ -119,7 +119,10 @@ export async function tryCleanup(
   return { cleaned, failed };
 }
 
-/** A home has its receipt only once the move to it has finished. */
+/**
+ * The moves whose leftovers can be deleted. A tenant's current shard has its receipt only once the
+ * move to it has finished.
+ */
 function cleanable(moves: readonly MoveRecord[]): MoveRecord[] {
   if (moves.some(({ step }) => step === 'finish')) return [];
   return moves.filter((move) => !isUnfinished(move));
@@ -162,8 +165,8 @@ async function cleanMove(
 }
 
 /**
- * Such rows are in a table that was skipped, or that a migration has filled since. Only the user
- * knows which.
+ * Warns of the tenant's rows that remain. Their table was skipped, or a migration has filled it
+ * since, and only the user knows which.
  */
 async function warnOfStayingRows(
   { task, manager }: DirectoryTask,
@@ -185,7 +188,10 @@ async function warnOfStayingRows(
   );
 }
 
-/** So that a server that is down costs one timeout, and not one for each key. */
+/**
+ * Fails at once for a server that is known to be down, so that it costs one timeout and not one for
+ * each key.
+ */
 function checkNotDown({ identities, config }: ShardAddress): void {
   const failure = identities.failureOf(config);
   if (failure) throw failure;

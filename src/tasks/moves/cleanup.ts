@@ -18,8 +18,8 @@ interface Way {
 }
 
 /**
- * Deletes what a finished move left on its source, or an aborted one on its target, once the servers
- * have shown that it is no last copy. Gives the count of rows.
+ * Deletes the rows that a finished move left on its source, or an aborted one on its target, after
+ * checking that they are not the only copy. Returns the number of rows.
  */
 export async function cleanUp(
   move: MoveRecord,
@@ -47,7 +47,7 @@ export async function cleanUp(
   return rows;
 }
 
-/** The move whose leftovers are in the tables of `shard`. One on a shard that is lost is in no one's way. */
+/** The move whose leftovers are in the tables of `shard`. Leftovers on a lost shard are ignored. */
 export async function moveLeftOn(
   run: DirectoryTask,
   records: Records,
@@ -60,7 +60,10 @@ export async function moveLeftOn(
   return undefined;
 }
 
-/** A move that was aborted early has left no row, and perhaps no fence. A renamed table may have some. */
+/**
+ * Whether the target may have rows of the move. An early abort leaves no rows and perhaps no fence,
+ * but a renamed table may hide some.
+ */
 async function mayHaveCopied(move: MoveRecord, target: Side): Promise<boolean> {
   for (const table of (await triggersOf(move, target)).length > 0 ? move.tables : [])
     if (!(await existsOn(target, table))) return true;
@@ -79,7 +82,10 @@ async function shutOut(
   if ((await fenceOn(doomed, move))?.move === move.id) await setFence(move, doomed, 'gone');
 }
 
-/** A home that has lost the end of a move would refuse the tenant's writes, and migrations, for good. */
+/**
+ * Removes a fence that reappeared when the tenant's shard lost the end of a move. It would refuse
+ * the tenant's writes, and migrations, forever.
+ */
 async function removeStaleFence(
   move: MoveRecord,
   home: Side,

@@ -1,8 +1,9 @@
 import { LOCKS, type OwnTables } from '../../postgres/own-tables';
 import { MIGRATION_LOCK } from '../migrations/migration-lock';
 
-// A writer holds the move's lock, shared, until it ends, so the mover can wait for all of them. An old
-// snapshot cannot see that the row has changed, but fails to lock it, or does not find it.
+// Each writing transaction holds the move's advisory lock in shared mode, so the mover can wait for
+// all of them. A transaction with an old snapshot cannot see that the fence's row has changed, but
+// it fails to lock the row, or does not find it.
 export const FENCES: OwnTables = {
   name: 'fence',
   steps: [

@@ -12,7 +12,7 @@ export interface TableTriggers {
   readonly table: TenantTable;
   /** The statement that makes each, by its name. */
   readonly triggers: ReadonlyMap<string, string>;
-  /** SQL that makes what they call, and is idempotent. */
+  /** Idempotent SQL that creates the functions that the triggers call. */
   readonly prerequisite: string;
 }
 
@@ -26,7 +26,10 @@ export function triggerPrefix({ id }: Pick<Move, 'id'>): string {
   return `connects_to_fence_${id}_`;
 }
 
-/** The rest of such a name is the table's place in the move, so a parent's sorts before its children's. */
+/**
+ * The prefix of the move's function names. The table's position in the move follows it, so a
+ * parent's name sorts before its children's.
+ */
 export function functionPrefix({ id }: Pick<Move, 'id'>, { shard }: Side): string {
   return `owns_${id}_${digestOf(shard).toString('hex', 0, 4)}_`;
 }
@@ -68,11 +71,13 @@ export async function triggersFor(
     // A child whose parent's id has just changed had no parent for a moment, and has not changed hands.
     const wasOthers = table.through ? `NOT ${before}` : `(${before}) IS NOT TRUE`;
     const given = `${wasOthers} AND ${after}`;
-    // A writer of its children may have been let past the fence, and still be open at the switch.
+    // A transaction that writes this row's children may have passed the fence, and still be open at
+    // the switch.
     if (isSource && tables.some(({ through }) => through?.parent === table))
       add(`${prefix}was_given`, rows('AFTER UPDATE', given), 'refuse_parent');
-    // Replication makes an insert of it, and would lack each long value that did not change.
-    // Triggers fire in the order of their names, and this must see what the app's own have done.
+    // Replication turns an update that brings a row into the filter into an insert, which would
+    // lack unchanged TOASTed values. Triggers fire in name order, and this one must run after the
+    // app's.
     else if (isLive && (await logsChangesOnly(side, table)))
       add(`~${prefix}given`, rows('BEFORE UPDATE', given), 'write_whole');
 
@@ -121,7 +126,8 @@ async function ownerTest(move: Ends, side: Side, table: TenantTable): Promise<Ow
   );
   return {
     condition: (row) => `${name}(${columns.map((one) => row + escapeIdentifier(one)).join()})`,
-    // It is volatile to see a parent that is newer than the statement, as a foreign key does.
+    // The function is volatile so that it sees a parent that is newer than the statement's
+    // snapshot, as a foreign key does.
     prerequisite: `CREATE OR REPLACE FUNCTION ${name}(${types.join()}) RETURNS boolean LANGUAGE sql VOLATILE SECURITY DEFINER
        RETURN (SELECT bool_or((${isOf(side, through.parent, move.key, 'p.')}) IS TRUE)
                  FROM ${onlyOn(side, through.parent)} p WHERE ${link.join(' AND ')});

@@ -9,7 +9,10 @@ import { briefly, type Move } from './move';
 import type { Side } from './side';
 import { nameOn } from './tenant-tables';
 
-/** Only an `open` fence lets writes through. One that is `gone` stays, for processes that come late. */
+/**
+ * Only an `open` fence lets writes through. A `gone` fence stays in place, to refuse processes that
+ * still route to the old shard.
+ */
 type State = 'open' | 'closed' | 'gone' | 'arriving';
 
 export function installFences({ client, config }: Side): Promise<void> {
@@ -41,7 +44,10 @@ export async function stateOf({ id }: Pick<Move, 'id'>, side: Side): Promise<Sta
   return (await side.ask(sql, [id, side.shard]))[0]?.state as State | undefined;
 }
 
-/** Making a trigger waits for its table's open writers, so none of them escapes the fence. */
+/**
+ * CREATE TRIGGER waits for the table's open writing transactions, so none of them escapes the
+ * fence.
+ */
 export async function addTriggers(
   move: Pick<Move, 'id' | 'timeoutMs'>,
   side: Side,
@@ -58,7 +64,9 @@ export async function addTriggers(
   }
 }
 
-/** A table with a move's triggers, in the names of today, which a migration may have changed. */
+/**
+ * A table that has a move's triggers, under its current names, which a migration may have changed.
+ */
 export interface FencedTable {
   /** The table's name, as SQL. */
   readonly table: string;

@@ -16,8 +16,8 @@ export function needsShard(move: MoveRecord, shard: string): boolean {
 }
 
 /**
- * Ends a move's need of a shard that is lost, and frees its other end. It deletes no row: if the lost
- * shard is the tenant's home, the other's copy is the last, and stays on record.
+ * Finishes a move without a shard that is lost, and releases its other end. It deletes no row: if
+ * the lost shard is the tenant's home, the other shard has the only copy, which stays recorded.
  */
 export async function forgetShard(
   run: DirectoryTask,
@@ -41,7 +41,10 @@ export async function forgetShard(
 
 type Timed = MoveRecord & { readonly timeoutMs: number };
 
-/** Rows that are forgotten are no longer hidden from queries across shards. */
+/**
+ * Checks that the shard is really lost, since forgotten rows are no longer hidden from queries
+ * across shards.
+ */
 async function checkLost(run: DirectoryTask, move: MoveRecord, shard: string): Promise<void> {
   const address = await findAddress(run, shard);
   if (!address) return;

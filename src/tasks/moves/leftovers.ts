@@ -17,7 +17,10 @@ import {
   type TenantTable,
 } from './tenant-tables';
 
-/** Deletes a move's rows on the side where they do not count, and then its triggers. Gives the count of rows. */
+/**
+ * Deletes a move's rows from the shard that the tenant does not live on, and then its triggers.
+ * Returns the number of rows.
+ */
 export async function removeLeftovers(
   { id, key, tables, kept, target }: MoveRecord,
   side: Side,
@@ -69,7 +72,10 @@ function fencedRows({ table, isPartitioned, columns, owns }: FencedTable, key: s
   return `${isPartitioned ? '' : 'ONLY '}${table} WHERE ${condition}`;
 }
 
-/** Whether the names that tell its rows are all still there. */
+/**
+ * Whether the table and the columns that identify the tenant's rows still have their recorded
+ * names.
+ */
 async function isAsRecorded(side: Side, table: TenantTable): Promise<boolean> {
   const has = async (one: TenantTable, columns: readonly (string | null)[]): Promise<boolean> => {
     const sql = 'SELECT FROM pg_attribute WHERE attrelid = to_regclass($1) AND attname = ANY ($2)';
@@ -84,7 +90,10 @@ async function isAsRecorded(side: Side, table: TenantTable): Promise<boolean> {
   );
 }
 
-/** No foreign key fires as they are deleted, and the fence never refuses another tenant's write. */
+/**
+ * Checks that no row that stays refers to the leftovers. Foreign keys are not enforced as they are
+ * deleted, and the fence allows other tenants' writes.
+ */
 async function checkUnreferenced(side: Side, crossing: Crossing, key: string): Promise<void> {
   if (!(await isReferredTo(side, crossing, key))) return;
   throw new ConnectsToError(
@@ -93,7 +102,10 @@ async function checkUnreferenced(side: Side, crossing: Crossing, key: string): P
   );
 }
 
-/** A migration may have filled a new table from the old rows. Without them it would break its foreign key. */
+/**
+ * A migration may have filled a new table from the leftover rows. Deleting them would then break
+ * its foreign key.
+ */
 async function checkNoOrphans(side: Side, crossing: Crossing, key: string): Promise<void> {
   const { from, columns, to, referenced } = crossing;
   const rows = `${onlyOn(side, from)} c WHERE EXISTS (SELECT FROM ${onlyOn(side, to)} p WHERE ${matching(['c.', columns], ['p.', referenced])} AND ${isOf(side, to, key, 'p.')})`;

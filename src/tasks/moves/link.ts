@@ -25,11 +25,12 @@ type Settings = Record<string, string | number | undefined>;
 /** A connection string that the target's server has logged in with, or why there is none. */
 export type Link = { readonly connection: string } | { readonly fault: string };
 
-// A statement that fails is logged, and this one holds a password.
+// The server logs a statement that fails, and CREATE SUBSCRIPTION holds a password, so that logging
+// is turned off.
 const UNLOGGED = `SELECT set_config('log_min_error_statement', 'panic', true)
                    WHERE has_parameter_privilege('log_min_error_statement', 'SET')`;
 
-/** libpq fails if the server's user may not look for one in its home folder. */
+/** libpq fails if the server's OS user may not look for a client certificate in its home folder. */
 const NO_CLIENT_CERTIFICATE: Settings = { sslcert: '/dev/null/none' };
 
 /** With channel binding, only a server that knows the password can answer. */
@@ -49,8 +50,9 @@ export function subscriptionSql(name: string, connection: string, options: strin
 }
 
 /**
- * Tries the link with a subscription that is rolled back. A certificate that fails its check ends
- * that. Only a server with no root certificate at all, as on RDS, goes on without one, and says so.
+ * Finds a connection string that works, by creating a subscription and rolling it back. A
+ * certificate that fails verification is a fault. Only a target with no root certificate at all, as
+ * on RDS, continues unverified, with a warning.
  */
 export async function findLink(move: Ends, options: LinkOptions): Promise<Link> {
   const { source, target } = move;
@@ -104,7 +106,7 @@ async function loginTo(config: DatabaseConfig, options: LinkOptions): Promise<Se
   const { sourceHost, sourceSslrootcert } = options;
   const [, otherHost, otherPort] = /^\[?(.*?)\]?(?::(\d+))?$/.exec(sourceHost ?? '') ?? [];
   const own = config.parameters.sslmode;
-  // A root certificate is named so that it is checked, which the weaker modes do not promise.
+  // Naming a root certificate asks for verification, which the weaker sslmodes do not guarantee.
   const wantsCheck = sourceSslrootcert !== undefined && !own.startsWith('verify-');
   const sslmode = options.sourceSslmode ?? (wantsCheck ? 'verify-full' : own);
   return {
@@ -121,7 +123,10 @@ async function loginTo(config: DatabaseConfig, options: LinkOptions): Promise<Se
   };
 }
 
-/** The target's server reads these files. With none named: its own, and then the app's path. */
+/**
+ * The root certificates to try, as paths on the target's server. If none is named: that server's
+ * own, and then the app's path.
+ */
 function rootsFor({ parameters }: DatabaseConfig, options: LinkOptions): Settings[] {
   if (options.sourceSslrootcert !== undefined) return [{ sslrootcert: options.sourceSslrootcert }];
   const { sslrootcert, sslcrl } = parameters;
@@ -131,7 +136,10 @@ function rootsFor({ parameters }: DatabaseConfig, options: LinkOptions): Setting
   return [{}, { sslrootcert: resolve(sslrootcert), sslcrl: sslcrl && resolve(sslcrl) }];
 }
 
-/** With a root certificate, the app checks the source's even under `require`. So may a `stream`. */
+/**
+ * Warns if the app verifies the source's certificate and the link does not. With a root certificate
+ * the app verifies even under `require`, and a custom `stream` may too.
+ */
 function warnIfUnchecked({ source, target }: Ends, { sourceSslmode }: LinkOptions): void {
   const { sslmode, sslrootcert, pem, stream } = source.config.parameters;
   const hasRoot = sslmode !== 'disable' && Boolean(sslrootcert ?? pem.sslrootcert);

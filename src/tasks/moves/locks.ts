@@ -15,7 +15,10 @@ export type Ends = Pick<MoveRecord, 'key' | 'source' | 'target'>;
 /** A server takes a moment to end the session of a mover that was killed. */
 const LOCK_WAIT_MS = 1000;
 
-/** The lock ends with the session that makes every change, so a mover that has lost it can make none. */
+/**
+ * Holds the tenant's lock on the session that makes every directory change, so a mover that loses
+ * the lock can make none.
+ */
 export async function withRecords<T>(
   { store, sessionConfig }: DirectoryTask,
   key: string,
@@ -55,7 +58,8 @@ export async function withEnds<T>(
   if ((await locationOf(from)) === (await locationOf(to))) throw sharesTables(source, target);
   return await withLockedSide(from, key, (one) =>
     withLockedSide(to, key, async (other) => {
-      // Checked again, through these very sessions. The copy would erase the rows.
+      // Checks again, on these sessions, that the two ends differ. Otherwise the copy would erase
+      // the rows.
       if (one.home === other.home && run.task.identities.areOne(one.config, other.config))
         throw sharesTables(source, target);
       return await work(one, other);

@@ -76,7 +76,7 @@ export async function moveTenant(
     const unfinished = moves.find(isUnfinished);
     if (unfinished) return await resume(run, records, unfinished, options);
     const { to = home, abort } = options;
-    // An abort whose target was out of reach has yet to delete its copy.
+    // An abort that could not reach its target must still delete the copied rows there.
     const undone = moves.findLast(({ step, source }) => step === 'aborted' && source === home);
     if (abort && undone) return await resume(run, records, undone, options);
     if (abort && moves.at(-1)?.target === home && to === home) throw switched(key, home);

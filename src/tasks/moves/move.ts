@@ -61,7 +61,10 @@ export function stalled(what: string, timeoutMs: number): ConnectsToError {
   );
 }
 
-/** Runs a transaction that needs a strong lock. Other tenants queue behind it, so it never waits long. */
+/**
+ * Runs a transaction that needs a strong lock. Other tenants queue behind it, so it uses a short
+ * `lock_timeout` and retries.
+ */
 export async function briefly(
   { client, shard }: Side,
   timeoutMs: number,

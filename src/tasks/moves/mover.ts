@@ -26,7 +26,7 @@ export interface MoverOptions {
 }
 
 const STEPS = ['prepare', 'copy', 'verify', 'switch', 'finish'] as const;
-/** The pauses that copying may overrun, before it is taken not to fit. */
+/** How many pauses the copy may overrun before the move gives up. */
 const OVERRUNS = 5;
 
 /**
@@ -39,7 +39,7 @@ export class Mover {
   readonly #options: MoverOptions;
   readonly #pauses: Pauses;
   readonly #noticed = delay(NOTICE_MS);
-  /** When every process checks the fence with each statement. */
+  /** The time from which every process checks the fence with each statement. */
   #heardAt: number | undefined;
   #closedAt: number | undefined;
   #closedMs = 0;
@@ -85,7 +85,7 @@ export class Mover {
     await this.#noticed;
   }
 
-  /** Puts up whatever is missing of both fences. */
+  /** Creates whatever is missing of the fences on both shards. */
   async #arm(crossings?: readonly Crossing[]): Promise<void> {
     const move = this.#move;
     await setFence(move, move.target, 'arriving');
@@ -168,9 +168,9 @@ export class Mover {
   }
 
   /**
-   * Copies what is left, closes the source and opens the target. Returns whether that fitted the
-   * pause. Replication commits without waiting for the disk, and the target's commit here flushes
-   * all before it.
+   * Copies the remaining rows, closes the source and opens the target. Returns whether that fitted
+   * in the pause. Replication commits asynchronously, and the target's commit here flushes all of
+   * it.
    */
   async #handOver(copy: PausedCopy, began: number, wasClosed: boolean): Promise<boolean> {
     const move = this.#move;

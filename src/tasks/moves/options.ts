@@ -56,7 +56,7 @@ export function checkMoveOptions(options: MoveTenantOptions): void {
   const { sourceSslmode, sourceSslrootcert } = options;
   if (sourceSslmode !== undefined && !SSL_MODES.includes(sourceSslmode))
     throw new ConfigurationError(`${name}: sourceSslmode must be one of ${SSL_MODES.join(', ')}.`);
-  // libpq would pass over a file that is missing, and check nothing.
+  // libpq would ignore a missing file, and verify nothing.
   if (sourceSslrootcert !== undefined && sourceSslmode?.startsWith('verify-') === false) {
     throw new ConfigurationError(
       `${name}: sourceSslrootcert needs a sourceSslmode of verify-ca or verify-full.`,

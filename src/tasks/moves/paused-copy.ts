@@ -28,8 +28,8 @@ export function isCancelled(error: unknown): boolean {
 }
 
 /**
- * The tables of a live move that replication cannot select, which are copied while the tenant's writers
- * are held. It sends plain statements and no COPY, since a session survives their time limit.
+ * Copies the tables that replication cannot filter, while the tenant's writes are paused. It uses
+ * plain statements and not COPY, since a session stays usable after their timeout.
  */
 export class PausedCopy {
   readonly tables: readonly TenantTable[];
@@ -90,9 +90,9 @@ export class PausedCopy {
   }
 
   /**
-   * Copies and compares in one transaction of the target, which `close` joins last. Rows that were
-   * committed with the source still open could lose their parents to replication, and then be no one's.
-   * Where the source `wasClosed`, an earlier run may have committed them.
+   * Copies and compares in one transaction on the target, with `close` as its last step. If the
+   * rows were committed while the source is open, replication could delete their parents and orphan
+   * them. If the source `wasClosed`, an earlier run may have committed them.
    */
   async run(
     move: Move,
@@ -123,8 +123,8 @@ export class PausedCopy {
   }
 
   /**
-   * Until now no row of the target referred to the rows that these need, so nothing has kept those from
-   * being deleted. A foreign key that is NOT VALID may lead nowhere on the source too.
+   * Checks the rows that the copied ones refer to, since nothing on the target has protected them
+   * from deletion so far. A NOT VALID foreign key may dangle on the source too.
    */
   async #checkReferences(deadline: number): Promise<void> {
     const { source, target, key } = this.#move;
@@ -148,7 +148,10 @@ function limitSql(deadline: number): string {
   return `SET LOCAL statement_timeout = ${Math.max(Math.ceil(deadline - performance.now()), 1)}`;
 }
 
-/** The server arms a time limit as a statement begins, so one that an earlier statement of the text sets holds. */
+/**
+ * The server starts the timer of `statement_timeout` at each statement, so a SET earlier in the
+ * same text applies.
+ */
 async function until(
   deadline: number,
   { client }: Side,

@@ -16,8 +16,8 @@ export class Pauses {
   }
 
   /**
-   * Runs `work` with no writer at work, and the target up to date. Returns whether that came in
-   * time.
+   * Runs `work` while the tenant's writes are paused and the target has caught up. Returns whether
+   * that state was reached in time.
    */
   async hold(work: (began: number) => Promise<unknown>): Promise<boolean> {
     const move = this.#move;
@@ -49,7 +49,7 @@ export class Pauses {
           timeoutMs,
         );
       }
-      // The writers that were held back get their turn.
+      // Let the blocked writers run before the next attempt.
       await delay(Math.min(this.#limitMs * count, 2000));
     }
   }

@@ -11,7 +11,10 @@ export interface Copies {
   readonly home: Side;
 }
 
-/** By what the servers say. A replica or a clone of the doomed database is known by its fence. */
+/**
+ * Proves from the servers' identities that the two shards are different databases. A replica or a
+ * clone of the doomed one is recognized by its fence.
+ */
 export async function proveApart(move: MoveRecord, { doomed, home }: Copies): Promise<void> {
   if (doomed.home !== home.home) return;
   const isCopy = (await fenceOn({ ...home, shard: doomed.shard }, move))?.move === move.id;
@@ -19,7 +22,10 @@ export async function proveApart(move: MoveRecord, { doomed, home }: Copies): Pr
     throw sharesTables(doomed.shard, home.shard);
 }
 
-/** Only this move's fence tells the database that it left from any other that the entry leads to. */
+/**
+ * Proves that `doomed` is the database that the tenant left. Only this move's fence distinguishes
+ * it from another that the entry now leads to.
+ */
 export async function proveGone(move: MoveRecord, doomed: Side): Promise<void> {
   const fence = await fenceOn(doomed, move);
   if (fence?.move !== move.id) {

@@ -15,9 +15,10 @@ export async function partitionsOf(side: Side, table: TenantTable): Promise<unkn
 }
 
 /**
- * What is published of a table, as SQL. A new partition inherits a primary key and no other replica
- * identity. It would join its root's publication, and the server would refuse every update of it.
- * An unlogged partition is refused only by its own name: through its root, its writes are passed over.
+ * The tables or partitions to publish, as SQL. A new partition inherits a primary key but no other
+ * replica identity; it would join its root's publication, and the server would refuse its updates.
+ * An unlogged partition is refused only if it is named: published through its root, its writes are
+ * silently skipped.
  */
 async function publishedOf(side: Side, table: TenantTable): Promise<string[]> {
   const all = table.isPartitioned ? await replicaIdentitiesOf(side, table) : [];
@@ -27,8 +28,9 @@ async function publishedOf(side: Side, table: TenantTable): Promise<string[]> {
 }
 
 /**
- * TRUNCATE is left out: it ignores the filter, and would empty the target of its other tenants. The
- * server refuses a write that it could not publish as it starts that, so each table is tried at once.
+ * TRUNCATE is not published: it ignores the row filter, and would delete the target's other
+ * tenants. The server rejects an unpublishable write only when one starts, so each table is tested
+ * at once.
  */
 export async function publicationSql(move: Ends, more: readonly string[] = []): Promise<string> {
   const { source, key } = move;
@@ -87,9 +89,8 @@ const UNSUBSCRIBED = `
                       WHERE subname = $2 AND srrelid = to_regclass(name))`;
 
 /**
- * The tables and partitions whose writes replication passes over with no error. Each end knows a
- * table by its `oid`, so one that is dropped and recreated on either is left out, as a new
- * partition may be.
+ * The tables and partitions whose writes replication silently skips. Each end knows a table by its
+ * OID, so one that is dropped and recreated on either is skipped, as a new partition may be.
  */
 export async function unreplicated(move: Ends & Pick<Move, 'target'>): Promise<string[]> {
   const { source, target, tables } = move;

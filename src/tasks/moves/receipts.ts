@@ -13,11 +13,14 @@ export interface Fence {
   readonly state: string;
 }
 
-/** What a shard says of a tenant that has come to it. A restore takes it back along with the rows. */
+/**
+ * A shard's record that a tenant has moved to it. It is stored with the rows, so a restore rolls
+ * both back.
+ */
 export interface Receipt {
   /** The moves whose leftovers the rows on this shard have replaced. */
   readonly moves: readonly string[];
-  /** The move that took the tenant away again. Without it, that move is from before receipts. */
+  /** The move that took the tenant away again. Null if that move predates receipts. */
   readonly leftBy: string | null;
   /** False once a table has been dropped, truncated or rewritten. */
   readonly hasSameFiles: boolean;
@@ -61,7 +64,10 @@ export async function receiptOn(
   return (await ask(sql, [kind, key, shard]))[0] as Receipt | undefined;
 }
 
-/** In the tables that still have the names which the move knew. A child has none without its parent. */
+/**
+ * Whether the tenant has rows in the tables that still have their recorded names. Child tables are
+ * skipped, since their rows need a parent.
+ */
 export async function hasRows(side: Side, { tables, key }: Tenant): Promise<boolean> {
   const present = `SELECT FROM pg_attribute
     WHERE attrelid = to_regclass($1) AND attname = coalesce($2, attname) LIMIT 1`;
@@ -72,7 +78,10 @@ export async function hasRows(side: Side, { tables, key }: Tenant): Promise<bool
   return false;
 }
 
-/** After the switch, and while both fences stand. A target that has lost the end of the move gets none. */
+/**
+ * Writes the target's receipt, after the switch and while both fences exist. A target that has lost
+ * the end of the move gets none.
+ */
 export async function recordArrival(move: Move): Promise<void> {
   const { id, kind, key, source, target } = move;
   if ((await fenceOn(source, move))?.state === 'gone') return;
@@ -86,7 +95,10 @@ export async function recordArrival(move: Move): Promise<void> {
   );
 }
 
-/** On the side that keeps the tenant, where the other side has no further say. */
+/**
+ * Writes a receipt on the shard that keeps the tenant, so that the other shard's rows count as
+ * replaced.
+ */
 export async function recordStay(move: Tenant & Pick<Move, 'id'>, side: Side): Promise<void> {
   await writeReceipt(move, side, await replacedOn(side, move));
 }
@@ -99,7 +111,10 @@ export async function hasWholeCopy(move: Tenant & Pick<Move, 'id' | 'target'>): 
   return (await triggersOf(move, move.target)).length === 0;
 }
 
-/** A shard that was emptied must not vouch for earlier moves by passing the tenant on. */
+/**
+ * The earlier moves whose leftovers this shard's rows replace. A shard that was emptied replaces
+ * none, even if the tenant moves on from it.
+ */
 async function replacedOn(side: Side, tenant: Tenant): Promise<readonly string[]> {
   const receipt = await receiptOn(side, tenant);
   return receipt && (receipt.hasSameFiles || (await hasRows(side, tenant))) ? receipt.moves : [];

@@ -26,7 +26,7 @@ export function isUnfinished({ step }: Pick<MoveRecord, 'step'>): boolean {
   return step !== 'moved' && step !== 'cleanup' && step !== 'aborted';
 }
 
-/** Where a finished or an aborted move has rows that do not count. */
+/** The shard on which a finished or an aborted move has leftover rows. */
 export function leftoversShard({ step, source, target }: MoveRecord): string {
   return step === 'aborted' ? target : source;
 }
@@ -83,7 +83,7 @@ export class Records {
     return row?.ttl as number;
   }
 
-  /** Whole tables can serve no other key, on either side. */
+  /** Records a new move. If it takes whole tables, neither shard can serve another key. */
   begin(move: MoveRecord, views: readonly TenantTable[]): Promise<void> {
     const { id, source, target, offline, tables, kept, step } = move;
     const columns = Object.fromEntries(
@@ -146,7 +146,7 @@ export class Records {
     });
   }
 
-  /** Inside `changing`. Its commit is the moment at which the tenant moves. */
+  /** Call it inside `changing`. The tenant has moved once that transaction commits. */
   async switch(id: string, target: string): Promise<void> {
     await this.#own(
       `WITH stepped AS (UPDATE connects_to.moves SET step = 'finish' WHERE id = $3)

@@ -32,7 +32,7 @@ const end = (table: string): string =>
   `(SELECT json_build_object('schema', nspname, 'name', relname, 'isPartitioned', relkind = 'p')::text
       FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace WHERE c.oid = ${table})`;
 
-// The table map lacks those that lead out of the shard's schemas, or into them.
+// The table map lacks the foreign keys that lead into or out of the shard's schemas.
 const FOREIGN_KEYS = `
   SELECT ${end('conrelid')} AS "from", ${columnNames('conrelid', 'conkey')} AS columns,
          ${end('confrelid')} AS "to", ${columnNames('confrelid', 'confkey')} AS referenced
@@ -77,7 +77,10 @@ export async function referencesOf(
   return crossingsOf(all);
 }
 
-/** Leaves out those that hold the key, and those that make a child's rows the tenant's. */
+/**
+ * The references that can cross tenants: all but those that include the key, and those that tie a
+ * child to its parent.
+ */
 export function crossingsOf(references: readonly Crossing[]): Crossing[] {
   return references.filter(({ from, columns, fromMoves, to, referenced, toMoves }) => {
     if (!fromMoves || !toMoves) return true;

@@ -16,7 +16,7 @@ export interface Limit {
   readonly free: number;
 }
 
-/** A move gets by with one worker that copies, beside the one that applies. */
+/** A move needs at least one table-sync worker and one apply worker. */
 export const WORKERS_PER_MOVE = 2;
 
 const setting = (name: string): string => `current_setting('${name}')::int`;

@@ -10,7 +10,10 @@ import { nameOn } from './tenant-tables';
 
 const POLL_MS = 50;
 
-/** Makes whatever is missing. On one server, a subscription that made its own slot would wait for itself. */
+/**
+ * Creates the publication, slot and subscription, where missing. The slot is created separately,
+ * since CREATE SUBSCRIPTION would hang creating one on its own server.
+ */
 export async function subscribe(move: Move, link: LinkOptions): Promise<void> {
   const { source, target, id } = move;
   const name = objectName(move);
@@ -52,7 +55,9 @@ async function connectionFor(move: Move, options: LinkOptions): Promise<string> 
   );
 }
 
-/** Waits until every table is copied, and the target has all that was committed when that was so. */
+/**
+ * Waits until every table is copied, and the target has applied all that was committed up to then.
+ */
 export async function catchUp(
   move: Move,
   step: 'copy' | 'verify' | 'switch',
@@ -97,7 +102,10 @@ async function lagBytesOf(move: Move, { received }: Subscription): Promise<numbe
   return Math.max(Number(slot?.lag ?? 0), 0);
 }
 
-/** Commits are applied in their order, so once this one shows on the target, all earlier ones do. */
+/**
+ * Commits a marker on the source. Commits are applied in order, so once it shows on the target, all
+ * earlier ones have too.
+ */
 export async function mark({ source, id }: Move): Promise<string> {
   const sql =
     'UPDATE connects_to.markers SET count = count + 1 WHERE move = $1 RETURNING count::text';

@@ -34,7 +34,7 @@ export async function pipe(
     }
   }
   await pipeline(reader, counting, writer).catch((error: unknown) => {
-    // A session whose COPY was left half read can take nothing else.
+    // A session whose COPY was interrupted is unusable, so both are destroyed.
     for (const { client } of [from, to]) client.connection.stream.destroy();
     throw error;
   });
@@ -120,7 +120,7 @@ export function checkEqual({ target }: Move, table: TenantTable, had: Tally, has
   );
 }
 
-/** Raises if the tenant has written a table that is not copied. Its writers must be held. */
+/** Throws if the tenant has written to a table that is not copied. Its writes must be paused. */
 export async function checkKept({ source, kept, key }: Move): Promise<void> {
   for (const table of kept) {
     if ((await tallyOf(source, table, key)).checksum === table.checksum) continue;
@@ -144,7 +144,7 @@ export function isWritten({ isGenerated }: Column): boolean {
   return !isGenerated;
 }
 
-/** By name, since two shards may have come to different orders. */
+/** Sorted by name, since the column order may differ between shards. */
 export async function columnsOf(side: Side, table: TenantTable): Promise<Column[]> {
   const { rows } = await side.client.query<Column>(
     `SELECT quote_ident(attname) AS name, format_type(atttypid, atttypmod) AS type, attgenerated <> '' AS "isGenerated",

@@ -35,8 +35,8 @@ interface Ends extends Pick<Move, 'key' | 'source' | 'target'> {
 }
 
 /**
- * The tables that move: the keyed ones with their children and, from a shard that is the tenant's own,
- * the rest. One of those stays if the target has the same rows, as it does of what migrations fill.
+ * The tables that move: the keyed ones, their children and, from a tenant's own shard, all the
+ * rest. One of the rest stays if the target has the same rows, as with tables that migrations fill.
  */
 export async function selectTables(
   run: DirectoryTask,
@@ -56,7 +56,7 @@ export async function selectTables(
     );
 
   const isOwn = await isOwnShard(records, ends, options);
-  // A shard that takes whole tables needs no chain of parents to tell a child's rows.
+  // If the target takes whole tables, children need not be selected through their parents.
   const tables = [...keyed, ...(isOwn && to.keys === 0 ? [] : children)];
   faults.push(...(await rowsLeftBehind(ends, map, tables, isOwn)));
 
@@ -91,7 +91,10 @@ export function stayingOf(map: TableMap, tables: readonly TenantTable[]): string
   return map.tables.flatMap(({ label, isView }) => (isView || moving.has(label) ? [] : label));
 }
 
-/** For a move that is under way: what the source has by now, and the move would leave behind. */
+/**
+ * During a move, finds the tables that have appeared on the source since it began, and that it
+ * would leave behind.
+ */
 export async function newlyLeftBehind(
   records: Records,
   move: Move,

@@ -57,8 +57,9 @@ export function areInterleaved({ source, target }: Copies): boolean {
 }
 
 /**
- * Takes the target's sequences past the tenant's ids, each within its slot, and those that no column
- * owns past the source's. Gives a test of whether that still holds, which is quick enough for the pause.
+ * Advances the target's sequences past the tenant's ids, each within its slot, and unowned
+ * sequences past the source's. Returns a check that this still holds, which is quick enough for the
+ * pause.
  */
 export async function advanceSequences(
   move: Move,
@@ -67,7 +68,8 @@ export async function advanceSequences(
   const { source, key } = move;
   const bounds: string[] = [];
   const pass = async (copies: Copies, highest: bigint, headroom: bigint): Promise<void> => {
-    // The source goes on counting until the pause, and may then be giving the target's own numbers.
+    // Leave headroom, since the source keeps issuing ids until the pause, and could reach the
+    // target's.
     const spare = larger(0n, (copies.target.most - highest) / 10n);
     const floor = highest + (headroom < spare ? headroom : spare);
     bounds.push(`(SELECT last_value <= ${floor} FROM ${copies.source.name})`);
@@ -83,7 +85,8 @@ export async function advanceSequences(
     if (areInterleaved(pair)) await advancePast(move, pair.target, highest);
     else await pass(pair, highest, HEADROOM * BigInt(attempt));
   }
-  // Such numbers are often shown to people, so a gap is left only once the source has outrun an attempt.
+  // These numbers are often shown to people, so headroom is added only after the source has
+  // overtaken an attempt.
   for (const copies of await unownedOf(move, attempt === 1)) {
     const { name, isUsed, last } = copies.source;
     const isBehind = isUsed || last > copies.target.last;
@@ -118,7 +121,10 @@ async function advancePast(
   await restart(target.client, sequence, choose, { attemptMs: LOCK_MS, timeoutMs, giveUp });
 }
 
-/** Those that the app calls by name. Nothing says whose they are, and a gap harms no other tenant. */
+/**
+ * The sequences that no column owns, which the app calls by name. Their tenant is unknown, and a
+ * gap harms no other.
+ */
 async function unownedOf({ source, target, tables }: Ends, warns: boolean): Promise<Copies[]> {
   const schemas = tables.flatMap(({ schema }) => schema ?? []);
   const find = (side: Side, condition: string): Promise<ListedSequence[]> =>

@@ -25,7 +25,9 @@ export interface ShardAddress {
   readonly identities: Identities;
   /** The databases of every role. */
   readonly databases: readonly DatabaseConfig[];
-  /** Who comes to it, to compare with what its database says. */
+  /**
+   * The task and directory that are connecting, to compare with the database's environment record.
+   */
   readonly visitor: Pick<Change, 'task' | 'directory'>;
 }
 
@@ -37,7 +39,7 @@ export interface Side extends ShardAddress {
   readonly home: string;
 }
 
-// Both ends must write a value as the same text, and an app's limits are not meant for a copy.
+// Both ends must format values identically, and the app's timeouts must not cancel a copy.
 const SETTINGS = `
   SET DateStyle = 'ISO, YMD'; SET IntervalStyle = postgres; SET TimeZone = 'UTC'; SET lc_monetary = 'C';
   SET extra_float_digits = 3; SET bytea_output = hex; SET row_security = off; SET jit = off;
@@ -94,7 +96,8 @@ export function withSide<T>(address: ShardAddress, work: (side: Side) => Promise
   const { config, identities } = address;
   const asSide = async (client: Client): Promise<T> => {
     await client.query(SETTINGS);
-    // So that a long statement ends with a mover that was killed. Not every server can.
+    // Makes the server cancel a long statement if the mover is killed. Not every server supports
+    // this setting.
     await client.query("SET client_connection_check_interval = '1s'").catch(() => {});
     const home = await homeSchema(client, config);
     return await work({ ...address, client, ask: askOn(client), home });
@@ -104,7 +107,7 @@ export function withSide<T>(address: ShardAddress, work: (side: Side) => Promise
   });
 }
 
-/** In one read-only transaction, which takes the settings with it, so any pooler may stand between. */
+/** Runs in one read-only transaction with local settings, so it is safe behind any pooler. */
 export function withReadOnlySide<T>(
   address: ShardAddress,
   work: (side: Side) => Promise<T>,
@@ -124,8 +127,8 @@ export function moverLock(shard: string, key: string): [number, number] {
 }
 
 /**
- * For a side that is to be changed. Keeps migrations out, and waits for what a killed mover of this key
- * may still be running there.
+ * Opens a side that will be changed. It blocks migrations, and waits for any statement that a
+ * killed mover of this key is still running there.
  */
 export function withLockedSide<T>(
   address: ShardAddress,
@@ -134,7 +137,8 @@ export function withLockedSide<T>(
 ): Promise<T> {
   return withSide(address, async (side) => {
     const { client, ask, config, home, visitor } = side;
-    // A move from a copy of the directory would fence the original's tenant, and its cleanup delete it.
+    // A move that is run from a cloned directory would fence the original's tenant, and its cleanup
+    // would delete it.
     checkChangeable(await readEnvironment(ask), { ...visitor, config, schema: home });
     return await withLock(client, { shared: [MIGRATION_LOCK] }, 'A migrator', () =>
       withLock(client, moverLock(address.shard, key), 'An earlier mover', () => work(side)),
@@ -142,7 +146,10 @@ export function withLockedSide<T>(
   });
 }
 
-/** Waits a while for a shard's replicas. Gives the seconds for which one in use may still be behind. */
+/**
+ * Waits a limited time for a shard's replicas. Returns the seconds for which one in the rotation
+ * may still lag.
+ */
 export async function lagOf({ config, databases }: ShardAddress): Promise<number> {
   if (await replayed(config, databases)) return 0;
   return Math.max(...databases.map(({ maxLag }) => maxLag)) + DETECTION_SECONDS;

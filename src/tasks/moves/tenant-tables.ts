@@ -47,12 +47,12 @@ export function nameOn({ home }: Side, { schema, name }: TenantTable): string {
   return quotedTable({ schema: schema ?? home, name });
 }
 
-/** Without the tables that inherit from it, which are listed by themselves. */
+/** The table's name in SQL, excluding its inheritance children, which are listed separately. */
 export function onlyOn(side: Side, table: TenantTable): string {
   return `${table.isPartitioned ? '' : 'ONLY '}${nameOn(side, table)}`;
 }
 
-/** Each column of one row equal to its fellow in the other. Each `row` ends in a dot. */
+/** SQL that equates the columns of two rows, pair by pair. Each `row` ends in a dot. */
 export function matching(
   [row, columns]: readonly [string, readonly string[]],
   [otherRow, others]: readonly [string, readonly string[]],

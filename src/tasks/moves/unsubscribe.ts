@@ -25,7 +25,9 @@ export const ANY_COPY_SLOTS: CopySlots = {
 
 const POLL_MS = 50;
 
-/** Hands a tenant that has switched over to its target. Nothing more reaches that once this has returned. */
+/**
+ * Ends replication after the switch. Once it returns, no change from the source reaches the target.
+ */
 export async function unsubscribe(move: Move): Promise<void> {
   await dropPublication(move, move.source, await dropSubscription(move, move.target));
   await recordArrival(move);
@@ -41,7 +43,8 @@ export async function dropSubscription(move: Named, target: Side): Promise<CopyS
   );
   const system = found && (await askSystem(target.ask));
   if (found) {
-    // Without its slot, it can be dropped even if that is missing, or the source cannot be reached.
+    // Detached from its slot, the subscription can be dropped even if the slot is missing or the
+    // source is unreachable.
     for (const change of ['DISABLE', 'SET (slot_name = NONE)'])
       await target.ask(`ALTER SUBSCRIPTION ${name} ${change}`);
     await target.ask(`DROP SUBSCRIPTION ${name}`);

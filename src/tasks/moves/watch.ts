@@ -39,8 +39,9 @@ const UNMAPPED_SCHEMAS = `
 const STARTED = 'SELECT extract(epoch FROM pg_postmaster_start_time())::text AS at';
 
 /**
- * Keeps a move's checks true until its switch. They take too long for the pause, so that only tests
- * whether the tables have changed, and checks the rows that the fence has noted as written since.
+ * Keeps a move's checks valid until its switch. They are too slow for the pause, which therefore
+ * only tests whether the tables have changed, and checks the rows that the fence has logged as
+ * written since.
  */
 export class Watch {
   readonly #run: DirectoryTask;
@@ -60,7 +61,10 @@ export class Watch {
     this.#options = options;
   }
 
-  /** Checks all again. `arm` must first put up the triggers that note writes to those references. */
+  /**
+   * Repeats all the checks. `arm` is called first, to create the triggers that log writes to those
+   * references.
+   */
   async checkAll(arm: (crossings: readonly Crossing[]) => Promise<void>): Promise<void> {
     const [move, options] = [this.#move, this.#options];
     const { source, tables } = move;
@@ -68,7 +72,8 @@ export class Watch {
     const before = await catalogueOf(this.#run, source, options);
     this.#schemas = [...new Set([...unmapped, ...before.map.tables.map(({ schema }) => schema)])];
     this.#shape = await this.#readShape();
-    // Read again, so that no table is older than the shape and newer than the map.
+    // The table map is read again, so that it includes every table of the shape that was just
+    // taken.
     const catalogue = await catalogueOf(this.#run, source, options);
     const { map } = catalogue;
     const plan = (this.#plan = {
@@ -123,7 +128,10 @@ export class Watch {
     this.#needsAllReferences = false;
   }
 
-  /** A session outlives a failover whose old writer still runs. The app would then use the new one. */
+  /**
+   * Detects a failover. If the old writer still runs, this session stays on it while the app uses
+   * the new one.
+   */
   async #checkSameServer({ config, ask, shard }: Side): Promise<void> {
     const [had] = await ask(STARTED);
     const has = await withClient(config, (client) => client.query<{ at: string }>(STARTED));
@@ -140,7 +148,7 @@ export class Watch {
     return JSON.stringify(await Promise.all(shapes));
   }
 
-  /** A note has no place if a row has changed hands, which bears on the rows that refer to it too. */
+  /** `place` is null if a row has changed tenant, which also affects the rows that refer to it. */
   async #takeNotes(): Promise<{ name: string; place: string | null }[]> {
     const { source, id, tables } = this.#move;
     const { rows } = await source.client.query<{ name: string; place: string | null }>(

@@ -66,7 +66,8 @@ const CHECKS: readonly ReadinessCheck[] = [
   everywhereCheck,
 ];
 
-// The server refuses a statement under any policy while this is off, even under one that admits every row.
+// With `row_security` off, the server refuses a statement under any policy, even one that admits
+// every row.
 const ADMIT_HARMLESS_POLICIES = `
   SELECT set_config('row_security', 'on', true)
    WHERE NOT EXISTS (SELECT FROM pg_class c WHERE relrowsecurity AND ${mayHideRows('c.oid')})`;
@@ -204,7 +205,7 @@ function entryOf(table: MappedTable): Readiness['tables'][number] {
   };
 }
 
-/** What several shards have alike is one finding. */
+/** Merges identical findings of several shards into one. */
 function merged<One extends Placed>(findings: readonly One[]): One[] {
   const alike = groupBy(findings, (one) => JSON.stringify({ ...one, shards: undefined }));
   return [...alike.values()].map((same) => ({

@@ -13,7 +13,10 @@ interface Owner {
   readonly evidence: string;
 }
 
-/** For an undecided table whose rows seem to be the tenants' in a way that no rule can say. It needs the key. */
+/**
+ * Reports an undecided table whose rows seem to belong to tenants in a way that no rule can
+ * express. It needs the key column.
+ */
 export async function asOwned(shard: Shard, table: MappedTable): Promise<Obstacle | undefined> {
   const { side, map } = shard;
   const owner = await ownerOf(shard, table);
@@ -50,7 +53,8 @@ async function ownerOf({ side, map }: Shard, table: MappedTable): Promise<Owner 
   );
   if (!only) return namedIn(table, tenants);
 
-  // As a document refers to its content. A profile refers so to a user, so the app must agree.
+  // The tenants' table refers to this one, as a document does to its content. A profile refers to a
+  // shared user in the same way, so the app must confirm.
   const { from, link } = only;
   const isKey = from.kind === 'keyed' && link.columns.includes(from.key.column);
   if (another || isKey || !table.descriptions.some(({ isAssigned }) => isAssigned))

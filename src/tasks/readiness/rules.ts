@@ -6,7 +6,7 @@ import { addressOf, withReadOnlySide } from '../moves/side';
 import { readTableMap } from '../table-map';
 import { ruleLine, type Placed, type ReadinessCheck, type Subject } from './check';
 
-/** A misspelt name in `tables` decides nothing, and says nothing. */
+/** Reports a misspelt name in `tables`, which would otherwise be ignored silently. */
 export const rulesCheck: ReadinessCheck<undefined> = {
   name: 'tables',
   read: () => undefined,

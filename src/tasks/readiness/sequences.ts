@@ -21,7 +21,7 @@ interface TenantSequence extends ListedSequence {
 
 interface Sequences {
   readonly all: readonly ListedSequence[];
-  /** One `isId` if a unique index counts on it alone to tell tenants' rows apart. */
+  /** `isId` is set if a unique index relies on the sequence alone to keep tenants' rows apart. */
   readonly own: (TenantSequence & { readonly isId: boolean })[];
 }
 
@@ -61,7 +61,7 @@ export const sequencesCheck: ReadinessCheck<Sequences> = {
   },
 };
 
-/** Too little is under a million, or fewer than it has given already. */
+/** A sequence is short of room if it has under a million ids left, or fewer than it has issued. */
 export const roomCheck = onEachShard('room for ids', (shard) =>
   ofTenants(shard).flatMap((sequence): Obstacle | [] => {
     const { name, table, column, most, last, increment } = sequence;

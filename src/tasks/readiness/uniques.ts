@@ -41,7 +41,7 @@ export async function findContested(shard: Tables): Promise<Contested[]> {
     const uniques = await uniquesLackingKey(side, stored);
     if (uniques.length === 0) continue;
     const { rows } = await side.client.query<Column>(COLUMNS, [nameOn(side, stored)]);
-    // With one row for each tenant, an index that had the key would hold nothing back.
+    // In a table with one row for each tenant, adding the key would make the index enforce nothing.
     const key =
       stored.column !== null && !(await areUnique(side, stored, [stored.column]))
         ? stored.column
@@ -70,7 +70,7 @@ function staysUnique(
   });
   if (hasParent) return true;
 
-  // A sequence's values are the matter of another check.
+  // Columns that a sequence fills are covered by another check.
   const filled = sequences.flatMap((one) => one.columns);
   return columns.some(
     (column) =>
@@ -84,7 +84,10 @@ function staysUnique(
   );
 }
 
-/** As opposed to a user's id, say, which two tenants may both hold. */
+/**
+ * Whether the column is the row's own id, and not one that two tenants may both hold, such as a
+ * user's.
+ */
 export function isOwnId(
   { references }: MappedTable,
   { isPrimary, columns, parts }: Unique,

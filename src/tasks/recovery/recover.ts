@@ -124,7 +124,10 @@ export async function installTransactions(
   );
 }
 
-/** Of the users of one database at one address, the first makes the table, and so owns it. */
+/**
+ * The entries that install the table. If several users share a database and an address, the first
+ * creates and owns it.
+ */
 async function installers({ selected, identities }: Task): Promise<DatabaseConfig[]> {
   const chosen: DatabaseConfig[] = [];
   for (const config of distinct(selected)) {
@@ -168,7 +171,8 @@ function recover(
           prepared.decider,
           async (askDecider, { name }) =>
             (await outcomeOf(askDecider, name, prepared.id)) ?? 'live',
-          // A lock or a row has the transaction's id. Their absence could be any database's.
+          // A lock or a row with the transaction's id proves that this is the right database. Their
+          // absence proves nothing.
           (answer) => answer !== 'rollback',
         );
         if (outcome === undefined || outcome === 'live')
@@ -193,7 +197,7 @@ async function finishAsOwner(
   { name, owner }: Prepared,
   outcome: Outcome,
 ): Promise<boolean> {
-  // To be a member of the owner is not enough for the server, but lets a session become it.
+  // The server requires the owner itself, and not a member of its role, so a member uses SET ROLE.
   const becomesOwner = owner !== own.user && !connection.sharesSession;
   try {
     if (becomesOwner) await connection.command(`SET ROLE ${escapeIdentifier(owner)}`);
@@ -212,7 +216,10 @@ async function finishAsOwner(
   }
 }
 
-/** A decision shows only after its last PREPARE, so a part that is missing later has been finished. */
+/**
+ * Deletes finished decisions. A decision is visible only after its last PREPARE, so a participant
+ * that is missing later has finished.
+ */
 async function tidy(config: DatabaseConfig, sites: Sites): Promise<object> {
   const decisions = await withConnection(config, (ask) => listDecisions(ask, config.name));
   const idsOn = async (ask: Ask): Promise<Set<string>> =>

@@ -52,12 +52,18 @@ export async function seemsInterleaved(
   return all.length === 0 ? undefined : all.some(looksInterleaved);
 }
 
-/** The members that stand for a group. A new database may be at either end of the list. */
+/**
+ * The members that are sampled for a group: the first two and the last, since a new database may be
+ * at either end.
+ */
 export function endsOf(members: readonly DatabaseConfig[]): DatabaseConfig[] {
   return members.filter((_one, at) => at < 2 || at === members.length - 1);
 }
 
-/** By the table maps of the classes that have tenants in the group, each read on one database. */
+/**
+ * Finds each sequence's owner from the table maps of the classes with tenants in the group. Each
+ * map is read on one database.
+ */
 export async function readOwners(
   task: Task,
   { byMember }: GroupSequences,

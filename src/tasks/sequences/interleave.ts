@@ -88,7 +88,10 @@ export async function interleaveSequences(
   return { ok: databases.every(({ ok }) => ok), databases };
 }
 
-/** A misspelt name would alter the very sequence that was to be left alone, for good. */
+/**
+ * Refuses an unknown name in `skip`. A typo would irreversibly alter the sequence that was meant to
+ * be skipped.
+ */
 async function checkSkipped(
   task: Task,
   configs: readonly DatabaseConfig[],
@@ -115,8 +118,9 @@ function isNamed(sequence: string, given: string): boolean {
 }
 
 /**
- * One group's run. No moment freezes all its databases, so there are two passes. After the first,
- * new ids differ from each other, and the old ones are all known. The second passes the old ones.
+ * Interleaves one group's sequences. Its databases cannot all be locked at once, so there are two
+ * passes. The first gives each database its slot, so that new ids differ and the highest old id is
+ * known. The second advances each sequence past that id.
  */
 export class Interleaving {
   readonly #task: Task;
@@ -203,7 +207,10 @@ export class Interleaving {
     return survey;
   }
 
-  /** No step is sound unless the one before it reached every database. */
+  /**
+   * Runs a step on every database. Each step is safe only if the previous one succeeded on all of
+   * them.
+   */
   async #onEach(
     work: (client: Client, config: DatabaseConfig, visit: Visit) => Promise<void>,
   ): Promise<void> {

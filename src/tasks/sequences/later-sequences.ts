@@ -73,7 +73,10 @@ export async function interleaveTenant(
   return true;
 }
 
-/** It never fails the task, whose own work is done. */
+/**
+ * Interleaves the group's new sequences and databases. It warns and never throws, since the task's
+ * own work is done.
+ */
 async function catchUp(
   task: Task,
   members: readonly DatabaseConfig[],

@@ -158,8 +158,9 @@ export function slotOf(id: bigint, stride: bigint): bigint {
 }
 
 /**
- * Moves a sequence forward to its slot. With `above`, the highest id of any shard, it also passes
- * that, and its START records so. Without, START is reset to say that this is still to do.
+ * Advances a sequence to its slot. With `above`, the highest id of any shard, it also advances past
+ * that, and records this in START. Without it, START is reset to show that the second pass is
+ * pending.
  */
 export async function advance(
   client: Client,

@@ -13,9 +13,9 @@ export function highestOf(copies: Copies): bigint {
 }
 
 /**
- * The slot of each copy, by its identity: the remainder that all its ids leave. The sequences are
- * the only record, so there is none to lose. Where a dump or a clone has put two in one slot, the
- * one that is further on keeps it. There must be room, as `checkRoom` sees to.
+ * The slot of each copy, by its identity: its ids modulo the stride. Slots are stored nowhere but
+ * in the sequences. If a dump or a clone has put two in one slot, the one that is further ahead
+ * keeps it. Call `checkRoom` first.
  */
 export function assignSlots(copies: Copies, stride: bigint): Map<string, bigint> {
   const slots = new Map<string, bigint>();
@@ -45,7 +45,10 @@ export function areApart(copies: readonly Pick<Sequence, 'increment' | 'last'>[]
   return steps.size <= 1 && slots.size === copies.length;
 }
 
-/** Whether it is as a run leaves it. A dump keeps that, and so does every database made from one. */
+/**
+ * Whether the sequence has the settings that interleaving gives it. A dump preserves them, as does
+ * a database loaded from one.
+ */
 export function looksInterleaved({ increment, start, least }: ListedSequence): boolean {
   return increment > 1n && start > least;
 }

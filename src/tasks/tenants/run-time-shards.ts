@@ -15,10 +15,10 @@ import { loginOf, type Identities } from '../admin/identities';
 import { poolingOf } from '../admin/pooled-session';
 import { TaskSessions } from '../admin/task-sessions';
 
-/** A shard that no file lists. */
+/** A shard that was created at run time, and is not in the configuration. */
 export interface RunTimeShard {
   readonly config: DatabaseConfig;
-  /** Its name to its classes, if tasks know it by another. */
+  /** The name that its classes use, if tasks use another. */
   readonly shard?: string;
   /** The configured entries that it takes its settings from. */
   readonly templates?: readonly string[];
@@ -47,8 +47,11 @@ interface Known {
 const AT_ONCE = 8;
 
 /**
- * The databases that hold a directory: those that the handler's classes name, and any configured
- * one but the later members of a group. `unreached` is called for each that could not be queried.
+ * The databases that hold a directory. It queries those that the handler's classes name, the first
+ * of each group with `migrations_paths`, and every entry without. This must finish before anything
+ * changes, since a database's isolation and sequences depend on the tenants listed in any
+ * directory. So a long list without `migrations_paths` costs a second login to each database that
+ * the session limit has closed. `unreached` is called for each that could not be queried.
  */
 export async function findDirectories(
   known: Known,
@@ -77,7 +80,8 @@ export async function findDirectories(
     );
   };
   const limit = limitTo(AT_ONCE);
-  // The sessions that stay open are the last, and a task begins with its first databases.
+  // In reverse, since the last sessions opened stay open, and the task begins with its first
+  // databases.
   await Promise.all(candidates.toReversed().map((config) => limit(look, config)));
   for (const config of candidates) {
     const error = failures.get(config);
@@ -113,7 +117,9 @@ function readOn<T>(
   });
 }
 
-/** Of the entries for one database, the first that keeps its session best. */
+/**
+ * Of the entries for one database, the first direct one, else the first behind a session pooler.
+ */
 async function mostDirect(
   entries: readonly DatabaseConfig[],
   identities: Identities,
@@ -175,7 +181,10 @@ function recordedConfigOf(
   }
 }
 
-/** A shard's name is unique only in its own class, and a task must miss neither of two namesakes. */
+/**
+ * Prefixes a shard's name with its owner if it clashes. Names are unique only within a class, and a
+ * task must reach both shards.
+ */
 async function namedApart(
   { topology, identities }: Known,
   found: readonly Found[],

@@ -62,12 +62,13 @@ export async function buildTenant(
     const file = dumpFileOf(task, group);
     const dump = file && existsSync(file) ? await readDump(file) : undefined;
     const home = await homeSchema(client, config);
-    // A dump that names its schema fits no other, and the migrations build the same.
+    // A dump that names another schema cannot be loaded here, so the migrations build the schema
+    // instead.
     if (file && dump && (dump.home ?? home) === home && !needsReplay(dump, group))
       await applyDump(client, config, group, { file, dump, replace: false });
     await migrateOne(client, config, group, {}, allPending, migrated);
     if (site.schema !== undefined) await grantUsage(client, site.schema, usersOf(entries));
-    // Without the app, a schema still has its database's record to go by.
+    // Without the app, a tenant's schema is isolated from its database's stored record.
     if (site.schema !== undefined || managers.some(({ isolatesRows }) => isolatesRows))
       await withMigrationLock(client, () => isolateBuilt({ task, client, config }));
   });

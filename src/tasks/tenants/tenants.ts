@@ -98,7 +98,7 @@ export async function createTenant(
     const placedOn = async (): Promise<string | undefined> =>
       (await ask('SELECT shard FROM connects_to.keys WHERE kind = $1 AND key = $2', [kind, key]))[0]
         ?.shard as string | undefined;
-    // Nothing is ever adopted, since undoing would then drop what was not ours.
+    // An existing database or schema is refused, since undoing a failed creation would drop it.
     const isTaken =
       (await placedOn()) === undefined &&
       (await exists(config, site.schema, accessFor(run.task.topology, site)));
@@ -168,7 +168,8 @@ export async function destroyTenant(
   const { kind } = store;
 
   return await withTenant(run, key, async (client, unfinished) => {
-    // Before the key goes, since a tenant that is marked is dropped by whichever run comes next.
+    // Checked before the key is removed, since any later run drops a tenant that is marked for
+    // destruction.
     const [made] = await askOn(client)(`${OWN_SHARDS} AND tenant = $2`, [kind, key]);
     const site = made?.row as OwnShard | undefined;
     if (site) await checkDroppable(tenantLoss(run, site), accessFor(task.topology, site));
@@ -213,7 +214,10 @@ function siteFor(
   return { name, template, ...(options.schema ? { schema: name } : { database: name }) };
 }
 
-/** Holds the tenant's lock, and first undoes whatever a crash left of it or of any other. */
+/**
+ * Runs under the tenant's lock, after cleaning up any tenant that a crash left half created or half
+ * destroyed.
+ */
 async function withTenant<T>(
   run: DirectoryTask,
   key: string,
@@ -237,7 +241,8 @@ async function withTenant<T>(
         if (own) await drop(run, client, own);
         for (const { tenant } of await unfinished()) {
           if (!(await tryLock(client, tenantLock(kind, tenant)))) continue;
-          // Its maker may have finished since the list was read. Another's fault must not stop this one.
+          // Its creator may have finished since the list was read. A failure to clean up another
+          // tenant must not stop this one.
           for (const left of await unfinished(tenant))
             await drop(run, client, left).catch(() => {});
           await unlock(client, tenantLock(kind, tenant));
@@ -247,9 +252,8 @@ async function withTenant<T>(
     );
   const caller = currentFrame();
   return await inTurn(async () => {
-    // The install waits its turn too, or a burst of sign-ups would take the connections that
-    // look-ups need. A turn starts in the context of the one before, whose blocks are not this
-    // caller's.
+    // The install is queued too, or a burst of sign-ups would take the connections that look-ups
+    // need. A queued job inherits the previous job's async context, so the caller's is restored.
     await runInFrame(caller, run.install);
     const config = await run.sessionConfig();
     return await runInFrame(undefined, () => run.task.withOwnSession(config, locked));
@@ -288,7 +292,9 @@ function tenantLoss(run: DirectoryTask, site: ShardSite): Loss {
   };
 }
 
-/** As its server told the session that holds the tenant's lock. */
+/**
+ * The name of the directory's database, as reported to the session that holds the tenant's lock.
+ */
 function directoryNameOf({ task, store }: DirectoryTask): string | undefined {
   return task.identities.of(store.database.config)?.databaseName;
 }

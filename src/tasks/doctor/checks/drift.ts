@@ -41,7 +41,10 @@ export const driftCheck: Check = {
   },
 };
 
-/** Every member of a selected database's group, since the usual shape is that of the most. */
+/**
+ * Samples every member of each selected database's group, since drift is measured against the
+ * majority.
+ */
 async function sampleGroups({
   task,
   groups,
@@ -51,7 +54,7 @@ async function sampleGroups({
   for (const config of selected.filter(({ databaseTasks }) => databaseTasks)) {
     // The check of migrations reports a group that cannot be loaded.
     const group = await groups.of(config).catch(() => undefined);
-    // Databases that have no migrations are a group only by accident.
+    // Databases with no migrations are not expected to have the same schema.
     if (!group || group.members.length < 2 || group.set.migrations.length === 0) continue;
     if (!scopes.has(group)) scopes.set(group, await scopeOf(task, group));
   }

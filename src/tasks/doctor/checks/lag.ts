@@ -97,7 +97,7 @@ async function measureByXid(
   };
 }
 
-/** Gives the seconds until it had caught up, or until it was given up on. */
+/** Returns the seconds until the replica caught up, or until the wait timed out. */
 async function waitFor(maxLag: number, hasCaughtUp: () => Promise<boolean>): Promise<number> {
   const began = performance.now();
   // A max_lag of 0 still allows for the network's delay.

@@ -18,13 +18,17 @@ interface Fence {
   readonly state: string;
 }
 
-/** Names the moves that no mover is at work on: in a directory by their records, on a shard by what they hold. */
+/**
+ * Reports interrupted moves: in a directory from their records, and on a shard from the objects
+ * that they left.
+ */
 export const movesCheck: Check = {
   name: 'moves',
   prepare: () => async (client, config) => {
     if (config.replica) return undefined;
     const ask = askOn(client);
-    // Before and after, so that a move that begins or ends meanwhile is not taken for one that was cut off.
+    // The locks are read before and after, so that a move that begins or ends meanwhile does not
+    // look interrupted.
     const before = await heldLocks(ask);
     const moves = await readable<MoveRecord>(
       ask,
@@ -76,7 +80,8 @@ function shardFaults(
       message: `A move of ${quoteName(key)} is unfinished. ${harms.join(' ')} Run its tenants:move again, or with --abort.`,
     };
   });
-  // A move that is running may be between two uses of a slot that copies.
+  // While a move is running, table-sync slots are not reported, since one may be idle between two
+  // uses.
   const strays = slots
     .filter((slot) => !fences.some(({ move }) => slot === objectName({ id: move })))
     .filter((slot) => cutOff.length === fences.length || slot.startsWith(objectName({ id: '' })));

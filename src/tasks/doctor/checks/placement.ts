@@ -47,7 +47,7 @@ export const placementCheck: Check = {
         const map = await readTableMap(task, manager, { shard: own, client, config });
         const found = keyColumnsIn(map);
         const missing = missingKeysIn(map);
-        // Silence would read as "all is well".
+        // Warn if no table has the key, since no output would look like a pass.
         if (options.shardKey && found.length + missing.length === 0) missing.push(options.shardKey);
         if (missing.length > 0) {
           const message = `Found no column ${listNames(missing)}, so its keys are not checked.`;

@@ -15,7 +15,7 @@ export const poolsCheck: Check = {
   name: 'pools',
   async prepare({ task: { identities }, all, selected }) {
     const addresses = new Set(selected.map(serverOf));
-    // The connections of a declared PgBouncer's clients are not the server's.
+    // Clients of a declared PgBouncer do not count against the server's `max_connections`.
     const counted = all.filter(({ pgbouncer }) => !pgbouncer);
     await identities.ask(counted.filter((config) => addresses.has(serverOf(config))));
     const budgets = new Map<string, number>();

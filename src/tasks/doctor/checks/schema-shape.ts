@@ -99,7 +99,10 @@ const VARCHARS = new RegExp(
   'g',
 );
 
-/** The server words `IN ('a', 'b')` on a varchar in one way when migrated, and in this when loaded. */
+/**
+ * The server prints `IN ('a', 'b')` on a varchar differently after a migration and after loading a
+ * dump. This converts to the second form.
+ */
 function asReloaded(definition: string): string {
   return definition.replace(
     VARCHARS,
@@ -113,8 +116,9 @@ export function isOfIsolation(object: string): boolean {
 }
 
 /**
- * It leaves out the order of columns, which depends on the way taken, and the names of `home`, of
- * extensions' schemas and of the role of `db:isolate`, which are each database's own.
+ * Reads a schema's definitions for comparison. It leaves out what may differ between equivalent
+ * databases: the order of columns, and the names of `home`, of extensions' schemas and of the
+ * isolation role.
  */
 export async function shapeOf(
   client: Client,

@@ -28,7 +28,7 @@ export interface Kinship {
   readonly isPresumed?: boolean;
   /** The writers that it could be a replica of, where nothing tells them apart. */
   readonly alike?: readonly string[];
-  /** The writers that it should replicate, or might, and does not. */
+  /** The writers that it is expected to replicate, and does not. */
   readonly strangers: readonly string[];
   readonly unreachable: readonly string[];
 }

@@ -21,8 +21,8 @@ const MAINTENANCE = words('vacuum analyze analyse reindex cluster discard');
 const EXTENSION_IN_BLOCK = /\bcreate\s+extension\s+if\s+not\s+exists\s[^;'$]+/gi;
 
 /**
- * Gives a client on which nothing commits that changes an object or a row outside the tenant's schema.
- * Both ORMs' histories run on it, as does a migration that takes the runner's connection.
+ * Returns a client that refuses to commit any change to an object or a row outside the tenant's
+ * schema. Both ORMs' migrations run on it, including one that uses the runner's raw connection.
  */
 export function confine(client: Client, tenant: SchemaTenant): Client {
   const session = new ConfinedSession(client, tenant);
@@ -114,7 +114,7 @@ class ConfinedSession {
     if (isOnExtension) return await client.query('');
     if (createsExtension(statement)) await shareExtension(statement, client, this.#tenant);
     for (const [sql] of verb === 'do' ? statement.sql.matchAll(EXTENSION_IN_BLOCK) : []) {
-      // The block may expect that to fail, and finds out for itself.
+      // The block may handle this failure itself, and hits the same error when it runs.
       await shareExtensionsOf(sql, client, this.#tenant).catch(() => {});
     }
 
@@ -148,7 +148,10 @@ class ConfinedSession {
     return await this.#send(config);
   }
 
-  /** pg reports an error before the transaction's status, which the next statement is judged by. */
+  /**
+   * pg reports an error before it updates the transaction status, so this waits for the status,
+   * which the next statement needs.
+   */
   async #send(config: QueryConfig): Promise<QueryResult> {
     try {
       return await this.#client.query(config);

@@ -4,7 +4,7 @@ import type { ScriptStatement } from '../../admin/sql-script';
 import { isConcurrent, targetOf } from '../concurrent-index';
 import { changesOutside, uncheckable } from './refusal';
 
-// What no rollback undoes is judged by its text, before it runs.
+// Statements that a rollback cannot undo are checked by their text, before they run.
 
 const SETVAL =
   /\bsetval\s*\(\s*(?:(?:pg_catalog\.)?pg_get_serial_sequence\s*\(\s*)?'([^']+)'\s*(?:,|::)/gi;

@@ -16,7 +16,7 @@ const CATALOGS = [
   ['pg_ts_dict', 'dict', 'text search dictionary '],
 ] as const;
 
-/** `namespace` is 0 for what serves the whole database, as an extension does wherever it lies. */
+/** `namespace` is 0 for database-wide objects. An extension counts as one, whatever its schema. */
 const OBJECTS = [
   ...CATALOGS.map(
     ([catalog, prefix, kind]) =>
@@ -54,7 +54,7 @@ const LOCKS = `SELECT coalesce(classid, 'pg_catalog.pg_class'::regclass) AS cata
    WHERE pid = pg_backend_pid() AND locktype IN ('relation', 'object')
      AND mode NOT IN ('AccessShareLock', 'RowShareLock', 'SIReadLock') GROUP BY 1, 2`;
 
-/** All of a relation's definition but what a foreign key to it changes, or ANALYZE. */
+/** A relation's definition, without the parts that ANALYZE or an incoming foreign key changes. */
 const DEFINITION = `concat_ws(' ', relname, relnamespace, relfilenode, relowner, relacl, reloptions,
   relrowsecurity, relforcerowsecurity, relreplident, relispartition, ${[
     'pg_attribute WHERE attrelid',
@@ -70,7 +70,10 @@ const DEFINITION = `concat_ws(' ', relname, relnamespace, relfilenode, relowner,
     .map((rows) => `ARRAY(SELECT xmin::text FROM pg_catalog.${rows} = c.oid ORDER BY 1)`)
     .join(', ')})`;
 
-/** A snapshot cannot say how far the ids of its own savepoints run past the last finished transaction. */
+/**
+ * An upper bound, since a snapshot does not show how far its own subtransaction ids run past the
+ * last finished transaction.
+ */
 const MOST_SAVEPOINTS = 10_000;
 const CURSOR = 'connects_to_outside';
 
@@ -94,7 +97,7 @@ export class OutsideChanges {
   readonly #client: Client;
   readonly #schema: string;
   #mayRefer = false;
-  /** A foreign key that came and went within the transaction leaves only its lock. */
+  /** A foreign key that was added and dropped within the transaction leaves only its lock. */
   #mayHaveDroppedKey = false;
   #mayGrant = false;
 
@@ -121,7 +124,8 @@ export class OutsideChanges {
   /** Called once, just before the commit. */
   async list(): Promise<string[]> {
     const client = this.#client;
-    // Deferred triggers would otherwise write after the check. Compiling it would take longer than it runs.
+    // Deferred triggers would otherwise write after the check. JIT compilation would take longer
+    // than the query.
     await client.query('SET CONSTRAINTS ALL IMMEDIATE; SET LOCAL jit = off');
     const { rowCount: hasWritten } = await client.query(
       'SELECT WHERE pg_catalog.pg_current_xact_id_if_assigned() IS NOT NULL',
@@ -134,8 +138,9 @@ export class OutsideChanges {
       const now = after.find(({ id }) => id === one.id);
       if (one.writesRows || one.definition === null || one.definition !== now?.definition)
         return true;
-      // A foreign key locks the table that it refers to. Any other such lock is a change that another
-      // schema's run has already made, with IF NOT EXISTS, and that this tenant would never get.
+      // A foreign key locks the table that it refers to. Any other such lock comes from an IF NOT
+      // EXISTS change that another tenant's migration already made outside its schema, and that
+      // this tenant would never get.
       return one.alters && !(one.isReferenced || now.isReferenced || this.#mayHaveDroppedKey);
     });
     const { rows: written } = await client.query<Pick<Locked, 'id' | 'label'>>(this.#written);
@@ -163,7 +168,9 @@ export class OutsideChanges {
              WHERE ${this.#isOutside}`;
   }
 
-  /** A row that this transaction sees, and whose writer is still running, is its own. */
+  /**
+   * A visible row whose writing transaction is still in progress was written by this transaction.
+   */
   get #written(): string {
     const sources = this.#mayGrant ? [...OBJECTS, COLUMN_GRANTS] : OBJECTS;
     return `WITH own AS MATERIALIZED (

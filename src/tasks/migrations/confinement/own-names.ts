@@ -10,8 +10,9 @@ const KINDS = words(
 const PARTS = words('trigger policy rule');
 
 /**
- * Puts the tenant's schema before the bare names of a `DROP … IF EXISTS` or an `ALTER … IF EXISTS`.
- * The server would take an object that the tenant lacks from the next schema of the path.
+ * Qualifies the bare names of a `DROP … IF EXISTS` or an `ALTER … IF EXISTS` with the tenant's
+ * schema. If the tenant lacks the object, the server would otherwise find one in the next schema of
+ * the search path.
  */
 export async function withOwnNames(
   statement: ScriptStatement,

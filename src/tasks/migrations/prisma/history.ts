@@ -105,7 +105,8 @@ class PrismaHistory implements History {
     const isFailed = own.some(({ finishedAt }) => finishedAt === null);
     if (as === 'rolled-back') {
       if (isFailed) return await this.records.markRolledBack(name);
-      // A second verdict on a pending migration changes nothing, so it may go to every shard.
+      // Resolving a pending migration as rolled back is a no-op, so the command is safe to run on
+      // every shard.
       if (own.length === 0) return;
       throw new ConfigurationError(
         `${name} did not fail here: it is applied (Prisma's P3012). To undo it, use db:rollback.`,

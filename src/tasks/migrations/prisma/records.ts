@@ -100,7 +100,7 @@ export class PrismaRecords {
     };
   }
 
-  /** Prisma has no row for "applied, then undone", so the migration is forgotten. */
+  /** Prisma has no state for a reverted migration, so its row is deleted. */
   undoing(records: readonly PrismaRecord[]): Ledger {
     const each = (sql: (record: PrismaRecord) => string): string =>
       records.map((record) => `${sql(record)} WHERE id = ${escapeLiteral(record.id)}`).join('; ');

@@ -21,15 +21,15 @@ export interface Ledger {
   failed(logs: string): string;
 }
 
-// A statement that is barred from transactions, a procedure that commits, an enum value that is
-// not yet committed, and a table with deferred checks pending.
+// The SQLSTATEs of a statement that cannot run in a transaction, a procedure that commits, an enum
+// value that is not yet committed, and a table with pending deferred checks.
 const NEEDS_COMMITS = [
   SQLSTATE.activeSqlTransaction,
   SQLSTATE.invalidTransactionTermination,
   SQLSTATE.unsafeNewEnumValueUsage,
   SQLSTATE.objectInUse,
 ];
-// A lock timeout, a deadlock and a serialization failure are no fault of the script.
+// Transient errors, which are not the script's fault.
 const PASSING = [
   SQLSTATE.lockNotAvailable,
   SQLSTATE.deadlockDetected,

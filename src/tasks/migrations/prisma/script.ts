@@ -8,7 +8,9 @@ export type Step = readonly ScriptStatement[];
 /** A `migration.sql` or a `down.sql`, and the two ways to run it. */
 export interface Script {
   readonly file: string;
-  /** For one transaction with its record. Missing where the text shows that this cannot be. */
+  /**
+   * The script as one transaction, which its record joins. Undefined if its text rules that out.
+   */
   readonly whole: { readonly begin: string; readonly body: Step } | undefined;
   readonly steps: readonly Step[];
   /** A BEGIN with no end, whose work would be lost with the session. */
@@ -54,8 +56,8 @@ function wholeOf(steps: readonly Step[]): Script['whole'] {
       continue;
     }
     if (!isAtomic(step) || edgeOf(step.at(-1) as ScriptStatement) !== 'commit') return undefined;
-    // Prisma wraps a change of an enum only to make it atomic. Where a person commits part of a
-    // script, it may be to release its locks, so that is left as written.
+    // Prisma wraps an enum change in BEGIN and COMMIT only to make it atomic. A handwritten COMMIT
+    // may be there to release locks, so it is kept.
     if (steps.length === 1) begin = first.sql;
     else if (!/^-- AlterEnum\b/m.test(first.preface)) return undefined;
     body.push(...step.slice(1, -1));

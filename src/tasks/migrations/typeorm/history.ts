@@ -19,7 +19,10 @@ export interface TypeormMigration extends Migration {
   readonly transaction: boolean | undefined;
 }
 
-/** Format 1. It exists only while a migration runs outside a transaction, or after one broke off. */
+/**
+ * The marker table, format 1. It exists only while a migration runs outside a transaction, or after
+ * one was interrupted.
+ */
 const UNFINISHED = 'connects_to_unfinished_v1';
 
 interface Parts {
@@ -27,7 +30,7 @@ interface Parts {
   readonly base: DataSource;
   readonly migrations: readonly TypeormMigration[];
   readonly records: TypeormRecords;
-  /** Where the caller chooses none. */
+  /** The transaction mode to use if the caller chooses none. */
   readonly mode: Mode;
   readonly client: Client;
   readonly config: DatabaseConfig;
@@ -188,14 +191,20 @@ export class TypeormHistory implements History {
     for (const migration of mode === 'all' ? migrations : migrations.slice(-1)) run.done(migration);
   }
 
-  /** A path that a migration sets would take its record, and the later migrations, to another schema. */
+  /**
+   * Restores the search path after a migration. Otherwise a path that it sets would send its
+   * record, and later migrations, to another schema.
+   */
   async #keepingPath(migrate: () => Promise<unknown>): Promise<void> {
     const restore = this.#config.schemaSearchPath ? await keepSearchPath(this.#client) : undefined;
     await migrate();
     await restore?.();
   }
 
-  /** Leaves a mark while it runs, so that a later run knows of a migration that is half done. */
+  /**
+   * Keeps a marker table while the migration runs, so that a later run can detect that it is half
+   * applied.
+   */
   async #outsideTransaction(
     { name }: Migration,
     direction: 'up' | 'down',
@@ -222,7 +231,10 @@ export class TypeormHistory implements History {
     await this.#client.query(unmark);
   }
 
-  /** An executor takes its table's schema from the driver, once, and migrations must see the app's. */
+  /**
+   * An executor reads its table's schema from the driver once, at construction. Migrations must
+   * then see the app's schema again.
+   */
   #executorOn(view: DataSource): Executor {
     const driver = view.driver as PostgresDriver;
     const { options } = driver;

@@ -45,7 +45,7 @@ export async function installPrerequisites(
       .catch(() => {});
   }
 
-  // The same goes for the table where it records views and generated columns.
+  // TypeORM also assumes that its metadata table for views and generated columns exists.
   const own = metadataTableOf(options);
   const schema = options.schema ? `${escapeIdentifier(options.schema)}.` : '';
   const table = `${schema}${escapeIdentifier(own)}`;

@@ -12,7 +12,7 @@ export interface TypeormRecord {
 }
 
 interface Reading {
-  /** In the order of their applying. */
+  /** In the order in which they were applied. */
   readonly records: readonly TypeormRecord[];
   /** Whether the table for new records exists. */
   readonly hasTable: boolean;
@@ -20,8 +20,9 @@ interface Reading {
 }
 
 /**
- * One database's records. A run without the app's DataSource, and every run of release 0.1, writes
- * them to the default table. Where that has happened, both tables count, so nothing runs twice.
+ * One database's migration records. A run without the app's DataSource, and every run of release
+ * 0.1, writes them to the default table. If that has happened, both tables are read, so that no
+ * migration runs twice.
  */
 export class TypeormRecords {
   private constructor(
@@ -57,7 +58,8 @@ export class TypeormRecords {
         `${from} records migrations that ${to} lacks, which is the table of the DataSource's migrationsTableName and schema. They count as applied here, but TypeORM's own commands would run them again. Move those rows to ${to}, or set the DataSource to ${from}.`,
       );
     }
-    // With no history of its own yet, a deploy that runs without --app still finds all in one table.
+    // While the configured table is empty, the default one stays in use, so that a deploy without
+    // --app finds every record.
     return new TypeormRecords(client, recorded.length > 0 ? [own, former] : [former, own]);
   }
 

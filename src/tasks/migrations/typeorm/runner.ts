@@ -50,7 +50,10 @@ export class MigrationRunner extends PostgresQueryRunner {
     return this.transactionDepth === 1 && this.#client.getTransactionStatus() === 'T';
   }
 
-  /** Answers the `hasTable` of `work` without the server, unless `exists` is unset. */
+  /**
+   * Runs `work` with `hasTable` answered from `exists`, which saves a round trip. If `exists` is
+   * undefined, the server is asked.
+   */
   async knowingTable(exists: boolean | undefined, work: () => Promise<void>): Promise<void> {
     this.#knownTable = exists;
     try {

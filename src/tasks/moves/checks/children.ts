@@ -19,7 +19,10 @@ export const childrenCheck: MoveCheck = async ({ source, tables }) => {
   return faults;
 };
 
-/** What cannot even be read within a pause would stop the move only at its end. */
+/**
+ * Refuses tables that take longer than a pause to read, which would otherwise fail the move only at
+ * its end.
+ */
 export const pauseCheck: MoveCheck = async (plan) => {
   const { source, pauseLimitMs } = plan;
   const copy = await PausedCopy.prepare(plan);

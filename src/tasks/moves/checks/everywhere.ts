@@ -2,7 +2,10 @@ import { hashOf, tally } from '../rows';
 import { existsOn, isSameTable, onlyOn, tenantTableOf } from '../tenant-tables';
 import type { MoveCheck } from './plan';
 
-/** The tenant reads these on its new shard, whether or not a row of its own refers to them. */
+/**
+ * Tables that are on every shard must match on the target, since the tenant may read any of their
+ * rows.
+ */
 export const everywhereCheck: MoveCheck = async ({ source, target, map, tables }) => {
   const faults: string[] = [];
   for (const mapped of map.tables.filter(({ kind, isView }) => kind === 'everywhere' && !isView)) {

@@ -20,9 +20,12 @@ interface Check {
   readonly name: string;
   readonly run: MoveCheck;
   readonly isLive?: true;
-  /** Whether what it found can change while the tenant is copied, with nothing else to notice. */
+  /**
+   * Whether the check is repeated during the move, since its result can change unnoticed while rows
+   * are copied.
+   */
   readonly isRepeated?: true;
-  /** The checks without which it could not even run its queries. */
+  /** The checks that must pass before its queries can run. */
   readonly needs?: readonly string[];
 }
 
@@ -53,7 +56,7 @@ export function checkMove(plan: Plan): Promise<CheckResult[]> {
   return runChecks(plan, CHECKS);
 }
 
-/** For a move that is under way. Gives the faults. */
+/** Repeats the checks that are marked `isRepeated`, during a move, and returns their faults. */
 export async function checkAgain(plan: Plan): Promise<string[]> {
   const repeated = CHECKS.filter(({ isRepeated }) => isRepeated);
   return (await runChecks(plan, repeated)).flatMap(({ faults }) => faults);

@@ -3,7 +3,10 @@ import { listNames, quoteName } from '../../../errors';
 import { existsOn, labelOf, nameOn, rowsOn, type TenantTable } from '../tenant-tables';
 import type { MoveCheck, Plan } from './plan';
 
-/** The key `007` would else take the rows of the key `7`. */
+/**
+ * The key must be in its column's canonical form. Otherwise the key `007` would move the rows of
+ * the key `7`.
+ */
 export const keyCheck: MoveCheck = async (plan) => {
   const { source, tables, key } = plan;
   const faults: string[] = [];
@@ -41,7 +44,7 @@ async function otherSpellings(
         `SELECT DISTINCT ${text} AS key FROM ${rowsOn(side, table, key)} AND ${text} <> $1 LIMIT 500`,
         [key],
       )
-      // The checks of schemas and privileges name what stops this.
+      // The schema and privilege checks report these errors.
       .catch((error: { code?: string }) =>
         /^(22|42)/.test(error.code ?? '') ? [] : Promise.reject(error),
       );

@@ -11,7 +11,10 @@ export interface Plan extends Pick<
   readonly run: DirectoryTask;
   /** The source's table map. */
   readonly map: TableMap;
-  /** Whether the target has rows of the tenant by right: those that it left there, or those that are arriving. */
+  /**
+   * Whether the target is expected to have rows of the tenant: leftovers of an earlier move, or
+   * rows that this one has copied.
+   */
   readonly isReturn: boolean;
   readonly pauseLimitMs: number;
   readonly link: LinkOptions;

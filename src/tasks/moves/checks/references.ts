@@ -6,7 +6,10 @@ import { existsOn, isNotOf, isOf, keyOf, labelOf, matching, onlyOn } from '../te
 import type { MoveCheck, Plan } from './plan';
 import { samplesOnTarget } from './samples';
 
-/** No foreign key fires while rows are copied or cleaned up, so none may lead out of the tenant. */
+/**
+ * Foreign keys are not enforced while rows are copied or cleaned up, so this checks the references
+ * between rows that move and rows that stay.
+ */
 export const referencesCheck: MoveCheck = async (plan) => {
   const { source, map, tables } = plan;
   const faults: string[] = [];
@@ -22,9 +25,9 @@ export const referencesCheck: MoveCheck = async (plan) => {
 };
 
 /**
- * A row that the tenant's refer to, and that stays, must be no other tenant's, and the same row on the
- * target. Nor may a row that stays refer to the tenant's. With `places`, only the references of the rows
- * at those `ctid`s count.
+ * A row that stays, and that the tenant's rows refer to, must belong to no other tenant and be
+ * identical on the target. A row that stays must not refer to the tenant's rows. With `places`,
+ * only the rows at those `ctid`s are checked.
  */
 export async function checkReferenced(
   plan: Plan,

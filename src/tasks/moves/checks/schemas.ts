@@ -50,7 +50,7 @@ export const schemasCheck: MoveCheck = async ({ run, source, target, tables }) =
   const renamed: string[] = [];
   const rowSecurity = [...from.rowSecurity].flatMap(([table, own]) => {
     const other = to.rowSecurity.get(table);
-    // Shards are isolated one after another, and a target that is ahead takes nothing from the tenant.
+    // Shards are isolated one at a time, so a target that is isolated before its source is allowed.
     const isIsolated = [...own.keys()].some(isOfIsolation);
     if (!other) return [];
     // Shards often have users of their own, and a policy then names each shard's.
@@ -118,7 +118,8 @@ async function factsOf(
       );
   }
   facts.set('the encoding', (await ask('SHOW server_encoding'))[0]?.server_encoding as string);
-  // One that only changes data leaves no other trace, and would run on the moved rows twice or never.
+  // Both shards must have the same migrations. A data migration does not show in the schema, and
+  // would run on the moved rows twice or never.
   const records = [
     ...typeormTables.map((table) => [table, 'name'] as const),
     [{ schema: home, name: '_prisma_migrations' }, 'migration_name'] as const,

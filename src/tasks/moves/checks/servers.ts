@@ -83,7 +83,10 @@ export const replicaIdentityCheck: MoveCheck = async ({ source, target, tables }
   return faults;
 };
 
-/** Both are made and rolled back, since only the servers know all that they refuse. */
+/**
+ * Creates the publication and the subscription and rolls them back, since only the servers know all
+ * their restrictions.
+ */
 export const replicationCheck: MoveCheck = async (plan) => {
   const { source, target, tables } = plan;
   if (tables.some((table) => nameOn(source, table) !== nameOn(target, table)))

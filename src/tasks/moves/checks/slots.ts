@@ -2,7 +2,10 @@ import { roomOn, WORKERS_PER_MOVE, type Limit } from '../replication-room';
 import type { Side } from '../side';
 import type { MoveCheck } from './plan';
 
-/** Copying goes on with fewer workers, where a missing slot, sender or origin is an error. */
+/**
+ * Too few workers only slow the copy, but a missing slot, WAL sender or replication origin is an
+ * error.
+ */
 export const slotsCheck: MoveCheck = async ({ source, target }) => {
   const [{ sending }, { origins, workers, perMove }] = [await roomOn(source), await roomOn(target)];
   const lacking = ({ shard }: Side, limits: readonly Limit[], wanted: number): string[] =>

@@ -67,7 +67,10 @@ export async function findCrossingKeys({ side, map, ids }: IsolatedTables): Prom
   );
 }
 
-/** Whether it pairs the two keys, or the child's policy looks for the parent. */
+/**
+ * Whether the foreign key cannot cross tenants: it includes both key columns, or the child's policy
+ * checks the parent.
+ */
 function isHeld({ child, parent, link }: Crossing, writer: ConditionWriter): boolean {
   if (child.kind === 'child')
     return link === child.through || (link.isRequired && writer.parentsOf(child).includes(parent));
@@ -83,8 +86,8 @@ function cureOf({ child, parent, link, foreignKey }: Crossing): string {
     return `first run ${backfillCommand(child.kind === 'keyed' ? parent : child)}`;
   const { constraint, onUpdate, onDelete, timing, isMatchFull, targets } = foreignKey;
   const clears = (action: Action): boolean => action === 'n' || action === 'd';
-  // With the key, it would refuse a parent that is everyone's, clear the key, name a column twice, or
-  // refuse a row that has no parent.
+  // Adding the key column is no cure if the foreign key would then refuse a shared parent, set the
+  // key to null, name a column twice, or refuse a row with no parent.
   if (
     parent.mayLackKey ||
     isMatchFull ||
@@ -117,14 +120,18 @@ function cureOf({ child, parent, link, foreignKey }: Crossing): string {
   ].join('');
 }
 
-/** Ids, and values that are random or belong to one parent, are left out: no two tenants want the same. */
+/**
+ * Finds unique indexes in which two tenants can conflict. Ids, random values and values scoped to
+ * one parent are left out.
+ */
 export async function findSharedUniques({ task, side, map }: IsolatedTables): Promise<Verdict[]> {
   const sequences = await listSequences(side.client, task, side.config, { database: side.shard });
   const contested = (await findContested({ side, map, sequences })).filter(
     ({ table, unique, key }) =>
       !hasAcceptance(unique.comment) &&
       !(isOwnId(table, unique) && folded(unique.columns[0] ?? '') === 'id') &&
-      // With one row for each tenant, as of its slug, to differ from the others is the point.
+      // In a table with one row for each tenant, a column such as a slug is meant to be unique
+      // across tenants.
       (key !== undefined || table.kind === 'child'),
   );
   return listing(

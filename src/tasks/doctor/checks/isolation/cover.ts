@@ -23,7 +23,8 @@ export async function examineCover(session: Session): Promise<Verdict[]> {
   const { client, config } = session;
   const hasPolicies = async (): Promise<boolean> =>
     (await readRowSecurity(askOn(client))) !== undefined;
-  // A standby has all else from its writer. A logical replica has not even the policies.
+  // A standby has everything else from its writer. A logical replica does not even get the
+  // policies.
   if (config.replica)
     return !servesIsolated(session) || (await hasPolicies()) ? [] : [NO_POLICIES_ON_REPLICA];
 

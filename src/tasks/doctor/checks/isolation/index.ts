@@ -9,7 +9,7 @@ import { findOwnerReads } from './owner-reads';
 
 type Finder = (tables: IsolatedTables) => Promise<Verdict[]>;
 
-/** One reading serves the checks of one visit. */
+/** Caches the catalogue for the checks that share a connection. */
 const readings = new WeakMap<Client, IsolatedTables | undefined>();
 
 export const isolationCheck: Check = {

@@ -1,7 +1,7 @@
 import { ACCEPTED } from '../../../isolation/acceptance';
 import type { Verdict } from '../check';
 
-/** All of one kind as one verdict, with a line for each. None, if there are no lines. */
+/** One verdict that lists all findings of a kind, a line for each. Empty if there are no lines. */
 export function listing(
   level: Verdict['level'],
   advice: string,

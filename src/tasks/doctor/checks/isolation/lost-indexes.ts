@@ -34,7 +34,9 @@ interface Part {
 interface Leaky {
   readonly id: string;
   readonly name: string;
-  /** The planner may put its body in its place, and then judges that. */
+  /**
+   * Whether the planner may inline the function, and so judge its body for leakproofness instead.
+   */
   readonly isInlined: boolean;
 }
 

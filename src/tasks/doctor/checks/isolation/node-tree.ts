@@ -2,7 +2,10 @@
 export interface Calls {
   /** The functions, by their OIDs. */
   readonly functions: readonly string[];
-  /** Whether it has a part that no `LEAKPROOF` is known to clear, as `COALESCE` or a cast through text. */
+  /**
+   * Whether it contains a node that marking functions `LEAKPROOF` may not fix, such as `COALESCE`
+   * or a cast through text.
+   */
   readonly isOpaque: boolean;
 }
 

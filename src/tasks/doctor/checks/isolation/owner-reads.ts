@@ -50,8 +50,8 @@ const DEFINERS = `
    ORDER BY 1`;
 
 /**
- * What reaches the tenants' rows by another role's privileges or another table's name, where no
- * policy for the role applies.
+ * Finds the views, rules, functions and inheritance parents that reach the tenants' rows without
+ * the role's policies.
  */
 export async function findOwnerReads({
   side: { ask },
