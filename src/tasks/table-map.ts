@@ -12,10 +12,9 @@ import { isCalled, type TableMap } from '../tables/table-map';
 import type * as typeormDescribe from '../typeorm/describe';
 import type * as typeormEntities from '../typeorm/entities';
 import type * as typeormUnconnected from '../typeorm/schema/unconnected';
-import { metadataTableOf } from './app/app-options';
 import { askOn } from './admin/client';
 import { homeSchema, searchedSchemas } from './admin/home-schema';
-import { typeormTableList } from './migrations/record-tables';
+import { bookkeepingTables } from './migrations/record-tables';
 import type { Task } from './task';
 
 /** What a class's `tables` says once, for one command. */
@@ -44,11 +43,11 @@ export async function readTableMap(
 ): Promise<TableMap> {
   const { client, config, shard } = session;
   const home = await homeSchema(client, config);
-  const records = await typeormTableList(client, task, config);
+  const records = await bookkeepingTables(client, task, config);
   const catalogue = await readCatalogue(askOn(client), {
     home,
     otherSchemas: await otherSchemas(task, manager, config, home),
-    records: [...records.map(({ name }) => name), metadataTableOf(task.app)],
+    records,
   });
   const descriptions = await describeEntities(task);
   return tableMapOf(task.topology, manager, {

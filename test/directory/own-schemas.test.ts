@@ -54,6 +54,17 @@ describe.each(['directly', 'behind PgBouncer'])('%s', (way) => {
     return process;
   }
 
+  async function startWithOrms() {
+    const { handler, Tenant, pool } = await start();
+    const prisma = createPrismaClient(handler, Tenant, PrismaClient);
+    @Entity('orders')
+    class Order extends Tenant {
+      @PrimaryColumn() id!: number;
+    }
+    const dataSource = await createDataSource(handler, { entities: [Order] }).initialize();
+    return { pool, prisma, orders: dataSource.getRepository(Order) };
+  }
+
   it('serves one named statement to tenants whose schemas each have a type of their own', async () => {
     const { pool } = await start();
     const shirts = {
@@ -125,13 +136,7 @@ describe.each(['directly', 'behind PgBouncer'])('%s', (way) => {
   });
 
   it("raises for a tenant whose schema is gone, and never uses the template's table", async () => {
-    const { handler, Tenant, pool } = await start();
-    const prisma = createPrismaClient(handler, Tenant, PrismaClient);
-    @Entity('orders')
-    class Order extends Tenant {
-      @PrimaryColumn() id!: number;
-    }
-    const dataSource = await createDataSource(handler, { entities: [Order] }).initialize();
+    const { pool, prisma, orders } = await startWithOrms();
     const read = () => pool.query('SELECT id FROM orders WHERE id = $1', [1]);
     const write = () => pool.query('INSERT INTO orders VALUES (1)');
     const statements = [
@@ -144,7 +149,7 @@ describe.each(['directly', 'behind PgBouncer'])('%s', (way) => {
       () => transaction(() => transaction(read)),
       () => connectedTo({ role: 'reading' }, read),
       () => prisma.order.create({ data: { id: 4 }, select: { id: true } }),
-      () => dataSource.getRepository(Order).save({ id: 5 }),
+      () => orders.save({ id: 5 }),
       async () => {
         const client = await pool.connect();
         const rows = client.query(new QueryStream('TABLE orders')).toArray();
@@ -166,16 +171,10 @@ describe.each(['directly', 'behind PgBouncer'])('%s', (way) => {
   });
 
   it("raises for a table that a tenant lacks, and never uses the template's", async () => {
-    const { handler, Tenant, pool } = await start();
-    const prisma = createPrismaClient(handler, Tenant, PrismaClient);
-    @Entity('orders')
-    class Order extends Tenant {
-      @PrimaryColumn() id!: number;
-    }
-    const dataSource = await createDataSource(handler, { entities: [Order] }).initialize();
+    const { pool, prisma, orders } = await startWithOrms();
     const statements = [
       () => prisma.$executeRaw`INSERT INTO orders VALUES (1)`,
-      () => dataSource.getRepository(Order).save({ id: 2 }),
+      () => orders.save({ id: 2 }),
       () => pool.query('SELECT 1; INSERT INTO orders VALUES (3)'),
       () => transaction(() => pool.query('INSERT INTO orders VALUES (4)')),
       () => connectedTo({ role: 'reading' }, () => pool.query('SELECT FROM orders')),

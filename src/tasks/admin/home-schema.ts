@@ -15,13 +15,18 @@ export async function homeSchema(client: Client, config: DatabaseConfig): Promis
   return rows[0]?.name ?? second;
 }
 
-export async function ensureSchema(client: Client, schema: string): Promise<void> {
-  // IF NOT EXISTS would ask for the CREATE privilege even when the schema exists.
+export async function hasSchema(client: Client, schema: string): Promise<boolean> {
   const { rowCount } = await client.query(
     'SELECT FROM pg_catalog.pg_namespace WHERE nspname = $1',
     [schema],
   );
-  if (!rowCount) await client.query(`CREATE SCHEMA ${escapeIdentifier(schema)}`);
+  return Boolean(rowCount);
+}
+
+export async function ensureSchema(client: Client, schema: string): Promise<void> {
+  // IF NOT EXISTS would ask for the CREATE privilege even when the schema exists.
+  if (await hasSchema(client, schema)) return;
+  await client.query(`CREATE SCHEMA ${escapeIdentifier(schema)}`);
 }
 
 /**

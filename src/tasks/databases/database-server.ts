@@ -18,7 +18,7 @@ import { askOn, isMissingDatabase, withClient, type ClientWork } from '../admin/
 import { droppingRoles } from '../isolation/role';
 import { createStatement } from './create-statement';
 import { claimDatabase } from './environment-recorder';
-import { configuredHome, ensureSchema } from '../admin/home-schema';
+import { configuredHome, ensureSchema, hasSchema } from '../admin/home-schema';
 
 /**
  * Another process created it first. Which of these SQLSTATEs the server gives depends on the
@@ -29,7 +29,6 @@ const ALREADY_THERE = [
   SQLSTATE.duplicateSchema,
   SQLSTATE.uniqueViolation,
 ];
-const HAS_DATABASE = 'SELECT FROM pg_database WHERE datname = $1';
 const CREATE_ATTEMPTS = 4;
 const LONGEST_PAUSE_MS = 1000;
 
@@ -96,7 +95,7 @@ export async function dropDatabase(
     else if (destination.isPooled || !isServersRefusal(own)) {
       // PgBouncer makes a client of a missing database wait, so the failed login does not show
       // whether it exists.
-      if ((await client.query(HAS_DATABASE, [config.address.database])).rowCount) throw own;
+      if (await hasDatabase(client, config)) throw own;
       return false;
     }
     checkEnvironment(await readEnvironment(askOn(client), config.address.database), loss);
@@ -148,14 +147,10 @@ export async function exists(
   schema?: string,
   access: ServerAccess = {},
 ): Promise<boolean> {
-  const has =
-    (sql: string, name: string) =>
-    async (client: Client): Promise<boolean> =>
-      (await client.query(sql, [name])).rowCount === 1;
   if (schema === undefined)
-    return await onServer(config, access, has(HAS_DATABASE, config.address.database));
-  return await withClient(config, has('SELECT FROM pg_namespace WHERE nspname = $1', schema)).catch(
-    (error: unknown) => (isMissingDatabase(error) ? false : Promise.reject(error as Error)),
+    return await onServer(config, access, (client) => hasDatabase(client, config));
+  return await withClient(config, (client) => hasSchema(client, schema)).catch((error: unknown) =>
+    isMissingDatabase(error) ? false : Promise.reject(error as Error),
   );
 }
 
@@ -212,6 +207,13 @@ function onServer<T>(
       ? aloneInTemplate(() => withClient(open, work))
       : withClient(open, work),
   );
+}
+
+async function hasDatabase(client: Client, { address }: DatabaseConfig): Promise<boolean> {
+  const { rowCount } = await client.query('SELECT FROM pg_database WHERE datname = $1', [
+    address.database,
+  ]);
+  return Boolean(rowCount);
 }
 
 function isServersRefusal({ cause }: Error): boolean {

@@ -7,8 +7,7 @@ import { hasSqlState, SQLSTATE } from '../../postgres/sqlstate';
 import { askOn, inTransaction } from '../admin/client';
 import { configuredHome } from '../admin/home-schema';
 import { backingOff, isLockTimeout, retryingLocks } from '../admin/lock-timeout';
-import { metadataTableOf } from '../app/app-options';
-import { typeormTableList } from '../migrations/record-tables';
+import { bookkeepingTables } from '../migrations/record-tables';
 import type { Task } from '../task';
 import { sorted } from './app-record';
 import { planArea, type Basis, type Plan, type Step } from './plan';
@@ -77,14 +76,14 @@ async function planAreas(
   const role = used !== undefined && another === undefined ? used : await ownRole(ask);
   const logins = await existing(ask, [...record.logins, ...record.users]);
   const users = logins.filter((login) => record.users.includes(login));
-  const records = await typeormTableList(client, task, config);
+  const records = await bookkeepingTables(client, task, config);
   const basis: Basis = {
     record,
     role,
     logins,
     assumesOwner,
     models: users.length > 0 ? users : logins,
-    records: [...records.map(({ name }) => name), metadataTableOf(task.app)],
+    records,
   };
 
   const home = configuredHome(config);

@@ -1,7 +1,7 @@
 import type { Client } from 'pg';
 import type { DatabaseConfig } from '../../config/database-config';
 import { allEntries } from '../all-entries';
-import { migrationsTableOf } from '../app/app-options';
+import { metadataTableOf, migrationsTableOf } from '../app/app-options';
 import { configuredHome, homeSchema, searchedSchemas } from '../admin/home-schema';
 import { schemaTenantOf } from './schema-tenant';
 import type { Task } from '../task';
@@ -114,4 +114,14 @@ export async function typeormTableList(
 ): Promise<RecordTable[]> {
   const { own, former } = await typeormTablesOf(client, task, config);
   return former ? [own, former] : [own];
+}
+
+/** The names of TypeORM's migrations and metadata tables, which a table map leaves out. */
+export async function bookkeepingTables(
+  client: Client,
+  task: Task,
+  config: DatabaseConfig,
+): Promise<string[]> {
+  const tables = await typeormTableList(client, task, config);
+  return [...tables.map(({ name }) => name), metadataTableOf(task.app)];
 }

@@ -3,6 +3,7 @@ import type { DatabaseConfig } from '../../config/database-config';
 import { TenantSchema } from '../../postgres/tenant-schema';
 import { explainPrelude } from '../../postgres/settings';
 import { warn } from '../../config/warning';
+import { hasSchema } from '../admin/home-schema';
 import type { Task } from '../task';
 
 /** A tenant that is one schema of a database that others share. */
@@ -42,11 +43,7 @@ export async function warnOfLostSchema(
   client: Client,
   { config, schema }: SchemaTenant,
 ): Promise<void> {
-  const { rowCount } = await client.query(
-    'SELECT FROM pg_catalog.pg_namespace WHERE nspname = $1',
-    [schema],
-  );
-  if (rowCount) return;
+  if (await hasSchema(client, schema)) return;
   warn(
     'CONNECTS_TO_SCHEMA_MISSING',
     `The schema of the tenant ${config.name} is missing, so its migrations start from nothing. If it had rows, restore them from a backup.`,

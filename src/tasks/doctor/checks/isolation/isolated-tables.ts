@@ -3,12 +3,11 @@ import { readCatalogue } from '../../../../tables/catalogue';
 import type { TableMap } from '../../../../tables/table-map';
 import { askOn } from '../../../admin/client';
 import { configuredHome } from '../../../admin/home-schema';
-import { metadataTableOf } from '../../../app/app-options';
 import { withoutJit, type Session } from '../../../isolation/cover';
 import { mapOf, readRecord, type IsolationRecord } from '../../../isolation/record';
 import { IN_AREA } from '../../../isolation/relations';
 import { currentRecord } from '../../../isolation/residents';
-import { typeormTableList } from '../../../migrations/record-tables';
+import { bookkeepingTables } from '../../../migrations/record-tables';
 import type { Side } from '../../../moves/side';
 import type { Task } from '../../../task';
 
@@ -52,8 +51,7 @@ export async function readIsolated(session: Session): Promise<IsolatedTables | u
   const home = record.schemas.includes(own) ? own : 'public';
   const otherSchemas = record.schemas.filter((schema) => schema !== home && schema !== 'public');
   const area = { home, otherSchemas: home === 'public' ? otherSchemas : null };
-  const migrations = await typeormTableList(client, task, config);
-  const records = [...migrations.map(({ name }) => name), metadataTableOf(task.app)];
+  const records = await bookkeepingTables(client, task, config);
   const { identities } = task;
   const visitor = { task: task.name, directory: undefined };
   return await withoutJit(client, async () => ({
