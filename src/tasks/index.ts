@@ -26,16 +26,15 @@ export { isolate, type Isolated, type IsolateOptions } from './isolation';
 export type { MigrationState } from './migrations/history';
 export { interleaveSequences, type InterleaveOptions } from './sequences/interleave';
 export {
-  checkPendingMigrations,
   migrate,
   migrateDown,
   migrateUp,
-  migrationStatus,
   redo,
   resolveMigration,
   rollback,
 } from './migrations/migrate';
 export type { MigratorOptions } from './migrations/migrator';
+export { checkPendingMigrations, migrationStatus } from './migrations/status';
 export {
   cleanUpMoves,
   moveTenant,

@@ -5,7 +5,7 @@ import { ConnectionHandler, DatabaseConfigurations } from 'connects-to';
 import * as tasks from 'connects-to/tasks';
 import { createDataSource } from 'connects-to/typeorm';
 import { DataSource, EntitySchema } from 'typeorm';
-import { abortIfPending } from '../../src/tasks/migrations/migrate';
+import { abortIfPending } from '../../src/tasks/migrations/status';
 import { nameOf, useTypeormApp } from './typeorm-app';
 
 const app = useTypeormApp();

@@ -1,5 +1,5 @@
 import { ConfigurationError } from '../../errors';
-import type { MigrationStatus } from '../../tasks/migrations/migrate';
+import type { MigrationStatus } from '../../tasks/migrations/status';
 import type { Migrated, MigratorOptions } from '../../tasks/migrations/migrator';
 import type { DatabaseResult } from '../../tasks/task';
 import type { Call, Outcome, Work } from '../call';
@@ -137,7 +137,7 @@ export const MIGRATION_COMMANDS: readonly Command[] = [
       call.perform<MigrationStatus>({
         task: (_tasks, source, options) =>
           (
-            require('../../tasks/migrations/migrate') as typeof import('../../tasks/migrations/migrate')
+            require('../../tasks/migrations/status') as typeof import('../../tasks/migrations/status')
           ).abortIfPending(source, options),
         lines: (report, configOf) => summary(report, () => 'up to date', configOf),
       }),

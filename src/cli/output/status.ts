@@ -1,4 +1,4 @@
-import type { MigrationStatus } from '../../tasks/migrations/migrate';
+import type { MigrationStatus } from '../../tasks/migrations/status';
 import type { DatabaseResult, TaskReport } from '../../tasks/task';
 import { mark, paint, type Level } from './colour';
 import { counted, groupsOf, someNames } from './names';
