@@ -7,8 +7,6 @@ import * as tasks from 'connects-to/tasks';
 import { beginSandbox, truncateAll, useWorkerDatabases } from 'connects-to/testing';
 import { createDataSource } from 'connects-to/typeorm';
 import { EntitySchema } from 'typeorm';
-import { findUncovered } from '../../src/tasks/isolation/uncovered';
-import { Task } from '../../src/tasks/task';
 import { useWarnings } from '../support/warnings';
 import {
   appOf,
@@ -138,16 +136,17 @@ describe('migrations of an isolated database, without the app', () => {
     const site = await Site.create(PROJECTS);
     const app = site.app('owner', { tables: TABLES });
     const uncovered = async (): Promise<unknown> => {
-      const task = await Task.start('test', app.handler, {});
-      const config = app.configurations.resolve('primary');
-      return await task.withClient(config, (client) => findUncovered({ task, client, config }));
+      const { databases } = await tasks.doctor(app.handler);
+      return databases[0]?.checks?.flatMap(({ check, level, message }) =>
+        check === 'isolation' && level === 'error' ? message : [],
+      );
     };
     await app.isolate();
     await site.sql(
       'CREATE TABLE notes (id int, tenant_id int); INSERT INTO notes VALUES (1, 1), (2, 2)',
     );
     await expect(app.ids(1, 'notes')).rejects.toMatchObject(NOT_ISOLATED);
-    expect(await uncovered()).toEqual([{ table: 'notes', reason: 'it has no policy' }]);
+    expect(await uncovered()).toEqual([expect.stringContaining('it has no policy: notes')]);
 
     await passing(tasks.migrate(app.configurations, { root: new Project().root }));
 
