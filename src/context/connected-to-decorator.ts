@@ -11,7 +11,7 @@ import { decoratorOf, isAsync, type MethodOrClassDecorator } from './method-deco
  * @example
  * ```ts
  * class Reports {
- *   @ConnectedTo({ role: 'reading' })
+ *   @ ConnectedTo({ role: 'reading' })
  *   countOrders() {
  *     return orders.count();
  *   }

@@ -93,8 +93,8 @@ let batch = 0;
  *
  * @example
  * ```ts
- * @ConnectsTo({ database: { writing: 'primary', reading: 'primary_replica' } })
- * abstract class ApplicationRecord {}
+ *   @ ConnectsTo({ database: { writing: 'primary', reading: 'primary_replica' } })
+ *   abstract class ApplicationRecord {}
  * ```
  */
 export function ConnectsTo(options: ConnectsToOptions): <T extends object>(target: T) => T {

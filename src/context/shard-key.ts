@@ -9,7 +9,7 @@ const properties = new WeakMap<object, string>();
  * @example
  * ```ts
  * class Invoice extends ShardRecord {
- *   @ShardKey() @Column() tenantId!: string;
+ *   @ ShardKey() @ Column() tenantId!: string;
  * }
  * ```
  */

@@ -27,7 +27,7 @@ const leaveShard: NestInterceptor = {
  * @example
  * ```ts
  * class HealthController {
- *   @WithoutShard() @Get('health') check() {
+ *   @ WithoutShard() @ Get('health') check() {
  *     return 'ok';
  *   }
  * }

@@ -84,7 +84,7 @@ export async function transaction<T>(
  * @example
  * ```ts
  * class Checkout {
- *   @Transactional({ isolation: 'serializable' })
+ *   @ Transactional({ isolation: 'serializable' })
  *   async cancel(id: number) {
  *     await orders.delete(id);
  *   }

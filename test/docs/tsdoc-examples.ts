@@ -13,7 +13,7 @@ export interface MainExport {
   readonly source: string;
 }
 
-const EXAMPLE = /^ \* @example\n \* ```ts\n([^]*?)^ \* ```$/gm;
+const EXAMPLE = /^```ts\n([^]*)^```$/m;
 
 /** Every value that an entry point exports, except the subclasses of `ConnectsToError`. */
 export function mainExports(): MainExport[] {
@@ -41,11 +41,15 @@ function isMain(node: ts.Node): boolean {
   return base !== 'extends ConnectsToError';
 }
 
-/** Reads the comment as text, because the compiler takes a decorator in it for the next tag. */
+/**
+ * Reads the example as an editor's hover does. The compiler takes `@Name` for the next tag and cuts
+ * the example there, so a decorator is indented and has a space, as in `@ Name()`.
+ */
 function exampleOf(node: ts.Node): string {
-  const comment = node.getFullText().slice(0, node.getLeadingTriviaWidth());
-  return [...comment.matchAll(EXAMPLE)]
-    .map(([, code = '']) => code.replace(/^ \* ?/gm, ''))
+  return ts
+    .getJSDocTags(node)
+    .filter(({ tagName }) => tagName.text === 'example')
+    .map(({ comment }) => EXAMPLE.exec(ts.getTextOfJSDocComment(comment) ?? '')?.[1] ?? '')
     .join('');
 }
 
