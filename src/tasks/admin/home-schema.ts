@@ -15,16 +15,24 @@ export async function homeSchema(client: Client, config: DatabaseConfig): Promis
   return rows[0]?.name ?? second;
 }
 
-export async function ensureSchema(client: Client, schema: string): Promise<void> {
-  // IF NOT EXISTS would ask for the CREATE privilege even when the schema exists.
+export async function hasSchema(client: Client, schema: string): Promise<boolean> {
   const { rowCount } = await client.query(
     'SELECT FROM pg_catalog.pg_namespace WHERE nspname = $1',
     [schema],
   );
-  if (!rowCount) await client.query(`CREATE SCHEMA ${escapeIdentifier(schema)}`);
+  return Boolean(rowCount);
 }
 
-/** A pooler's users may be no roles of the server, and are passed over. */
+export async function ensureSchema(client: Client, schema: string): Promise<void> {
+  // IF NOT EXISTS would ask for the CREATE privilege even when the schema exists.
+  if (await hasSchema(client, schema)) return;
+  await client.query(`CREATE SCHEMA ${escapeIdentifier(schema)}`);
+}
+
+/**
+ * Grants USAGE on the schema. A user that is not a role on the server, as a pooler's may be, is
+ * skipped.
+ */
 export async function grantUsage(
   client: Client,
   schema: string,
@@ -39,7 +47,10 @@ export async function grantUsage(
   if (roles) await client.query(`GRANT USAGE ON SCHEMA ${escapeIdentifier(schema)} TO ${roles}`);
 }
 
-/** Gives the search path. The server's default would put a schema named after the user first. */
+/**
+ * Puts `schema` first on the session's search path, and returns the path. By default the server
+ * puts a schema named after the user first.
+ */
 export async function searchFirst(client: Client, schema: string): Promise<string> {
   const { rows } = await client.query<{ path: string }>(
     `SELECT CASE WHEN current_schema() = $1::name THEN path
@@ -51,7 +62,9 @@ export async function searchFirst(client: Client, schema: string): Promise<strin
   return rows[0]?.path ?? '';
 }
 
-/** Gives a function that puts the session's path back as it is now. It takes no snapshot. */
+/**
+ * Returns a function that restores the current search path. It uses SHOW, which takes no snapshot.
+ */
 export async function keepSearchPath(client: Client): Promise<() => Promise<unknown>> {
   const { rows } = await client.query<{ search_path: string }>('SHOW search_path');
   const schemas = schemasOf(rows[0]?.search_path ?? '').map(escapeLiteral);

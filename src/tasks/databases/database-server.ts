@@ -18,7 +18,7 @@ import { askOn, isMissingDatabase, withClient, type ClientWork } from '../admin/
 import { droppingRoles } from '../isolation/role';
 import { createStatement } from './create-statement';
 import { claimDatabase } from './environment-recorder';
-import { configuredHome, ensureSchema } from '../admin/home-schema';
+import { configuredHome, ensureSchema, hasSchema } from '../admin/home-schema';
 
 /**
  * Another process created it first. Which of these SQLSTATEs the server gives depends on the
@@ -29,7 +29,6 @@ const ALREADY_THERE = [
   SQLSTATE.duplicateSchema,
   SQLSTATE.uniqueViolation,
 ];
-const HAS_DATABASE = 'SELECT FROM pg_database WHERE datname = $1';
 const CREATE_ATTEMPTS = 4;
 const LONGEST_PAUSE_MS = 1000;
 
@@ -52,7 +51,8 @@ export async function createDatabase(
   const name = quotedName(config);
   let created = false;
   try {
-    // PgBouncer would not say that it is missing.
+    // After a drop, this login is skipped, since PgBouncer would not report that the database is
+    // missing.
     if (!access.wasDropped) {
       await withClient(config, (client) => createSchema(client, config));
       return created;
@@ -90,10 +90,12 @@ export async function dropDatabase(
   if (isAbsent(own)) return false;
   return await onServer(config, access, async (client, { destination }) => {
     if (!(own instanceof Error)) checkKnownByName(config, own, destination);
-    // A database that takes no logins can still be dropped, where the server itself says so.
+    // A database that refuses logins can still be dropped, if the refusal came from the server and
+    // not a pooler.
     else if (destination.isPooled || !isServersRefusal(own)) {
-      // PgBouncer lets a client of a missing database wait.
-      if ((await client.query(HAS_DATABASE, [config.address.database])).rowCount) throw own;
+      // PgBouncer makes a client of a missing database wait, so the failed login does not show
+      // whether it exists.
+      if (await hasDatabase(client, config)) throw own;
       return false;
     }
     checkEnvironment(await readEnvironment(askOn(client), config.address.database), loss);
@@ -124,7 +126,7 @@ export async function dropSchema(
 }
 
 /**
- * Raises where a drop would be refused for what the database says. It reads the record as the drop
+ * Throws if the database's environment record would refuse a drop. It reads the record as the drop
  * does.
  */
 export async function checkDroppable(loss: Loss, access: ServerAccess): Promise<void> {
@@ -145,18 +147,17 @@ export async function exists(
   schema?: string,
   access: ServerAccess = {},
 ): Promise<boolean> {
-  const has =
-    (sql: string, name: string) =>
-    async (client: Client): Promise<boolean> =>
-      (await client.query(sql, [name])).rowCount === 1;
   if (schema === undefined)
-    return await onServer(config, access, has(HAS_DATABASE, config.address.database));
-  return await withClient(config, has('SELECT FROM pg_namespace WHERE nspname = $1', schema)).catch(
-    (error: unknown) => (isMissingDatabase(error) ? false : Promise.reject(error as Error)),
+    return await onServer(config, access, (client) => hasDatabase(client, config));
+  return await withClient(config, (client) => hasSchema(client, schema)).catch((error: unknown) =>
+    isMissingDatabase(error) ? false : Promise.reject(error as Error),
   );
 }
 
-/** Without the first schema of its search path, a database's tables would be made in the next. */
+/**
+ * Creates the first schema of the search path. If it were missing, tables would be created in the
+ * next one.
+ */
 export async function createSchema(
   client: Client,
   { schemaSearchPath }: DatabaseConfig,
@@ -206,6 +207,13 @@ function onServer<T>(
       ? aloneInTemplate(() => withClient(open, work))
       : withClient(open, work),
   );
+}
+
+async function hasDatabase(client: Client, { address }: DatabaseConfig): Promise<boolean> {
+  const { rowCount } = await client.query('SELECT FROM pg_database WHERE datname = $1', [
+    address.database,
+  ]);
+  return Boolean(rowCount);
 }
 
 function isServersRefusal({ cause }: Error): boolean {

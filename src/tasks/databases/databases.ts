@@ -29,6 +29,8 @@ export interface Prepared extends Migrated, Partial<Located> {
   created: boolean;
   /** Whether its schema came from the group's dump. */
   loaded: boolean;
+  /** The tables that got row isolation, if this run built the schema of a class with `isolateRows`. */
+  isolated?: string[];
   seeded: boolean;
 }
 
@@ -140,7 +142,7 @@ async function prepare(
     async (config, partial) => {
       const dropped = await drop?.(config);
       if (drop) Object.assign(partial, locate(task, config));
-      // A tenant goes with its directory.
+      // A tenant whose directory is also reset is dropped and not recreated.
       const { directory, schema } = task.runTime.get(config.name) ?? {};
       if (drop && directory && task.selected.some((one) => task.identities.areOne(one, directory)))
         return {};
@@ -163,7 +165,10 @@ async function prepare(
           }
           await migrateOne(client, config, group, options, allPending, partial);
           const wasBuilt = partial.created || partial.loaded || partial.applied?.length;
-          if (wasEmpty && wasBuilt) await isolateLoaded({ task, client, config }, options);
+          if (wasEmpty && wasBuilt) {
+            const isolated = await isolateLoaded({ task, client, config }, options);
+            if (isolated.length > 0) partial.isolated = isolated;
+          }
           if (alwaysSeed || (wasEmpty && wasBuilt)) fresh.add(config.name);
         }),
       );
@@ -193,7 +198,10 @@ async function prepare(
   return { ok: report.ok && seeded.ok, databases };
 }
 
-/** An extension's tables, and a record of migrations with nothing else, are not a schema. */
+/**
+ * Whether the schema has no tables or views, other than those of extensions and the migrations
+ * table.
+ */
 async function isEmpty(
   client: Client,
   appSchema: string | undefined,

@@ -7,8 +7,7 @@ import { hasSqlState, SQLSTATE } from '../../postgres/sqlstate';
 import { askOn, inTransaction } from '../admin/client';
 import { configuredHome } from '../admin/home-schema';
 import { backingOff, isLockTimeout, retryingLocks } from '../admin/lock-timeout';
-import { metadataTableOf } from '../app/app-options';
-import { typeormTableList } from '../migrations/record-tables';
+import { bookkeepingTables } from '../migrations/record-tables';
 import type { Task } from '../task';
 import { sorted } from './app-record';
 import { planArea, type Basis, type Plan, type Step } from './plan';
@@ -38,15 +37,18 @@ export interface Cover extends Plan {
 }
 
 export interface Reach {
-  /** Leave out the schemas that no shard has to itself. */
+  /** Plan only the entry's own schema, and skip the shared ones. */
   readonly isOwnSchemaOnly?: boolean;
-  /** Keep the role of the database that this is a copy of. */
+  /** Keep the role that the policies already name, as in a cloned database. */
   readonly keepsRole?: boolean;
   /** Plan as the tables' owner would, whoever this user is. */
   readonly assumesOwner?: boolean;
 }
 
-/** For the entry's own schema, and for all that no shard has to itself. It changes nothing. */
+/**
+ * Plans the role, grants and policies for the entry's own schema and for the shared schemas. It
+ * changes nothing.
+ */
 export function planCover(
   session: Session,
   record: IsolationRecord,
@@ -55,7 +57,7 @@ export function planCover(
   return withoutJit(session.client, () => planAreas(session, record, reach));
 }
 
-/** To compile these reads of the catalogue takes far longer than to run them. */
+/** Disables JIT, since compiling these catalogue queries takes far longer than running them. */
 export async function withoutJit<T>(client: Client, read: () => Promise<T>): Promise<T> {
   const work = async (): Promise<T> => {
     await client.query('SET LOCAL jit = off');
@@ -74,14 +76,14 @@ async function planAreas(
   const role = used !== undefined && another === undefined ? used : await ownRole(ask);
   const logins = await existing(ask, [...record.logins, ...record.users]);
   const users = logins.filter((login) => record.users.includes(login));
-  const records = await typeormTableList(client, task, config);
+  const records = await bookkeepingTables(client, task, config);
   const basis: Basis = {
     record,
     role,
     logins,
     assumesOwner,
     models: users.length > 0 ? users : logins,
-    records: [...records.map(({ name }) => name), metadataTableOf(task.app)],
+    records,
   };
 
   const home = configuredHome(config);
@@ -130,7 +132,7 @@ export async function applyCover(
   await applySteps(client, steps, patience);
 }
 
-/** A table at a time, so that no table is locked while another is waited for. */
+/** Changes one table in each transaction, so that no lock is held while waiting for another. */
 export async function applySteps(
   client: Client,
   steps: readonly Step[],
@@ -158,7 +160,10 @@ export async function applySteps(
   }
 }
 
-/** Under the role, `"$user"` means the role, and a name would lead to another schema's table or to none. */
+/**
+ * Refuses a schema that is found through `"$user"`. Under the isolation role that names another
+ * schema, so a table name would resolve to the wrong table or to none.
+ */
 export async function checkSearchPath(
   { client, config }: Session,
   logins: readonly string[],

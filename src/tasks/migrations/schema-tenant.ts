@@ -3,6 +3,7 @@ import type { DatabaseConfig } from '../../config/database-config';
 import { TenantSchema } from '../../postgres/tenant-schema';
 import { explainPrelude } from '../../postgres/settings';
 import { warn } from '../../config/warning';
+import { hasSchema } from '../admin/home-schema';
 import type { Task } from '../task';
 
 /** A tenant that is one schema of a database that others share. */
@@ -17,7 +18,10 @@ export function schemaTenantOf(task: Task, config: DatabaseConfig): SchemaTenant
   return schema === undefined ? undefined : { task, config, schema };
 }
 
-/** A task's session has the tenant's path from its login, and so no prelude that tests the schema. */
+/**
+ * Checks that a tenant's schema exists and is usable. A task's session sets its search path at
+ * login, so it lacks the prelude that checks this for the app.
+ */
 export async function checkSchemaUsable(
   client: Client,
   task: Task,
@@ -31,16 +35,15 @@ export async function checkSchemaUsable(
   });
 }
 
-/** Migrations recreate a missing schema, which ends the errors that showed its loss. */
+/**
+ * Warns if a tenant's schema is missing. Migrations are about to recreate it, which would hide that
+ * its data was lost.
+ */
 export async function warnOfLostSchema(
   client: Client,
   { config, schema }: SchemaTenant,
 ): Promise<void> {
-  const { rowCount } = await client.query(
-    'SELECT FROM pg_catalog.pg_namespace WHERE nspname = $1',
-    [schema],
-  );
-  if (rowCount) return;
+  if (await hasSchema(client, schema)) return;
   warn(
     'CONNECTS_TO_SCHEMA_MISSING',
     `The schema of the tenant ${config.name} is missing, so its migrations start from nothing. If it had rows, restore them from a backup.`,

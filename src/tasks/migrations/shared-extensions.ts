@@ -8,7 +8,10 @@ import { MIGRATION_LOCK } from './migration-lock';
 import { isTenantSchema } from './other-records';
 import type { SchemaTenant } from './schema-tenant';
 
-/** Tenants are made side by side, and with no migration lock. */
+/**
+ * Serializes CREATE EXTENSION, since tenants are created concurrently and without the migration
+ * lock.
+ */
 const EXTENSION_LOCK = [MIGRATION_LOCK, 1] as const;
 
 /** Installs the extensions that a script creates, as `shareExtension` does. */
@@ -22,9 +25,10 @@ export async function shareExtensionsOf(
 }
 
 /**
- * Runs a tenant's CREATE EXTENSION on the template's path, which every tenant searches. That takes a
- * session of its own, so that it commits at once and stays out of the tenant's transaction. The
- * caller then sends it with IF NOT EXISTS, which also has its own session see the new objects.
+ * Runs a tenant's CREATE EXTENSION in a schema of the template's search path, which every tenant
+ * searches. It uses a separate session, so that it commits at once, outside the tenant's
+ * transaction. The caller then sends the statement with IF NOT EXISTS, which makes its own session
+ * see the new objects.
  */
 export async function shareExtension(
   statement: ScriptStatement,
@@ -52,13 +56,16 @@ export async function shareExtension(
     stated === own
       ? statement.sql.slice(0, offsetOf(clause)) + statement.sql.slice(offsetOf(clause + 2))
       : statement.sql;
-  const { rows } = await client.query<{ lock_timeout: string }>('SHOW lock_timeout');
+  const { rows } = await client.query<{ lock: string; statement: string }>(
+    "SELECT current_setting('lock_timeout') AS lock, current_setting('statement_timeout') AS statement",
+  );
 
   await task.withOwnSession(config, (other) =>
     withLock(other, EXTENSION_LOCK, "Another tenant's CREATE EXTENSION", async () => {
       await other.query(
-        "SELECT set_config('search_path', $1, false), set_config('lock_timeout', $2, false)",
-        [[target, ...path].map(escapeIdentifier).join(), rows[0]?.lock_timeout],
+        `SELECT set_config('search_path', $1, false), set_config('lock_timeout', $2, false),
+                set_config('statement_timeout', $3, false)`,
+        [[target, ...path].map(escapeIdentifier).join(), rows[0]?.lock, rows[0]?.statement],
       );
       await ensureSchema(other, target);
       // Release 0.1 left it in the first tenant's schema, where it serves no other and is dropped with it.

@@ -3,14 +3,11 @@ import { rolledBack } from '../../admin/client';
 import type { Scope } from '../../dumps/dump-scope';
 import { ENABLING_POLICIES, POLICY_PREFIX } from '../../isolation/policies';
 import { ROLE_PATTERN } from '../../isolation/role';
+import { IS_INVOKER } from '../../isolation/views';
 import type { RecordTable } from '../../migrations/record-tables';
 
 /** Each object's definition, by its kind and name. */
 export type Shape = ReadonlyMap<string, string>;
-
-/** SQL for whether the view with these `reloptions` reads as its caller. */
-export const IS_INVOKER = `EXISTS (SELECT FROM pg_options_to_table(reloptions)
-  WHERE CASE option_name WHEN 'security_invoker' THEN option_value::boolean END)`;
 
 /** These repeat the app's own policies for the logins of one database, which another need not share. */
 const OF_LOGINS = `^${POLICY_PREFIX}(copy_|exempt$)`;
@@ -102,7 +99,10 @@ const VARCHARS = new RegExp(
   'g',
 );
 
-/** The server words `IN ('a', 'b')` on a varchar in one way when migrated, and in this when loaded. */
+/**
+ * The server prints `IN ('a', 'b')` on a varchar differently after a migration and after loading a
+ * dump. This converts to the second form.
+ */
 function asReloaded(definition: string): string {
   return definition.replace(
     VARCHARS,
@@ -116,8 +116,9 @@ export function isOfIsolation(object: string): boolean {
 }
 
 /**
- * It leaves out the order of columns, which depends on the way taken, and the names of `home`, of
- * extensions' schemas and of the role of `db:isolate`, which are each database's own.
+ * Reads a schema's definitions for comparison. It leaves out what may differ between equivalent
+ * databases: the order of columns, and the names of `home`, of extensions' schemas and of the
+ * isolation role.
  */
 export async function shapeOf(
   client: Client,

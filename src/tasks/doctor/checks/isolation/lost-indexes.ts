@@ -5,7 +5,8 @@ import { askJson } from '../../../isolation/relations';
 import { sqlNameOf } from '../../../readiness/check';
 import type { Verdict } from '../check';
 import type { IsolatedTables } from './isolated-tables';
-import { isAccepted, listing } from './listing';
+import { isAccepted } from '../../../isolation/acceptance';
+import { listing } from './listing';
 import { callsIn, type Calls } from './node-tree';
 
 /** One column or expression of an index. */
@@ -33,7 +34,9 @@ interface Part {
 interface Leaky {
   readonly id: string;
   readonly name: string;
-  /** The planner may put its body in its place, and then judges that. */
+  /**
+   * Whether the planner may inline the function, and so judge its body for leakproofness instead.
+   */
   readonly isInlined: boolean;
 }
 
