@@ -100,7 +100,8 @@ let batch = 0;
 export function ConnectsTo(options: ConnectsToOptions): <T extends object>(target: T) => T {
   check(options);
   const { shards, defaultShard } = options;
-  return (target) => {
+  return function decorate(target) {
+    if (isClassDescriptor(target)) return { ...target, finisher: decorate };
     checkClass('@ConnectsTo', target);
     if (declarations.get(target)?.options) {
       throw new ConfigurationError(
@@ -120,6 +121,14 @@ export function ConnectsTo(options: ConnectsToOptions): <T extends object>(targe
     if (options.isolateRows) isolating = [...isolating, identityOf(target)];
     return target;
   };
+}
+
+/**
+ * Without `experimentalDecorators`, Turbopack compiles decorators by the proposal of 2018. That
+ * passes a description of the class, and gives the class itself to a `finisher`.
+ */
+function isClassDescriptor(target: unknown): boolean {
+  return isMap(target) && target.kind === 'class' && Array.isArray(target.elements);
 }
 
 /** The classes that have `isolateRows`, whether or not a handler has met them. */

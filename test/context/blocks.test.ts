@@ -1,6 +1,8 @@
+import { runInNewContext } from 'node:vm';
 import 'reflect-metadata';
 import { Readable } from 'node:stream';
 import { describe, expect, it } from '@jest/globals';
+import { transformSync } from '@swc/core';
 import {
   ConfigurationError,
   ConnectedTo,
@@ -143,6 +145,21 @@ describe('@ConnectsTo', () => {
     [{ shards, defaultShard: 'toString' }, 'not one of its shards: one, two'],
   ])('refuses %j', (options, message) => {
     expect(() => ConnectsTo(options as never)).toThrow(message);
+  });
+
+  it('works as a decorator of the 2018 proposal, which Turbopack compiles to', () => {
+    const { code } = transformSync(
+      `@ConnectsTo({ shards, defaultShard: 'two' }) class Compiled {}; result.Compiled = Compiled`,
+      {
+        swcrc: false,
+        jsc: { parser: { syntax: 'typescript', decorators: true }, target: 'es2022' },
+      },
+    );
+    const result = { Compiled: Object };
+    runInNewContext(code, { ConnectsTo, shards, result });
+
+    expect(code).toContain('finisher');
+    expect(currentShard(result.Compiled)).toBe('two');
   });
 
   it('refuses a second declaration', () => {
