@@ -52,6 +52,7 @@ export function fetchSelector(
   checkFetchSelector(options);
   const chooseShard = options.shardSelector && shardChooser(handler, options.shardSelector);
   const roles = options.databaseSelector && roleChooser(handler, options.databaseSelector);
+  const hasStore = options.databaseSelector?.store !== undefined;
 
   function startFrame(): Frame {
     const outer = currentFrame();
@@ -63,14 +64,26 @@ export function fetchSelector(
     return deriveFrame(outer, { session });
   }
 
+  /** A store may be on the tenant's shard, so `resolve` runs before it is read and assumes a write. */
+  function frameOfResolve(start: Frame): Frame {
+    if (!hasStore) return start;
+    const session = start.session.nest();
+    session.assumeWrite();
+    return deriveFrame(start, { session });
+  }
+
   async function select(request: Request, start: Frame): Promise<Selection> {
-    const choice = chooseShard ? await runInFrame(start, () => chooseShard(request)) : {};
+    // `resolve` may look up what its client has just written, as after a sign-up.
+    const carried = hasStore ? undefined : roles?.follow(request, start.session);
+    const choice = chooseShard
+      ? await runInFrame(frameOfResolve(start), () => chooseShard(request))
+      : {};
     if (choice instanceof Refusal) throw errorOf(choice);
     const onShard = frameFor(choice, start);
     if (!roles) return { frame: onShard, token: undefined };
     const role = runInFrame(onShard, () => roles.roleOf(request));
     const frame = frameFor({ role }, onShard);
-    const token = runInFrame(frame, () => roles.follow(request, frame.session));
+    const token = carried ?? runInFrame(frame, () => roles.follow(request, frame.session));
     await token.loading;
     return { frame, token };
   }

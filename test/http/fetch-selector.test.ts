@@ -130,6 +130,19 @@ describe('the write token', () => {
     expect([posted.headers.getSetCookie()[0], await posted.text()]).toEqual(['own=1', 'ok']);
   });
 
+  it.each([
+    ['a cookie', { secret: 'secret' }],
+    ['a store', { store: newStore() }],
+  ])('lets resolve find the tenant that its client has just made, with %s', async (_, keeper) => {
+    const findTenant = async () =>
+      (await db.pool.query('SELECT FROM users')).rowCount === 1 && 'one';
+    const resolve = () => connectedTo({ role: 'reading' }, findTenant);
+    const signedUp = await post(() => new Response(), selector({ databaseSelector: keeper }));
+    const connected = selector({ shardSelector: { resolve }, databaseSelector: keeper });
+
+    expect(await read(cookiesOf(signedUp), connected)).toBe(1);
+  });
+
   it('is not set for a transaction that rolled back', async () => {
     const undo = () => transaction(() => write().then(() => Promise.reject(new Error('no'))));
     const response = await selector()(() => undo().catch(() => new Response()))(request('POST'));
