@@ -118,6 +118,8 @@ function createLoader(folder: string, tsconfig?: string, modules?: string): jiti
     tsconfigPaths: tsconfig ?? false,
     // Through a link, these are outside node_modules, and would be evaluated a second time.
     nativeModules: ['connects-to', 'typeorm'],
+    // Next.js supplies this marker, and the package of that name throws outside it.
+    virtualModules: { 'server-only': {} },
     transform,
   });
 }
