@@ -122,6 +122,8 @@ function createLoader(folder: string, tsconfig?: string, modules?: string): jiti
     // If these packages are symlinked, they lie outside node_modules, and jiti would evaluate them
     // a second time.
     nativeModules: ['connects-to', 'typeorm'],
+    // Next.js supplies this marker, and the package of that name throws outside it.
+    virtualModules: { 'server-only': {} },
     transform,
   });
 }
