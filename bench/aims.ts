@@ -47,7 +47,14 @@ const AIMS: readonly Aim[] = [
     contender: 'routed, prepared',
   },
   {
-    title: 'p99 among slow reads, 64 callers',
+    title: 'p99 among slow reads, same load',
+    callers: 64,
+    aims: [1],
+    where: each('slow-reads', 'burst'),
+    ofLatency: true,
+  },
+  {
+    title: 'p99 among slow reads, flat out',
     callers: 64,
     aims: [1],
     where: each('slow-reads', 'read'),

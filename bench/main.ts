@@ -7,6 +7,7 @@ import { aimsTable, entriesOfAims, figuresOf } from './aims';
 import { compareBigInputs } from './big-inputs/compare';
 import { chart } from './chart';
 import { compare, POOL_SIZE, type Effort } from './compare';
+import { withCoresApart } from './cores';
 import { compareMemory } from './memory/compare';
 import { MODELS } from './memory/tenant-schema';
 import { STATEMENTS } from './migrations/app';
@@ -31,6 +32,7 @@ const { values: flags } = parseArgs({
     workload: { type: 'string', multiple: true },
     contender: { type: 'string', multiple: true },
     chart: { type: 'string' },
+    'shared-cores': { type: 'boolean', default: false },
     operations: { type: 'string', default: '1000000' },
     sets: { type: 'string', default: '3' },
     rounds: { type: 'string', default: '21' },
@@ -48,7 +50,7 @@ const { values: flags } = parseArgs({
 });
 
 function positive(
-  flag: Exclude<keyof typeof flags, 'suite' | 'workload' | 'contender' | 'chart'>,
+  flag: Exclude<keyof typeof flags, 'suite' | 'workload' | 'contender' | 'chart' | 'shared-cores'>,
   text = String(flags[flag]),
 ): number {
   const value = Number(text);
@@ -133,19 +135,24 @@ function planOf(suite: string, server: Server): { load: string; table: () => Pro
   };
 }
 
+async function runSuite(suite: string, machine: string): Promise<void> {
+  const limit = { [MEMORY]: tenants + 20, [TENANTS]: SERVER_CONNECTIONS }[suite];
+  const server = await startServer(limit ? { settings: { max_connections: limit } } : {});
+  const [postgres] = await server.query<{ server_version: string }>('SHOW server_version');
+  const { load, table } = planOf(suite, server);
+  console.log(`\n${suite}: ${load}.`);
+  console.log(
+    `Node ${process.versions.node}, PostgreSQL ${postgres?.server_version}, ${machine}.\n`,
+  );
+  console.log(await table());
+  await server.destroy();
+}
+
 async function main(): Promise<void> {
+  const machine = `${availableParallelism()} cores of ${cpus()[0]?.model}`;
   for (const suite of flags.suite) {
-    const limit = { [MEMORY]: tenants + 20, [TENANTS]: SERVER_CONNECTIONS }[suite];
-    const server = await startServer(limit ? { settings: { max_connections: limit } } : {});
-    const [postgres] = await server.query<{ server_version: string }>('SHOW server_version');
-    const { load, table } = planOf(suite, server);
-    console.log(`\n${suite}: ${load}.`);
-    console.log(
-      `Node ${process.versions.node}, PostgreSQL ${postgres?.server_version}, ` +
-        `${availableParallelism()} cores of ${cpus()[0]?.model}.\n`,
-    );
-    console.log(await table());
-    await server.destroy();
+    if (flags['shared-cores'] || ![AIMS, ...SUITES].includes(suite)) await runSuite(suite, machine);
+    else await withCoresApart(() => runSuite(suite, `${machine}, half of them the client's alone`));
   }
 }
 

@@ -43,6 +43,8 @@ export interface Suite<Workload extends string = string> {
   warmUp?: number;
   /** In seconds, for operations that are too long for the usual turn. */
   shortestTurn?: number;
+  /** Whether a contender's process only sends requests to the measured one. */
+  onlySendsLoad?: boolean;
   prepare(server: Server): Promise<unknown>;
   /** Undoes what a workload wrote, so that every contender finds the same tables. */
   reset(server: Server): Promise<unknown>;

@@ -1,4 +1,5 @@
 import { on } from 'node:events';
+import { takeOwnCores } from './cores';
 import { measure, type Load } from './measure';
 import type { Setup } from './suite';
 import { loadSuite } from './suites';
@@ -13,7 +14,9 @@ export interface Turn extends Load {
 }
 
 async function work({ suite, contender, ...setup }: Assignment): Promise<void> {
-  const open = (await loadSuite(suite)).contenders[contender];
+  const { contenders, onlySendsLoad } = await loadSuite(suite);
+  if (!onlySendsLoad) takeOwnCores();
+  const open = contenders[contender];
   if (!open) throw new Error(`The suite ${suite} has no contender "${contender}".`);
   const operations = await open(setup);
   process.send?.('ready');

@@ -2,6 +2,7 @@ import type { Server } from 'node:http';
 import type { AddressInfo } from 'node:net';
 import type { DynamicModule } from '@nestjs/common';
 import { NestFactory } from '@nestjs/core';
+import { takeOwnCores } from '../cores';
 import type { Setup } from '../suite';
 import { ownUsage } from '../usage';
 
@@ -21,5 +22,6 @@ async function serve(name: string, setup: Setup): Promise<void> {
 }
 
 process.on('disconnect', () => process.exit());
+takeOwnCores();
 const [name = '', setup = ''] = process.argv.slice(2);
 void serve(name, JSON.parse(setup) as Setup);

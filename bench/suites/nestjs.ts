@@ -28,6 +28,7 @@ export const suite: Suite<Workload> = {
   workloads: WORKLOADS,
   contenders: { bare: loadOn('bare'), routed: loadOn('routed') },
   baseline: 'bare',
+  onlySendsLoad: true,
   prepare,
   reset,
 };
