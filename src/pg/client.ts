@@ -1,7 +1,7 @@
 import type { QueryResult } from 'pg';
 import type { Choices } from '../context/choices';
 import { currentFrame, type Frame } from '../context/frame';
-import { ConnectsToError } from '../errors';
+import { ConnectsToError, UnsupportedQueryError } from '../errors';
 import { ClientConnections } from '../execution/client-connections';
 import { publishQuery } from '../execution/events';
 import { execute } from '../execution/execute';
@@ -129,8 +129,10 @@ export class Client {
       const { router, render, standIns } = this.#driver;
       const standIn = standIns.find?.(frame?.session);
       if (statement.control) {
+        if (request.stream?.isIncremental) throw streamSteers();
         this.#transactions ??= new ClientTransactions(this.#connections);
         const result = await this.#transactions.apply(statement.control, { node, frame, standIn });
+        request.stream?.answerUnsent(result.command);
         return { result, route: undefined };
       }
 
@@ -221,5 +223,11 @@ function released(): ConnectsToError {
   return new ConnectsToError(
     'RELEASED',
     'This client has been released. Ask the pool for another.',
+  );
+}
+
+function streamSteers(): UnsupportedQueryError {
+  return new UnsupportedQueryError(
+    'A cursor or a stream cannot steer a transaction. Send the statement as a string.',
   );
 }

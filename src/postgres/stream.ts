@@ -1,5 +1,6 @@
 import { Readable } from 'node:stream';
-import type { Connection as Wire } from 'pg';
+import { Connection as Wire } from 'pg';
+import { CannedServer } from './canned-server';
 
 /** pg's protocol for anything that it can send: a query, a cursor, a stream, a copy. */
 export interface Submittable {
@@ -61,6 +62,11 @@ export class Stream {
     return this.#cursor.values ?? undefined;
   }
 
+  /** Whether its caller reads or writes it piece by piece, unlike a `Query` object. */
+  get isIncremental(): boolean {
+    return 'read' in this.submittable || 'write' in this.submittable;
+  }
+
   /** Makes it send the text to which a tracing agent has added its comment. */
   rewrite(text: string): void {
     if (text !== this.#cursor.text) Reflect.set(this.#cursor, 'text', text);
@@ -68,7 +74,7 @@ export class Stream {
 
   /** Ends a stream that nobody will read, which would hold its connection for ever. */
   abandon(): void {
-    if (this.isClosed || !('read' in this.submittable || 'write' in this.submittable)) return;
+    if (this.isClosed || !this.isIncremental) return;
     this.isClosed = true;
     this.#interrupt?.();
   }
@@ -86,6 +92,13 @@ export class Stream {
 
   answered(wire: Wire): void {
     this.#answeredOn = wire;
+  }
+
+  /** Answers in a server's place, for a statement that is not sent. What it writes in reply goes nowhere. */
+  answerUnsent(command: string): void {
+    const wire = new Wire({ stream: new CannedServer() as never });
+    this.submittable.handleCommandComplete({ name: 'commandComplete', text: command }, wire);
+    this.answered(wire);
   }
 
   fail(error: Error, wire?: Wire): void {

@@ -16,6 +16,8 @@ import {
 import { createPool } from 'connects-to/pg';
 import { recordQueries } from 'connects-to/testing';
 import { Pool, Query } from 'pg';
+import { from as copyFrom, to as copyTo } from 'pg-copy-streams';
+import Cursor from 'pg-cursor';
 import QueryStream from 'pg-query-stream';
 import { PLACE, useShop } from '../support/shop';
 import { until } from '../support/until';
@@ -112,6 +114,51 @@ describe("pg's own forms", () => {
     const query = client.query(new Query('INSERT INTO users VALUES (1)'));
     client.release();
     await once(query, 'end');
+
+    expect(await shop.rows()).toEqual(['primary.users#1']);
+  });
+
+  it.each([{}, { rows: 1 }])(
+    'answer a Query object that steers a transaction, with %j',
+    async (options) => {
+      const client = await global.connect();
+      const script = [
+        'BEGIN',
+        'SET TRANSACTION ISOLATION LEVEL SERIALIZABLE',
+        'INSERT INTO users VALUES (1)',
+        'SAVEPOINT one',
+        'INSERT INTO users VALUES (2)',
+        'ROLLBACK TO one',
+        'RELEASE one',
+        'COMMIT;',
+        'ROLLBACK',
+      ];
+      const commands: unknown[] = [];
+      for (const text of script) {
+        const config = { text, ...options };
+        const query = new Query(config, (error, { command }) => commands.push(error ?? command));
+        await once(client.query(query), 'end');
+      }
+      const refused = once(client.query(new Query('RELEASE one')), 'end');
+      await expect(refused).rejects.toThrow('no savepoint');
+      client.release();
+
+      expect(commands).toEqual(script.map((text) => /\w+/.exec(text)?.[0]));
+      expect(await shop.rows()).toEqual(['primary.users#1']);
+    },
+  );
+
+  it('refuse a cursor or a stream that steers a transaction, and begin none', async () => {
+    const client = await global.connect();
+    const readers = [
+      () => client.query(new Cursor('BEGIN')).read(1),
+      () => client.query(new QueryStream('BEGIN')).toArray(),
+      () => client.query(copyTo('BEGIN')).toArray(),
+      () => once(client.query(copyFrom('BEGIN')), 'finish'),
+    ];
+    for (const read of readers) await expect(read()).rejects.toThrow('cannot steer a transaction');
+    await client.query('INSERT INTO users VALUES (1)');
+    client.release();
 
     expect(await shop.rows()).toEqual(['primary.users#1']);
   });
