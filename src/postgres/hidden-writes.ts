@@ -5,27 +5,31 @@ import type { Ask } from './request';
 const REFRESH_MS = 10_000;
 const MOST_NAMES = 10_000;
 
-// No dependency on a built-in function is recorded, so these are the users' own. Nor is one between
-// functions, so any STABLE function is suspect once some volatile one has an exception handler.
+// No dependency on a built-in function is recorded, so these are the users' own. Nor is one from a body
+// that is a string, so any STABLE function is suspect once some function may have an exception handler.
+// Operators, aggregates and bodies in standard SQL depend on their functions, and so pass the doubt on.
 const SUSPECTS = `
   WITH RECURSIVE found (class, id) AS (
     SELECT tableoid, oid FROM pg_catalog.pg_proc
      WHERE oid >= 16384 AND (provolatile = 'v' OR provolatile = 's' AND EXISTS (
              SELECT FROM pg_catalog.pg_proc
-              WHERE oid >= 16384 AND provolatile = 'v' AND prosrc ~* '\\mexception\\s+when\\M'
+              WHERE oid >= 16384 AND provolatile <> 'i' AND prosrc ~* '\\mexception\\s*(when\\M|--|/\\*)'
                 AND prorettype <> 'pg_catalog.trigger'::pg_catalog.regtype))
      UNION
-    SELECT 'pg_catalog.pg_class'::pg_catalog.regclass::pg_catalog.oid, relation
+    SELECT CASE WHEN relation IS NULL THEN classid ELSE 'pg_catalog.pg_class'::pg_catalog.regclass::pg_catalog.oid END,
+           COALESCE(relation, objid)
       FROM found JOIN pg_catalog.pg_depend ON refclassid = class AND refobjid = id
-      JOIN (SELECT tableoid, oid, ev_class FROM pg_catalog.pg_rewrite WHERE ev_type = '1'
-             UNION ALL
-            SELECT tableoid, oid, polrelid FROM pg_catalog.pg_policy) AS r (kind, own, relation)
-        ON kind = classid AND own = objid)
+      LEFT JOIN (SELECT tableoid, oid, ev_class FROM pg_catalog.pg_rewrite WHERE ev_type = '1'
+                  UNION ALL
+                 SELECT tableoid, oid, polrelid FROM pg_catalog.pg_policy) AS r (kind, own, relation)
+        ON kind = classid AND own = objid
+     WHERE relation IS NOT NULL
+        OR classid IN ('pg_catalog.pg_proc'::pg_catalog.regclass, 'pg_catalog.pg_operator'::pg_catalog.regclass))
   SELECT relname::pg_catalog.text AS name
     FROM found JOIN pg_catalog.pg_class c ON c.tableoid = class AND c.oid = id WHERE relkind <> 'm'
    UNION
   SELECT proname::pg_catalog.text
-    FROM found JOIN pg_catalog.pg_proc p ON p.tableoid = class AND p.oid = id WHERE provolatile = 's'`;
+    FROM found JOIN pg_catalog.pg_proc p ON p.tableoid = class AND p.oid = id WHERE provolatile <> 'v'`;
 
 /** What to do with a read. After `look up`, the caller must call `lookUp` and send its read alone. */
 export type Verdict = 'may share' | 'alone' | 'look up';

@@ -250,6 +250,65 @@ describe("a function that would catch the guard's error", () => {
   });
 });
 
+describe("a handler that would catch the guard's error", () => {
+  const WRITE = 'INSERT INTO "Other Place".notes DEFAULT VALUES';
+  const plpgsql = (name: string, volatility: string, body: string): string =>
+    `CREATE FUNCTION "Other Place".${name}() RETURNS int ${volatility} LANGUAGE plpgsql
+       AS $$ BEGIN ${body}; END $$;`;
+  const CATCHING = plpgsql(
+    'outside',
+    'VOLATILE',
+    `${WRITE}; RETURN 1; EXCEPTION WHEN OTHERS THEN RETURN 0`,
+  );
+  const OUTSIDE = '"Other Place".outside()';
+  const INSIDE = '"Other Place".inside()';
+  const STABLE_OUTSIDE = plpgsql('outside', 'STABLE', `RETURN ${INSIDE}`);
+
+  afterEach(() => query('main', 'DROP SCHEMA "Other Place" CASCADE'));
+
+  it.each([
+    ['under quoted names', CATCHING, OUTSIDE],
+    [
+      'in a STABLE function',
+      plpgsql('inside', 'VOLATILE', `${WRITE}; RETURN 1`) +
+        plpgsql('outside', 'STABLE', `RETURN ${INSIDE}; EXCEPTION WHEN OTHERS THEN RETURN 0`),
+      OUTSIDE,
+    ],
+    [
+      'after comments',
+      plpgsql(
+        'inside',
+        'VOLATILE',
+        `${WRITE}; RETURN 1; EXCEPTION -- Best effort.\n /* Any. */ WHEN OTHERS THEN RETURN 0`,
+      ) + STABLE_OUTSIDE,
+      OUTSIDE,
+    ],
+    [
+      'behind an operator',
+      `${CATCHING} CREATE FUNCTION "Other Place".noting(int) RETURNS int RETURN ${OUTSIDE};
+       CREATE OPERATOR "Other Place".!!! (RIGHTARG = int, FUNCTION = "Other Place".noting);`,
+      'OPERATOR("Other Place".!!!) 1',
+    ],
+    [
+      'behind an aggregate',
+      `${CATCHING} CREATE FUNCTION "Other Place".step(int) RETURNS int RETURN ${OUTSIDE};
+       CREATE AGGREGATE "Other Place".noting(*) (SFUNC = "Other Place".step, STYPE = int, INITCOND = 0);`,
+      '"Other Place".noting(*)',
+    ],
+  ])('loses no write %s', async (_, definitions, expression) => {
+    await query(
+      'main',
+      `CREATE SCHEMA "Other Place"; CREATE TABLE "Other Place".notes (); ${definitions}
+       CREATE VIEW "Other Place"."A ""View""" AS SELECT ${expression} AS n`,
+    );
+    const { read, together } = open();
+
+    for (let round = 0; round < 4; round++)
+      await Promise.all(together((n) => read(n, 'TABLE "Other Place"."A ""View"""')));
+    expect(await query('main', 'TABLE "Other Place".notes')).toHaveLength(4 * READS);
+  });
+});
+
 it('hear only their own notices', async () => {
   const { pool, together, prove } = open();
   await prove('TABLE visiting');
