@@ -110,7 +110,7 @@ function pathOf({ schema, name }: TablePath): string {
   return `${schema}\0${name}`;
 }
 
-function ruleFor({ schema, name }: TableFacts, rules: TableRules): TableRule | undefined {
+export function ruleFor({ schema, name }: TablePath, rules: TableRules): TableRule | undefined {
   const written = [`${schema}.${name}`, name].find((one) => Object.hasOwn(rules, one));
   return written === undefined ? undefined : rules[written];
 }

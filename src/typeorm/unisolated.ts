@@ -4,8 +4,10 @@ import { mapSourcesOf } from '../connections/class-tables';
 import type { RoleManager } from '../connections/role-manager';
 import type { Topology } from '../connections/topology';
 import { connectionClassOf } from '../context/connection-class';
+import type { TableRule } from '../context/table-rules';
 import { listNames } from '../errors';
 import type { Target } from '../tables/table-catalog';
+import { ruleFor } from '../tables/table-map';
 import { keyColumnOf } from './describe';
 
 /** An entity, with what decides its connection class and where that leads. */
@@ -36,9 +38,11 @@ function suspectsOf(
   tenants: RoleManager,
   all: readonly RoutedEntity[],
 ): EntityMetadata[] {
-  const { rules = {} } = mapSourcesOf(topology, tenants);
-  const isDeclaredShared = ({ schema = 'public', tableName }: EntityMetadata): boolean =>
-    typeof (rules[`${schema}.${tableName}`] ?? rules[tableName]) === 'string';
+  const { rules } = mapSourcesOf(topology, tenants);
+  const ruleOf = ({ schema = 'public', tableName: name }: EntityMetadata): TableRule | undefined =>
+    ruleFor({ schema, name }, rules);
+  const isDeclaredShared = (metadata: EntityMetadata): boolean =>
+    typeof ruleOf(metadata) === 'string';
   const unassigned = all
     .filter(({ target, manager }) => !manager.isolatesRows && !connectionClassOf(target))
     .map(({ metadata }) => metadata)
@@ -46,7 +50,7 @@ function suspectsOf(
 
   const held = new Set([
     ...all.filter(({ manager }) => manager === tenants).map(({ metadata }) => metadata),
-    ...unassigned.filter((metadata) => keyColumnOf(metadata, tenants.connectionClass)),
+    ...unassigned.filter((one) => ruleOf(one) ?? keyColumnOf(one, tenants.connectionClass)),
   ]);
   // A Set's loop also visits what is added to it, and so reaches the children of children.
   for (const parent of held) {
@@ -56,5 +60,6 @@ function suspectsOf(
         held.add(child);
     }
   }
-  return unassigned.filter((metadata) => held.has(metadata));
+  // A rule that gives a table a key or a parent isolates it, whatever its entity's class.
+  return unassigned.filter((metadata) => held.has(metadata) && !ruleOf(metadata));
 }

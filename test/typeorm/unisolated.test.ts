@@ -17,7 +17,12 @@ const database = { writing: 'primary' };
 @ConnectsTo({ database })
 abstract class AppRecord {}
 
-@ConnectsTo({ database, shardKey: 'clinicId', isolateRows: true, tables: { invite: 'global' } })
+@ConnectsTo({
+  database,
+  shardKey: 'clinicId',
+  isolateRows: true,
+  tables: { invite: 'global', note: { key: 'clinicId' } },
+})
 abstract class TenantRecord {}
 
 @Entity()
@@ -62,6 +67,18 @@ class Invite {
   @Column('int') clinicId!: number;
 }
 
+@Entity()
+class Note {
+  @PrimaryColumn('int') id!: number;
+  @Column('int') clinicId!: number;
+}
+
+@Entity()
+class Attachment {
+  @PrimaryColumn('int') id!: number;
+  @ManyToOne(() => Note) note!: Note;
+}
+
 it.each([AppRecord, undefined])(
   'warns of entities that look like a tenant’s, and fall to the default class %p',
   async (defaultClass) => {
@@ -86,4 +103,11 @@ it('says nothing where the default class isolates them', async () => {
   await createDataSource(handler, { entities, defaultClass: TenantRecord }).initialize();
 
   expect(warnings).toEqual([]);
+});
+
+it("passes over a table that the class's tables isolate, and not over its children", async () => {
+  const entities = [Species, Pet, Note, Attachment];
+  await createDataSource(handler, { entities, defaultClass: AppRecord }).initialize();
+
+  expect(warnings).toEqual([expect.stringContaining('their rows: Attachment. ')]);
 });
