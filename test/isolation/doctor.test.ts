@@ -98,16 +98,14 @@ describe('what gets past a policy', () => {
   it('names the views and functions that show all rows, and their cures hide them', async () => {
     const [site, app] = await isolated(
       `${PROJECTS};
-       CREATE VIEW "All Projects" WITH (security_invoker) AS SELECT id FROM projects;
-       CREATE VIEW low WITH (security_invoker) AS SELECT id FROM events_low;
+       CREATE VIEW "All Projects" AS SELECT id FROM projects;
+       CREATE VIEW low AS SELECT id FROM events_low;
        CREATE VIEW invoker WITH (security_invoker = on) AS SELECT id FROM tasks;
        CREATE VIEW over_invoker AS SELECT id FROM invoker;
        CREATE VIEW of_plans AS SELECT id FROM plans;
        CREATE FUNCTION listed(int) RETURNS TABLE (id int) SECURITY DEFINER LANGUAGE sql AS 'SELECT id FROM projects'`,
       'plain',
     );
-    await site.sql(`ALTER VIEW "All Projects" RESET (security_invoker);
-      CREATE OR REPLACE VIEW low AS SELECT id FROM events_low`);
     const leaking = ['"All Projects"', 'low', 'listed(0)'];
     for (const name of leaking) expect(await app.ids(1, name)).toEqual([10, 20]);
     expect(await app.ids(1, 'over_invoker')).toEqual([10]);
@@ -124,9 +122,8 @@ describe('what gets past a policy', () => {
   it('names a materialized view and a rule, until their comments accept them', async () => {
     const [site, app] = await isolated(`${PROJECTS};
       CREATE VIEW invoker WITH (security_invoker) AS SELECT id FROM projects;
+      CREATE MATERIALIZED VIEW stored AS SELECT id FROM invoker;
       CREATE RULE wipe AS ON INSERT TO plans DO ALSO DELETE FROM events`);
-    await site.sql(`CREATE MATERIALIZED VIEW stored AS SELECT id FROM invoker;
-      GRANT SELECT ON stored TO PUBLIC`);
     expect(await app.ids(1, 'stored')).toEqual([10, 20]);
     await run(app, 1, 'INSERT INTO plans DEFAULT VALUES');
     expect(await site.sql('TABLE events')).toEqual([]);
@@ -367,14 +364,13 @@ describe('on two shards', () => {
   it('gives each shard of one database the findings of its own schema', async () => {
     const site = await Site.create(`CREATE SCHEMA one; CREATE SCHEMA two;
       SET search_path = one; ${ENTRIES} SET search_path = two; ${ENTRIES}
-      CREATE VIEW listed WITH (security_invoker) AS TABLE entries; ALTER TABLE entries ADD price numeric UNIQUE`);
+      CREATE VIEW listed AS TABLE entries; ALTER TABLE entries ADD price numeric UNIQUE`);
     const entry = (schema: string): object => ({ ...site.entry(), schema_search_path: schema });
     const shards = { one: { writing: 'one' }, two: { writing: 'two' } };
     const app = appOf({ one: entry('one'), two: entry('two') }, { shards, shardBy: () => 'one' });
     await app.isolate();
-    await site.sql('ALTER VIEW two.listed RESET (security_invoker)');
 
-    expect(levelsOf(await findings(app, 'isolation'))).toEqual(['ok', 'error']);
+    expect(levelsOf(await findings(app, 'isolation'))).toEqual(['ok', 'ok']);
     expect(levelsOf(await findings(app, 'leaks', 'one'))).toEqual(['ok']);
     expect(namesIn(await findings(app, 'leaks', 'two'))).toEqual(['entries_price_key', 'listed']);
     expect(levelsOf(await findings(app, 'indexes'))).toEqual(['ok', 'warning']);

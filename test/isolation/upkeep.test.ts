@@ -182,43 +182,63 @@ it("refuses the views and functions over a tenant's table until db:isolate has r
   for (const reader of readers) expect(await app.ids(1, reader)).toEqual([10]);
 });
 
-describe("a view that would show every tenant's rows", () => {
-  it('is closed by db:isolate, until it reads as its caller or is accepted', async () => {
+describe("a view that can show every tenant's rows", () => {
+  const named = (messages: readonly string[] = []): string[] =>
+    messages.flatMap((message) => /The view (.*) is not isolated,/.exec(message)?.[1] ?? []);
+
+  it('is named by db:isolate, until it reads as its caller or is accepted', async () => {
     const site = await Site.create(`${PROJECTS}
-      CREATE VIEW listed AS SELECT id FROM tasks;
-      CREATE VIEW wrapped AS TABLE listed;
+      CREATE SCHEMA "Other Place";
+      CREATE VIEW "Other Place"."All Tasks" AS SELECT id FROM tasks;
+      CREATE VIEW wrapped AS TABLE "Other Place"."All Tasks";
       CREATE MATERIALIZED VIEW stored AS SELECT id FROM projects;
       CREATE VIEW offers AS TABLE plans`);
+    await site.sql('CREATE VIEW unused AS TABLE projects', 'superuser');
     const app = site.app('plain', { tables: TABLES });
 
-    const { ok, databases } = await tasks.isolate(app.handler);
+    const found = (await app.isolate()).warnings;
 
-    const views = ['listed', 'stored', 'wrapped'];
-    expect([ok, databases[0]?.closed?.map(({ table }) => table)]).toEqual([false, views]);
-    for (const view of views) await expect(app.ids(1, view)).rejects.toMatchObject(NOT_ISOLATED);
-    expect([await app.ids(1, 'offers'), await app.ids(1, 'tasks')]).toEqual([[1], [10]]);
-
-    const [cure] = /ALTER VIEW .*?\)/.exec(databases[0]?.error ?? '') ?? [];
+    expect(named(found)).toEqual(['"Other Place"."All Tasks"', 'stored', 'wrapped']);
+    const [cure] = /ALTER VIEW .*?\)/.exec(String(found)) ?? [];
     await site.sql(`${cure}; COMMENT ON MATERIALIZED VIEW stored IS 'doctor: accepted'`);
-    await app.isolate();
-    const seen = await Promise.all(views.map((view) => app.ids(1, view)));
-    expect(seen).toEqual([[10], [10, 20], [10]]);
+    expect(named((await app.isolate()).warnings)).toEqual([]);
+    expect(await app.ids(1, 'wrapped')).toEqual([10]);
   });
 
-  it('loses its grant when a migration replaces it, and fails db:isolate if PUBLIC has one', async () => {
+  it("is named by a migration and keeps serving, even if it is another user's", async () => {
     const site = await Site.create();
-    const app = site.app('owner', { tables: TABLES });
+    const app = site.app('plain', { tables: TABLES });
     const project = new Project();
-    project.addPrisma(`${PROJECTS} CREATE VIEW listed WITH (security_invoker) AS TABLE tasks`);
+    project.addPrisma(`${PROJECTS} CREATE VIEW listed WITH (security_invoker) AS TABLE projects`);
     await passing(tasks.prepareDatabases(app.handler, { root: project.root }));
-    expect(await app.ids(1, 'listed')).toEqual([10]);
-    project.addPrisma('CREATE OR REPLACE VIEW listed AS TABLE tasks');
+    expect(warnings).toEqual([]);
+    await site.sql(
+      `CREATE VIEW theirs AS TABLE projects; GRANT SELECT ON theirs TO ${await site.role()}, ${site.users.plain}`,
+      'superuser',
+    );
+    project.addPrisma(`CREATE OR REPLACE VIEW listed AS
+      SELECT * FROM projects WHERE tenant_id::text = current_setting('connects_to.key')`);
 
     await passing(tasks.migrate(app.configurations, { root: project.root }));
 
-    await expect(app.ids(1, 'listed')).rejects.toMatchObject(NOT_ISOLATED);
-    await site.sql('GRANT ALL ON listed TO PUBLIC');
-    await expect(app.isolate()).rejects.toThrow('privileges for PUBLIC keep it open');
+    expect(named(warnings)).toEqual(['listed', 'theirs']);
+    expect(await app.ids(1, 'listed')).toEqual([10]);
+  });
+
+  it("is named by the first db:isolate, though it lies outside its table's schema", async () => {
+    const entries = 'CREATE TABLE entries (id int, tenant_id int NOT NULL)';
+    const site = await Site.create(`CREATE SCHEMA one ${entries}; CREATE SCHEMA two ${entries};
+      CREATE VIEW of_one AS TABLE one.entries; CREATE VIEW of_two AS TABLE two.entries`);
+    const entry = (schema: string): object => ({ ...site.entry(), schema_search_path: schema });
+    const shards = { one: { writing: 'one' }, two: { writing: 'two' } };
+    const app = appOf({ one: entry('one'), two: entry('two') }, { shards, shardBy: () => 'one' });
+
+    const { databases } = await tasks.isolate(app.handler);
+
+    expect(databases.map((one) => named(one.warnings))).toEqual([
+      ['public.of_one'],
+      ['public.of_two'],
+    ]);
   });
 });
 

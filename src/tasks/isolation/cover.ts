@@ -14,6 +14,7 @@ import { planArea, type Basis, type Plan, type Step } from './plan';
 import type { IsolationRecord } from './record';
 import type { Area } from './relations';
 import { roleOf, roleStatements } from './role';
+import { describeLeak, readLeakingViews } from './views';
 
 /** A task's session on one entry. */
 export interface Session {
@@ -30,10 +31,12 @@ export interface Patience {
   readonly retries?: number | undefined;
 }
 
-export interface Cover extends Plan {
+export interface Cover extends Omit<Plan, 'tenantIds'> {
   readonly role: string;
   /** The statements that need CREATEROLE. */
   readonly roles: readonly string[];
+  /** A warning for each view that bypasses the policies. It stays open, since the app may filter its rows. */
+  readonly leaks: readonly string[];
 }
 
 export interface Reach {
@@ -93,6 +96,7 @@ async function planAreas(
     isOwnSchemaOnly && own.length > 0 ? [] : [{ home: 'public', otherSchemas }];
   const plans: Plan[] = [];
   for (const area of [...shared, ...own]) plans.push(await planArea(ask, area, basis));
+  const tenantIds = plans.flatMap((plan) => plan.tenantIds);
   return {
     role,
     roles: await roleStatements(ask, role, logins),
@@ -102,6 +106,7 @@ async function planAreas(
     undecided: plans.flatMap(({ undecided }) => undecided),
     closed: plans.flatMap(({ closed }) => closed),
     stale: plans.flatMap(({ stale }) => stale),
+    leaks: (await readLeakingViews(ask, tenantIds, basis.models)).map(describeLeak),
     warnings: sorted(plans.flatMap(({ warnings }) => warnings)),
   };
 }

@@ -40,7 +40,7 @@ export interface Isolated {
   tables: string[];
   /** Tables of which nothing says whose rows they hold. Every tenant sees all of them. */
   undecided: string[];
-  /** Tables and views that refuse every isolated statement. Any of these fails the database. */
+  /** Tables that refuse every isolated statement. Any of these fails the database. */
   closed: { table: string; reason: string }[];
   warnings: string[];
   /** The statements that ran, or would. */
@@ -128,6 +128,7 @@ async function isolateOne(
   const { role, tables, undecided, closed } = cover;
   const warnings = [
     ...(undecided.length > 0 ? [undecidedMessage(undecided)] : []),
+    ...cover.leaks,
     ...cover.warnings,
   ];
   Object.assign(partial, {

@@ -16,9 +16,8 @@ import {
 import { grantStatements, readPrivileges, type Privilege } from './privileges';
 import { mapOf, type IsolationRecord, type RecordedTable } from './record';
 import { readRelations, type Area, type Relation } from './relations';
-import { describeLeak, readLeakingViews } from './views';
 
-/** A table or a view that may hold tenants' rows, and that isolated statements cannot use. */
+/** A table that may hold tenants' rows, and that isolated statements cannot use. */
 export interface UncoveredTable {
   readonly table: string;
   readonly reason: string;
@@ -34,6 +33,8 @@ export interface Plan {
   /** Each is one transaction. */
   readonly steps: Step[];
   readonly tables: string[];
+  /** The OIDs of the tables and partitions that are not global. */
+  readonly tenantIds: string[];
   readonly undecided: string[];
   readonly closed: UncoveredTable[];
   /** The tables whose policies or grants the statements change. */
@@ -103,6 +104,7 @@ export async function planArea(ask: Ask, area: Area, basis: Basis): Promise<Plan
     grants: [],
     steps: [],
     tables: [],
+    tenantIds: [],
     undecided: [],
     closed: [],
     stale: [],
@@ -120,26 +122,12 @@ export async function planArea(ask: Ask, area: Area, basis: Basis): Promise<Plan
   };
   const byId = new Map(privileges.map((found) => [found[0]?.id, found]));
   const ids = new Set<unknown>(relations.map(({ id }) => id));
-  const treated = relations.map((relation) => ({
-    relation,
-    treatment: judge.treatmentOf(relation),
-  }));
-  const views = await readLeakingViews(ask, area, {
-    tenants: treated.flatMap(({ relation, treatment }) =>
-      treatment.is === 'global' ? [] : relation.id,
-    ),
-    global: treated.flatMap(({ relation, treatment }) =>
-      treatment.is === 'global' ? relation.id : [],
-    ),
-  });
-  const leaking = new Set<unknown>(views.map(({ id }) => id));
   for (const found of privileges.filter(([one]) => !ids.has(one?.id)))
-    plan.grants.push(...grant(found, leaking.has(found[0]?.id) ? 'closed' : 'global'));
-  for (const view of views.filter(({ id, isPublic }) => isPublic || byId.has(id)))
-    plan.closed.push({ table: view.name, reason: describeLeak(view) });
+    plan.grants.push(...grant(found, 'global'));
 
   const ranked: (Step & { rank: number })[] = [];
-  for (const { relation, treatment } of treated) {
+  for (const relation of relations) {
+    const treatment = judge.treatmentOf(relation);
     const mapped = map.find(relation.root);
     const label = relation.isPartition ? relation.sql : (mapped?.label ?? relation.sql);
     const found = byId.get(relation.id) ?? [];
@@ -149,6 +137,7 @@ export async function planArea(ask: Ask, area: Area, basis: Basis): Promise<Plan
       policies && relation.isAlterable ? policyStatements(relation, role, policies) : [];
     const grants = grant(found, is);
 
+    if (is !== 'global') plan.tenantIds.push(relation.id);
     const isUsed = found.length > 0 || relation.isPublic;
     // A foreign partition is still reached through its table.
     if (is === 'closed' && isUsed && !relation.isForeign)

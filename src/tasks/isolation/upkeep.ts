@@ -44,7 +44,7 @@ export async function keepingIsolation(
   const coverAfter = async (): Promise<void> => {
     const [cover, record] = await plan();
     await applyCover(session, cover, patience, (inside) => saveRecord(inside, config.name, record));
-    warnOfClosed(session, cover);
+    warnOfUncovered(session, cover);
   };
   await migrate(yieldingPolicies(client, coverInside)).catch(async (error: unknown) => {
     await client
@@ -73,7 +73,7 @@ export async function isolateBuilt(session: Session, patience: Patience = {}): P
   await checkSearchPath(session, [...logins, ...record.users]);
   const cover = await planCover(session, whole);
   await applyCover(session, cover, patience, (ask) => saveRecord(ask, config.name, whole));
-  warnOfClosed(session, cover);
+  warnOfUncovered(session, cover);
   return cover.tables;
 }
 
@@ -102,7 +102,8 @@ function warnOfNew({ task }: Session, { undecided, stale }: Cover): void {
   if (added.length > 0) task.warn('CONNECTS_TO_NOT_ISOLATED', undecidedMessage(added));
 }
 
-function warnOfClosed({ task }: Session, { closed }: Cover): void {
+function warnOfUncovered({ task }: Session, { closed, leaks }: Cover): void {
+  for (const leak of leaks) task.warn('CONNECTS_TO_NOT_ISOLATED', leak);
   if (closed.length > 0) task.warn('CONNECTS_TO_NOT_ISOLATED', closedMessage(closed));
 }
 

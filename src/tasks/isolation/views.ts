@@ -1,23 +1,24 @@
 import type { Ask } from '../../postgres/request';
-import { TENANT_POLICY } from '../../postgres/row-security';
 import { ACCEPTED, isAccepted } from './acceptance';
-import { askJson, IN_AREA, type Area } from './relations';
+import { askJson } from './relations';
 
-/** A view or a materialized view that would show one tenant the rows of all. */
+/** A view or a materialized view that shows one tenant the rows of all. */
 export interface LeakingView {
-  readonly id: string;
   /** Quoted, and with its schema if that is off the search path. */
   readonly name: string;
   /** `outer` is a view that leaks only through another, which `source` names. */
   readonly kind: 'view' | 'materialized' | 'outer';
   readonly source: string;
-  /** Whether PUBLIC has a privilege on it, so that the role has it too. */
-  readonly isPublic: boolean;
 }
 
 /** SQL for whether the view with these `reloptions` reads as its caller. */
 export const IS_INVOKER = `EXISTS (SELECT FROM pg_options_to_table(reloptions)
   WHERE CASE option_name WHEN 'security_invoker' THEN option_value::boolean END)`;
+
+/** SQL for whether a user may read or change a relation's rows. */
+export function isUsable(user: string, id: string): string {
+  return `(has_any_column_privilege(${user}, ${id}, 'SELECT, INSERT, UPDATE') OR has_table_privilege(${user}, ${id}, 'DELETE'))`;
+}
 
 /**
  * Recursive CTEs, given a query for the OIDs of the tenants' tables. `uses` has each rule and the
@@ -40,38 +41,31 @@ export function leakingViewsSql(tables: string): string {
      WHERE NOT ${isAccepted('reader', 'pg_class')})`;
 }
 
-// A view may read a table of another area, which its policy then identifies as the tenants'.
-const TABLES = `SELECT unnest($3::oid[]) UNION
-  SELECT polrelid FROM pg_policy WHERE starts_with(polname, '${TENANT_POLICY}') AND polrelid <> ALL ($4::oid[])`;
-
 const LEAKING = `
-  WITH RECURSIVE ${leakingViewsSql(TABLES)},
+  WITH RECURSIVE ${leakingViewsSql('SELECT unnest($1::oid[])')},
   exposing AS (
     TABLE leaking
     UNION SELECT 'outer', uses.reader, uses.source FROM exposing JOIN uses ON uses.source = exposing.reader
            WHERE "isView" AND uses.reader <> uses.source AND NOT ${isAccepted('uses.reader', 'pg_class')})
-  SELECT DISTINCT ON (name) reader::text AS id, reader::regclass::text AS name, kind, source::regclass::text,
-         has_any_column_privilege('public', reader, 'SELECT, INSERT, UPDATE')
-           OR has_table_privilege('public', reader, 'DELETE') AS "isPublic"
-    FROM exposing JOIN pg_class c ON c.oid = reader JOIN pg_namespace n ON n.oid = relnamespace
-   WHERE ${IN_AREA} ORDER BY name, kind = 'outer', 4`;
+  SELECT DISTINCT ON (name) reader::regclass::text AS name, kind, source::regclass::text FROM exposing
+   WHERE EXISTS (SELECT FROM unnest($2::name[]) AS login WHERE ${isUsable('login', 'reader')})
+   ORDER BY name, kind = 'outer', 3`;
 
-/** The area's leaking views, given the OIDs of its tenants' tables and of its global ones. */
+/** The leaking views over these tables, in any schema, that one of the logins may use. */
 export function readLeakingViews(
   ask: Ask,
-  { home, otherSchemas }: Area,
-  tables: { readonly tenants: readonly string[]; readonly global: readonly string[] },
+  tableIds: readonly string[],
+  logins: readonly string[],
 ): Promise<LeakingView[]> {
-  return askJson<LeakingView>(ask, LEAKING, [home, otherSchemas, tables.tenants, tables.global]);
+  return askJson<LeakingView>(ask, LEAKING, [tableIds, logins]);
 }
 
-/** Why a view is closed, and the cure. */
-export function describeLeak({ name, kind, source, isPublic }: LeakingView): string {
+/** Why a view leaks, and the cure. */
+export function describeLeak({ name, kind, source }: LeakingView): string {
   const cause = {
-    view: `it reads ${source} as its owner, and would show every tenant's rows. Run ALTER VIEW ${name} SET (security_invoker = true), from PostgreSQL 15`,
-    materialized: `it holds every tenant's rows of ${source}, and takes no policy. Make it a security_invoker view`,
-    outer: `it reads ${source}, which would show every tenant's rows. Mend that view`,
+    view: `it reads ${source} as its owner. Run ALTER VIEW ${name} SET (security_invoker = true)`,
+    materialized: `it holds the rows of ${source}, and takes no policy. Make it a security_invoker view`,
+    outer: `it reads ${source}, which is not isolated either. Mend that view`,
   }[kind];
-  const warning = isPublic ? '. Its privileges for PUBLIC keep it open until you revoke them' : '';
-  return `${cause}, or put '${ACCEPTED}' in its COMMENT to show them all${warning}`;
+  return `The view ${name} is not isolated, and can show every tenant's rows: ${cause}, or put '${ACCEPTED}' in its COMMENT.`;
 }

@@ -1,5 +1,5 @@
 import { askJson } from '../../../isolation/relations';
-import { leakingViewsSql } from '../../../isolation/views';
+import { isUsable, leakingViewsSql } from '../../../isolation/views';
 import type { Verdict } from '../check';
 import type { IsolatedTables } from './isolated-tables';
 import { isAccepted } from '../../../isolation/acceptance';
@@ -16,13 +16,12 @@ interface Definer {
   readonly name: string;
 }
 
-const isUsable = (id: string): string =>
-  `(has_any_column_privilege($2::name, ${id}, 'SELECT, INSERT, UPDATE') OR has_table_privilege($2::name, ${id}, 'DELETE'))`;
+const mayUse = (id: string): string => isUsable('$2::name', id);
 
 const READERS = `
   WITH RECURSIVE ${leakingViewsSql('SELECT unnest($1::oid[])')},
   reached AS (
-    SELECT reader AS id FROM uses WHERE ${isUsable('reader')}
+    SELECT reader AS id FROM uses WHERE ${mayUse('reader')}
     UNION SELECT source FROM reached JOIN uses ON reader = id),
   found AS (
     SELECT kind, reader::regclass::text AS name, source FROM leaking WHERE reader IN (TABLE reached)
@@ -32,7 +31,7 @@ const READERS = `
        AND pg_get_ruledef(rule) !~ 'DO\\s+(INSTEAD\\s+)?NOTHING;$' AND NOT ${isAccepted('rule', 'pg_rewrite')}
     UNION
     SELECT 'heir', inhparent::regclass::text, inhrelid FROM pg_inherits JOIN pg_class c ON c.oid = inhparent
-     WHERE relkind = 'r' AND inhrelid = ANY ($1) AND inhparent <> ALL ($1) AND ${isUsable('inhparent')}
+     WHERE relkind = 'r' AND inhrelid = ANY ($1) AND inhparent <> ALL ($1) AND ${mayUse('inhparent')}
        AND NOT ${isAccepted('inhparent', 'pg_class')})
   SELECT kind, name, string_agg(source::regclass::text, ', ' ORDER BY source::regclass::text) AS tables
     FROM found GROUP BY 1, 2 ORDER BY 1, 2`;
@@ -43,7 +42,7 @@ const DEFINERS = `
    WHERE prosecdef AND nspname <> ALL ($1) AND nspname !~ '^pg_|^(information_schema|connects_to)$'
      AND NOT starts_with(proname, 'connects_to_') AND prorettype <> 'event_trigger'::regtype
      AND CASE WHEN prorettype = 'trigger'::regtype
-              THEN EXISTS (SELECT FROM pg_trigger WHERE tgfoid = p.oid AND ${isUsable('tgrelid')})
+              THEN EXISTS (SELECT FROM pg_trigger WHERE tgfoid = p.oid AND ${mayUse('tgrelid')})
               ELSE has_function_privilege($2::name, p.oid, 'EXECUTE') AND has_schema_privilege($2::name, n.oid, 'USAGE') END
      AND NOT EXISTS (SELECT FROM pg_depend WHERE (classid, objid) = (p.tableoid, p.oid) AND deptype = 'e')
      AND NOT ${isAccepted('p.oid', 'pg_proc')}
