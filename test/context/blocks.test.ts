@@ -152,7 +152,7 @@ describe('@ConnectsTo', () => {
       `@ConnectsTo({ shards, defaultShard: 'two' }) class Compiled {}; result.Compiled = Compiled`,
       {
         swcrc: false,
-        jsc: { parser: { syntax: 'typescript', decorators: true }, target: 'es2022' },
+        jsc: { parser: { syntax: 'ecmascript', decorators: true }, target: 'es2022' },
       },
     );
     const result = { Compiled: Object };
