@@ -1,4 +1,4 @@
-/** A process warning about a setting. It stops nothing. */
+/** Emits one of the library's process warnings. It stops nothing. */
 export function warn(code: string, message: string): void {
   process.emitWarning(message, { type: 'ConnectsToWarning', code });
 }

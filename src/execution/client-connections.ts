@@ -1,5 +1,6 @@
 import { performance } from 'node:perf_hooks';
 import { andThen } from '../and-then';
+import { warn } from '../config/warning';
 import { ReadOnlyError } from '../errors';
 import type { Reason } from '../pool/events';
 import { beginTurn } from '../pool/pipeline';
@@ -303,8 +304,8 @@ function letGo({ pool, connection, holdsLock }: Held): void {
   pool.checkin(connection);
   if (!holdsLock || hasWarnedOfLock) return;
   hasWarnedOfLock = true;
-  process.emitWarning(
+  warn(
+    'CONNECTS_TO_LOCK_DROPPED',
     'A client or transaction ended without unlocking a session advisory lock, which ends with it. Keep one client until you unlock, or use pg_advisory_xact_lock in a transaction.',
-    { type: 'ConnectsToWarning', code: 'CONNECTS_TO_LOCK_DROPPED' },
   );
 }

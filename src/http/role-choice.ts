@@ -1,4 +1,5 @@
 import { andThen } from '../and-then';
+import { warn } from '../config/warning';
 import { ConnectionHandler } from '../connections/connection-handler';
 import { checkOptions, checkSeconds } from '../arguments';
 import type { Session } from '../sessions/session';
@@ -101,7 +102,7 @@ function storedToken<Request extends HttpRequest>(
       for (const token of await store.load(request)) session.follow(token);
     } catch (error) {
       // The token could not be read, so the client may have written.
-      warn(error);
+      warnOfStore(error);
       session.assumeWrite();
     }
   };
@@ -121,19 +122,16 @@ function afterNewWrites(session: Session, send: RequestToken['save']): RequestTo
     sent = session.writes;
     try {
       const sending = send();
-      return sending instanceof Promise ? sending.catch(warn) : sending;
+      return sending instanceof Promise ? sending.catch(warnOfStore) : sending;
     } catch (error) {
-      return warn(error);
+      return warnOfStore(error);
     }
   };
 }
 
 // The write has been committed, so its response must go out all the same.
-function warn(cause: unknown): undefined {
+function warnOfStore(cause: unknown): undefined {
   const reason = cause instanceof Error ? cause.name : 'an error';
-  process.emitWarning(`databaseSelector could not use its token store (${reason}).`, {
-    type: 'ConnectsToWarning',
-    code: 'CONNECTS_TO_TOKEN_STORE',
-  });
+  warn('CONNECTS_TO_TOKEN_STORE', `databaseSelector could not use its token store (${reason}).`);
   return undefined;
 }

@@ -1,3 +1,4 @@
+import { warn } from '../config/warning';
 import type { Frame } from '../context/frame';
 import type { TransactionNode } from './node';
 import { TransactionStack } from './stack';
@@ -18,8 +19,8 @@ export function warnOfOuterClient(
   const { transactions } = stack;
   if (transactions.indexOf(transaction) < transactions.indexOf(ambient)) return;
   hasWarned = true;
-  process.emitWarning(
+  warn(
+    'CONNECTS_TO_OUTER_TRANSACTION',
     "Inside transaction(fn, { requiresNew: true }), a statement was sent through the manager or client of the transaction around it, and will roll back with that one. Use the plain repository or client there. For txHost.tx of @nestjs-cls/transactional, use that package's Propagation.RequiresNew.",
-    { type: 'ConnectsToWarning', code: 'CONNECTS_TO_OUTER_TRANSACTION' },
   );
 }

@@ -1,4 +1,5 @@
 import type { DataSource } from 'typeorm';
+import { warn } from '../config/warning';
 import { currentFrame } from '../context/frame';
 import { TransactionStack } from '../transactions/stack';
 import type { Transaction } from '../transactions/transaction';
@@ -22,8 +23,8 @@ export function ambientBesideAddOn(dataSource: DataSource): Transaction | undefi
 export function warnOfMixture(dataSource: DataSource): void {
   if (!ambientBesideAddOn(dataSource) || warned.has(dataSource)) return;
   warned.add(dataSource);
-  process.emitWarning(
+  warn(
+    'CONNECTS_TO_MIXED_TRANSACTIONS',
     "A DataSource that typeorm-transactional manages was used inside connects-to's transaction(). There REQUIRES_NEW, NESTED and NOT_SUPPORTED join that transaction, and roll back with it. Open the outer transaction with typeorm-transactional too, or replace that package with connects-to's @Transactional() and { requiresNew: true }.",
-    { type: 'ConnectsToWarning', code: 'CONNECTS_TO_MIXED_TRANSACTIONS' },
   );
 }

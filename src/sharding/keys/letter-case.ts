@@ -1,3 +1,4 @@
+import { warn } from '../../config/warning';
 import type { RoleManager } from '../../connections/role-manager';
 import { canonicalKey, type Key } from '../../context/key';
 import { ConfigurationError, quoteName } from '../../errors';
@@ -103,9 +104,9 @@ function learnCollation(
       known.collation = collation;
       known.questions.clear();
       if (!collation.ignoresCase) return;
-      process.emitWarning(
+      warn(
+        'CONNECTS_TO_KEY_COLLATION',
         `${describe(column, collation)}, and holds the shard key of ${manager.name}. Give every key in lower case, in connectedTo too, since another spelling may choose another shard.`,
-        { type: 'ConnectsToWarning', code: 'CONNECTS_TO_KEY_COLLATION' },
       );
     });
   });

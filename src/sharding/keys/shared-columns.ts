@@ -1,3 +1,4 @@
+import { warn } from '../../config/warning';
 import type { RoleManager } from '../../connections/role-manager';
 import { canonicalKey, type Key } from '../../context/key';
 import { ConfigurationError, quoteName } from '../../errors';
@@ -71,9 +72,9 @@ function compareReadings(
   const split = findSplitPair(manager, pairs);
   if (Array.isArray(split)) throw disagreement(manager, one, other, split);
   if (split === 'unknown' && !registered.get(manager)?.has(identityOf(one))) {
-    process.emitWarning(
+    warn(
+      'CONNECTS_TO_KEY_SPELLING',
       `${describe(one, other, first)}. The shardBy of ${manager.name} must give both keys of each value one shard. An operation on a value for which it does not is refused.`,
-      { type: 'ConnectsToWarning', code: 'CONNECTS_TO_KEY_SPELLING' },
     );
   }
   return 'check each key';
