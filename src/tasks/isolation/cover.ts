@@ -6,7 +6,13 @@ import { TENANT_POLICY } from '../../postgres/row-security';
 import { hasSqlState, SQLSTATE } from '../../postgres/sqlstate';
 import { askOn, inTransaction } from '../admin/client';
 import { configuredHome } from '../admin/home-schema';
-import { backingOff, isLockTimeout, retryingLocks } from '../admin/lock-timeout';
+import {
+  backingOff,
+  isLockTimeout,
+  lockTimeoutMsOf,
+  retryingLocks,
+  type Patience,
+} from '../admin/lock-timeout';
 import { bookkeepingTables } from '../migrations/record-tables';
 import type { Task } from '../task';
 import { sorted } from './app-record';
@@ -21,14 +27,6 @@ export interface Session {
   readonly task: Task;
   readonly client: Client;
   readonly config: DatabaseConfig;
-}
-
-/** How long a change waits for a table, as a migration does. */
-export interface Patience {
-  /** Seconds that a statement may wait for a lock, with live traffic queued behind it. By default 5. */
-  readonly lockTimeout?: number | undefined;
-  /** How many times to retry after a lock timeout. By default 5. */
-  readonly retries?: number | undefined;
 }
 
 export interface Cover extends Omit<Plan, 'tenantIds'> {
@@ -141,15 +139,13 @@ export async function applyCover(
 export async function applySteps(
   client: Client,
   steps: readonly Step[],
-  { lockTimeout = 5, retries = 5 }: Patience,
+  patience: Patience,
 ): Promise<void> {
   for (const { table, sql } of steps) {
-    const script = [`SET LOCAL lock_timeout = ${Math.ceil(lockTimeout * 1000)}`, ...sql].join(
-      ';\n',
-    );
+    const script = [`SET LOCAL lock_timeout = ${lockTimeoutMsOf(patience)}`, ...sql].join(';\n');
     await retryingLocks(
       () => inTransaction(client, (ask) => ask(script)),
-      backingOff(retries),
+      backingOff(patience),
       (error) => isLockTimeout(error) || hasSqlState(error, SQLSTATE.deadlockDetected),
     ).catch((cause: Error & { code?: string }) => {
       const cure = isLockTimeout(cause)

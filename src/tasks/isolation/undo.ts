@@ -1,7 +1,8 @@
 import { ConfigurationError } from '../../errors';
 import { askOn } from '../admin/client';
 import { configuredHome } from '../admin/home-schema';
-import { applySteps, ownRole, withoutJit, type Patience, type Session } from './cover';
+import type { Patience } from '../admin/lock-timeout';
+import { applySteps, ownRole, withoutJit, type Session } from './cover';
 import { policyStatements } from './policies';
 import { grantStatements, readPrivileges } from './privileges';
 import { DELETE_RECORD, readRecord, type IsolationRecord } from './record';

@@ -1,16 +1,10 @@
 import type { Client } from 'pg';
 import { ConnectsToError } from '../../errors';
 import { askOn } from '../admin/client';
+import type { Patience } from '../admin/lock-timeout';
 import { schemaTenantOf } from '../migrations/schema-tenant';
 import { sorted } from './app-record';
-import {
-  applyCover,
-  checkSearchPath,
-  planCover,
-  type Cover,
-  type Patience,
-  type Session,
-} from './cover';
+import { applyCover, checkSearchPath, planCover, type Cover, type Session } from './cover';
 import { closedMessage, undecidedMessage } from './messages';
 import { yieldingPolicies } from './migration-session';
 import { readRecord, saveRecord, type IsolationRecord } from './record';

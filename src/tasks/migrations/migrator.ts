@@ -8,7 +8,7 @@ import { recordEnvironment } from '../databases/environment-guard';
 import type { Group } from './groups';
 import type { Migration, MigrationState, Run } from './history';
 import { keepingIsolation } from '../isolation/upkeep';
-import { backingOff, retryingLocks } from '../admin/lock-timeout';
+import { backingOff, lockTimeoutMsOf, retryingLocks } from '../admin/lock-timeout';
 import { checkNoMove, withMigrationLock } from './migration-lock';
 import { checkNotRecordedElsewhere, pendingOf } from './other-records';
 import { schemaTenantOf, warnOfLostSchema } from './schema-tenant';
@@ -110,12 +110,12 @@ export async function migrateOne(
       return await keepingIsolation(session, options, async () => {});
     await checkNoMove(client);
 
-    const lockTimeoutMs = Math.ceil((options.lockTimeout ?? 5) * 1000);
+    const lockTimeoutMs = lockTimeoutMsOf(options);
     await client.query(timeoutsSql(config, lockTimeoutMs));
     const runInto = (names: string[]): Run => ({
       lockTimeoutMs,
       transaction: options.transaction,
-      retrying: (attempt) => retryingLocks(attempt, backingOff(options.retries ?? 5)),
+      retrying: (attempt) => retryingLocks(attempt, backingOff(options)),
       done({ name }): void {
         names.push(name);
         report.version = version();
