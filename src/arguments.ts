@@ -2,7 +2,7 @@ import { ConfigurationError, quoteName } from './errors';
 
 /** A mistyped option would be ignored, and the query would quietly go elsewhere. */
 export function checkOptions(caller: string, options: unknown, known: readonly string[]): void {
-  if (typeof options !== 'object' || options === null || Array.isArray(options)) {
+  if (!isMapping(options)) {
     throw new ConfigurationError(`${caller} takes an object with any of: ${known.join(', ')}.`);
   }
   for (const key in options) {
@@ -40,4 +40,9 @@ export function checkCount(caller: string, option: string, value: unknown, least
 export function checkSeconds(caller: string, option: string, value: unknown): void {
   if (value !== undefined && !(Number.isFinite(value) && (value as number) >= 0))
     throw new ConfigurationError(`${caller}: ${option} must be a number of seconds, 0 or more.`);
+}
+
+/** Whether a value is an object, and not an array. */
+export function isMapping(value: unknown): value is Record<string, unknown> {
+  return typeof value === 'object' && value !== null && !Array.isArray(value);
 }

@@ -20,13 +20,8 @@ export {
 export { captureContext, withSession, writeToken, type CapturedContext } from './sessions/carry';
 export { perContext } from './sessions/per-context';
 export { ConnectedTo } from './context/connected-to-decorator';
-export {
-  ConnectsTo,
-  type ConnectionClass,
-  type ConnectsToOptions,
-  type Roles,
-  type ShardSource,
-} from './context/connection-class';
+export type { ConnectsToOptions, Roles, ShardSource } from './context/class-options';
+export { ConnectsTo, type ConnectionClass } from './context/connection-class';
 export type { Key } from './context/key';
 export { acrossTenants } from './context/tenant';
 export type { VariablesOption } from './context/variables';

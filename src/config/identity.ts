@@ -1,4 +1,5 @@
 import { createHmac, randomBytes } from 'node:crypto';
+import { isMapping } from '../arguments';
 
 // Keyed, so that an identity which reaches a log cannot be used to test guesses at the password.
 const key = randomBytes(32);
@@ -16,6 +17,6 @@ function canonical(_key: string, value: unknown): unknown {
     if (!functionIds.has(value)) functionIds.set(value, ++lastFunctionId);
     return { function: functionIds.get(value) };
   }
-  if (typeof value !== 'object' || value === null || Array.isArray(value)) return value;
+  if (!isMapping(value)) return value;
   return Object.fromEntries(Object.entries(value).sort(([a], [b]) => (a < b ? -1 : 1)));
 }

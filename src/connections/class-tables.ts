@@ -1,10 +1,6 @@
 import { warn } from '../config/warning';
-import {
-  declarationOf,
-  nameOf,
-  type ConnectionClass,
-  type ConnectsToOptions,
-} from '../context/connection-class';
+import type { ConnectsToOptions } from '../context/class-options';
+import { declarationOf, nameOf, type ConnectionClass } from '../context/connection-class';
 import type { TableRules } from '../context/table-rules';
 import { quoteName } from '../errors';
 import { groupBy } from '../group-by';

@@ -1,11 +1,7 @@
 import { DatabaseConfigurations, type Database } from '../config/database-configurations';
 import { checkFunction, checkName, checkOptions } from '../arguments';
-import {
-  checkClass,
-  checkDatabases,
-  checkRole,
-  type ConnectionClass,
-} from '../context/connection-class';
+import { checkDatabases, checkRole } from '../context/class-options';
+import { checkClass, type ConnectionClass } from '../context/connection-class';
 import { choiceFor, currentFrame } from '../context/frame';
 import type { Key } from '../context/key';
 import { findShardOfKey, noShardBy, shardOfChoice } from '../context/key-lookup';

@@ -1,6 +1,6 @@
 import { LookupCache, type Fetch } from '../lookup-cache';
 import type { Lookup } from '../context/placements';
-import { checkRoles, type Roles, type ShardSource } from '../context/connection-class';
+import { checkRoles, type Roles, type ShardSource } from '../context/class-options';
 import { runInFrame } from '../context/frame';
 import { ConfigurationError, ConnectionNotDefinedError, quoteName } from '../errors';
 import type { PoolRegistry } from '../pool/registry';

@@ -1,15 +1,14 @@
 import type { DatabaseConfig } from '../config/database-config';
 import type { Database, DatabaseConfigurations } from '../config/database-configurations';
+import { declaredShards, sourceOf } from '../context/class-options';
 import {
   connectionClassOf,
   declarationOf,
   declare,
-  declaredShards,
   identityOf,
   nameOf,
   noteUser,
   parentOf,
-  sourceOf,
   type ClassUser,
 } from '../context/connection-class';
 import type { ShardBy } from '../context/key';

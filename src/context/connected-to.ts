@@ -1,8 +1,8 @@
 import { ConfigurationError } from '../errors';
 import { checkFlag, checkFunction, checkName, checkOptions, checkSeconds } from '../arguments';
+import { checkRole } from './class-options';
 import {
   checkClass,
-  checkRole,
   connectionClassOf,
   identityOf,
   nameOf,

@@ -1,3 +1,4 @@
+import { isMapping } from '../arguments';
 import { ConfigurationError, quoteName } from '../errors';
 
 /** What a table is, where its entity or model does not say. */
@@ -16,7 +17,7 @@ export type TableRules = Readonly<Record<string, TableRule>>;
 
 export function checkTableRules(rules: unknown): void {
   if (rules === undefined) return;
-  if (typeof rules !== 'object' || rules === null || Array.isArray(rules)) {
+  if (!isMapping(rules)) {
     throw new ConfigurationError(
       "@ConnectsTo: tables must map table names to what they are, as in { plans: 'global' }.",
     );

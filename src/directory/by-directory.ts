@@ -1,7 +1,7 @@
 import type { Database } from '../config/database-configurations';
 import { OPEN_CLIENT, type Topology } from '../connections/topology';
 import { checkCount, checkOptions } from '../arguments';
-import { checkDatabases } from '../context/connection-class';
+import { checkDatabases } from '../context/class-options';
 import { canonicalKey, type Key } from '../context/key';
 import { OPEN_LOOKUPS, type KeyLookup } from '../context/key-lookup';
 import { ConfigurationError, quoteName } from '../errors';

@@ -1,7 +1,7 @@
 import type { DatabaseConfig } from '../config/database-config';
 import type { DirectoryShard, Template } from '../connections/directory';
 import type { Topology } from '../connections/topology';
-import { checkRoles } from '../context/connection-class';
+import { checkRoles } from '../context/class-options';
 import { ConfigurationError, listNames, quoteName } from '../errors';
 import { TenantSchema } from '../postgres/tenant-schema';
 

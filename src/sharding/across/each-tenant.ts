@@ -2,7 +2,7 @@ import { checkCount, checkFunction, checkOptions } from '../../arguments';
 import type { Directory } from '../../connections/directory';
 import type { RoleManager } from '../../connections/role-manager';
 import { connectedTo } from '../../context/connected-to';
-import { checkRole } from '../../context/connection-class';
+import { checkRole } from '../../context/class-options';
 import { currentFrame } from '../../context/frame';
 import {
   ConfigurationError,

@@ -1,7 +1,7 @@
 import { setMaxListeners } from 'node:events';
 import pLimit from 'p-limit';
 import { checkCount, checkOptions } from '../../arguments';
-import { checkRole } from '../../context/connection-class';
+import { checkRole } from '../../context/class-options';
 import {
   awaitInFrame,
   blockFrame,

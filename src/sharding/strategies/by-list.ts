@@ -1,5 +1,5 @@
 import { isMap } from 'node:util/types';
-import { checkOptions } from '../../arguments';
+import { checkOptions, isMapping } from '../../arguments';
 import { canonicalKey, type Key } from '../../context/key';
 import { ConfigurationError, quoteName } from '../../errors';
 import { noShardFor, shardName, makeStrategy, type Strategy } from './strategy';
@@ -17,7 +17,7 @@ export function byList(
   options: { readonly default?: string } = {},
 ): Strategy {
   checkOptions('byList', options, ['default']);
-  if (typeof shardByKey !== 'object' || shardByKey === null || Array.isArray(shardByKey)) {
+  if (!isMapping(shardByKey)) {
     throw new ConfigurationError("byList takes shards by key, as in { de: 'europe' }.");
   }
   const listed = new Map<string, string>();

@@ -1,4 +1,4 @@
-import { checkOptions } from '../../arguments';
+import { checkOptions, isMapping } from '../../arguments';
 import { ConfigurationError, quoteName } from '../../errors';
 import { checkVersion, digestOf, sortedShards, makeStrategy, type Strategy } from './strategy';
 
@@ -44,11 +44,10 @@ export function byRing(options: ByRingOptions): Strategy {
 }
 
 function weightsOf(shards: ByRingOptions['shards']): Map<string, number> {
-  const isMap = typeof shards === 'object' && shards !== null && !Array.isArray(shards);
   const weights = new Map<string, number>();
   let total = 0;
-  for (const name of sortedShards('byRing', isMap ? Object.keys(shards) : shards)) {
-    const weight = isMap ? (shards as Record<string, unknown>)[name] : 1;
+  for (const name of sortedShards('byRing', isMapping(shards) ? Object.keys(shards) : shards)) {
+    const weight = isMapping(shards) ? shards[name] : 1;
     if (typeof weight !== 'number' || !(weight > 0)) {
       throw new ConfigurationError(
         `byRing: the weight of ${quoteName(name)} must be a number above 0. To give it no keys, leave it out.`,

@@ -1,6 +1,7 @@
 import { InstanceChecker, type EntityMetadata, type FindManyOptions } from 'typeorm';
 import type { ColumnMetadata } from 'typeorm/metadata/ColumnMetadata';
 import type { RelationMetadata } from 'typeorm/metadata/RelationMetadata';
+import { isMapping } from '../../arguments';
 import { Entities } from '../entities';
 import type { Wrapper } from '../internals';
 import { sidesOf } from './remote-links';
@@ -103,6 +104,5 @@ function onThisSide(
 }
 
 function isTree(value: unknown): value is Tree {
-  const isObject = typeof value === 'object' && value !== null && !Array.isArray(value);
-  return isObject && !InstanceChecker.isFindOperator(value) && !(value instanceof Promise);
+  return isMapping(value) && !InstanceChecker.isFindOperator(value) && !(value instanceof Promise);
 }
