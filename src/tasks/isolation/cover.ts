@@ -6,7 +6,13 @@ import { TENANT_POLICY } from '../../postgres/row-security';
 import { hasSqlState, SQLSTATE } from '../../postgres/sqlstate';
 import { askOn, inTransaction } from '../admin/client';
 import { configuredHome } from '../admin/home-schema';
-import { backingOff, isLockTimeout, retryingLocks } from '../admin/lock-timeout';
+import {
+  backingOff,
+  isLockTimeout,
+  lockTimeoutMsOf,
+  retryingLocks,
+  type Patience,
+} from '../admin/lock-timeout';
 import { bookkeepingTables } from '../migrations/record-tables';
 import type { Task } from '../task';
 import { sorted } from './app-record';
@@ -14,6 +20,7 @@ import { planArea, type Basis, type Plan, type Step } from './plan';
 import type { IsolationRecord } from './record';
 import type { Area } from './relations';
 import { roleOf, roleStatements } from './role';
+import { describeLeak, readLeakingViews } from './views';
 
 /** A task's session on one entry. */
 export interface Session {
@@ -22,18 +29,12 @@ export interface Session {
   readonly config: DatabaseConfig;
 }
 
-/** How long a change waits for a table, as a migration does. */
-export interface Patience {
-  /** Seconds that a statement may wait for a lock, with live traffic queued behind it. By default 5. */
-  readonly lockTimeout?: number | undefined;
-  /** How many times to retry after a lock timeout. By default 5. */
-  readonly retries?: number | undefined;
-}
-
-export interface Cover extends Plan {
+export interface Cover extends Omit<Plan, 'tenantIds'> {
   readonly role: string;
   /** The statements that need CREATEROLE. */
   readonly roles: readonly string[];
+  /** A warning for each view that bypasses the policies. It stays open, since the app may filter its rows. */
+  readonly leaks: readonly string[];
 }
 
 export interface Reach {
@@ -93,6 +94,7 @@ async function planAreas(
     isOwnSchemaOnly && own.length > 0 ? [] : [{ home: 'public', otherSchemas }];
   const plans: Plan[] = [];
   for (const area of [...shared, ...own]) plans.push(await planArea(ask, area, basis));
+  const tenantIds = plans.flatMap((plan) => plan.tenantIds);
   return {
     role,
     roles: await roleStatements(ask, role, logins),
@@ -102,6 +104,7 @@ async function planAreas(
     undecided: plans.flatMap(({ undecided }) => undecided),
     closed: plans.flatMap(({ closed }) => closed),
     stale: plans.flatMap(({ stale }) => stale),
+    leaks: (await readLeakingViews(ask, tenantIds, basis.models)).map(describeLeak),
     warnings: sorted(plans.flatMap(({ warnings }) => warnings)),
   };
 }
@@ -136,15 +139,13 @@ export async function applyCover(
 export async function applySteps(
   client: Client,
   steps: readonly Step[],
-  { lockTimeout = 5, retries = 5 }: Patience,
+  patience: Patience,
 ): Promise<void> {
   for (const { table, sql } of steps) {
-    const script = [`SET LOCAL lock_timeout = ${Math.ceil(lockTimeout * 1000)}`, ...sql].join(
-      ';\n',
-    );
+    const script = [`SET LOCAL lock_timeout = ${lockTimeoutMsOf(patience)}`, ...sql].join(';\n');
     await retryingLocks(
       () => inTransaction(client, (ask) => ask(script)),
-      backingOff(retries),
+      backingOff(patience),
       (error) => isLockTimeout(error) || hasSqlState(error, SQLSTATE.deadlockDetected),
     ).catch((cause: Error & { code?: string }) => {
       const cure = isLockTimeout(cause)

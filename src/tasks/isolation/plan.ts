@@ -1,24 +1,14 @@
 import { listNames } from '../../errors';
 import type { Ask } from '../../postgres/request';
 import { readCatalogue, type Catalogue } from '../../tables/catalogue';
-import { isTenants, type MappedTable, type TableMap } from '../../tables/table-map';
 import { ConditionWriter } from './conditions';
-import {
-  closedPolicies,
-  globalPolicies,
-  hasDormantPolicies,
-  isHeld,
-  policyStatements,
-  tenantPolicies,
-  wasTenants,
-  type Policy,
-} from './policies';
+import { policyStatements, wasTenants } from './policies';
 import { grantStatements, readPrivileges, type Privilege } from './privileges';
-import { mapOf, type IsolationRecord, type RecordedTable } from './record';
+import { mapOf, type IsolationRecord } from './record';
 import { readRelations, type Area, type Relation } from './relations';
-import { describeLeak, readLeakingViews } from './views';
+import { Judge, type Treatment } from './treatment';
 
-/** A table or a view that may hold tenants' rows, and that isolated statements cannot use. */
+/** A table that may hold tenants' rows, and that isolated statements cannot use. */
 export interface UncoveredTable {
   readonly table: string;
   readonly reason: string;
@@ -34,6 +24,8 @@ export interface Plan {
   /** Each is one transaction. */
   readonly steps: Step[];
   readonly tables: string[];
+  /** The OIDs of the tables and partitions that are not global. */
+  readonly tenantIds: string[];
   readonly undecided: string[];
   readonly closed: UncoveredTable[];
   /** The tables whose policies or grants the statements change. */
@@ -58,28 +50,6 @@ export interface Basis {
   readonly assumesOwner: boolean;
 }
 
-/**
- * How the role may use a table. A `kept` table has valid policies that the table map cannot derive,
- * so they stay.
- */
-type Treatment =
-  | { readonly is: 'global' | 'kept' }
-  | { readonly is: 'isolated'; readonly table: MappedTable }
-  | { readonly is: 'closed'; readonly reason: string };
-
-/** The types in which a key's text identifies exactly one value. */
-const KEY_TYPES = new Set([
-  'int2',
-  'int4',
-  'int8',
-  'numeric',
-  'text',
-  'varchar',
-  'bpchar',
-  'citext',
-  'uuid',
-]);
-
 /** Plans the grants and policies of one area. It changes nothing. */
 export async function planArea(ask: Ask, area: Area, basis: Basis): Promise<Plan> {
   const { record, role, models, logins } = basis;
@@ -103,6 +73,7 @@ export async function planArea(ask: Ask, area: Area, basis: Basis): Promise<Plan
     grants: [],
     steps: [],
     tables: [],
+    tenantIds: [],
     undecided: [],
     closed: [],
     stale: [],
@@ -120,26 +91,12 @@ export async function planArea(ask: Ask, area: Area, basis: Basis): Promise<Plan
   };
   const byId = new Map(privileges.map((found) => [found[0]?.id, found]));
   const ids = new Set<unknown>(relations.map(({ id }) => id));
-  const treated = relations.map((relation) => ({
-    relation,
-    treatment: judge.treatmentOf(relation),
-  }));
-  const views = await readLeakingViews(ask, area, {
-    tenants: treated.flatMap(({ relation, treatment }) =>
-      treatment.is === 'global' ? [] : relation.id,
-    ),
-    global: treated.flatMap(({ relation, treatment }) =>
-      treatment.is === 'global' ? relation.id : [],
-    ),
-  });
-  const leaking = new Set<unknown>(views.map(({ id }) => id));
   for (const found of privileges.filter(([one]) => !ids.has(one?.id)))
-    plan.grants.push(...grant(found, leaking.has(found[0]?.id) ? 'closed' : 'global'));
-  for (const view of views.filter(({ id, isPublic }) => isPublic || byId.has(id)))
-    plan.closed.push({ table: view.name, reason: describeLeak(view) });
+    plan.grants.push(...grant(found, 'global'));
 
   const ranked: (Step & { rank: number })[] = [];
-  for (const { relation, treatment } of treated) {
+  for (const relation of relations) {
+    const treatment = judge.treatmentOf(relation);
     const mapped = map.find(relation.root);
     const label = relation.isPartition ? relation.sql : (mapped?.label ?? relation.sql);
     const found = byId.get(relation.id) ?? [];
@@ -149,6 +106,7 @@ export async function planArea(ask: Ask, area: Area, basis: Basis): Promise<Plan
       policies && relation.isAlterable ? policyStatements(relation, role, policies) : [];
     const grants = grant(found, is);
 
+    if (is !== 'global') plan.tenantIds.push(relation.id);
     const isUsed = found.length > 0 || relation.isPublic;
     // A foreign partition is still reached through its table.
     if (is === 'closed' && isUsed && !relation.isForeign)
@@ -241,88 +199,4 @@ async function catalogueOf(ask: Ask, area: Area, records: readonly string[]): Pr
     }
   }
   return { home: area.home, tables };
-}
-
-/**
- * Decides each table's treatment. It fails closed: a table that is in doubt refuses isolated
- * statements.
- */
-class Judge {
-  readonly #role: string;
-  readonly #map: TableMap;
-  readonly #writer: ConditionWriter;
-  readonly #keyed: readonly RecordedTable[];
-
-  constructor({ tables }: IsolationRecord, role: string, map: TableMap, writer: ConditionWriter) {
-    this.#role = role;
-    this.#map = map;
-    this.#writer = writer;
-    this.#keyed = tables.filter(({ key, role: { is } }) => key && is === 'own');
-  }
-
-  treatmentOf(relation: Relation): Treatment {
-    const table = this.#map.find(relation.root);
-    if (table?.kind === 'undecided') return this.#undecided(relation, table);
-    if (!table || !isTenants(table)) return { is: 'global' };
-    if (relation.isForeign) return { is: 'closed', reason: 'a foreign table takes no policy' };
-    const reason = this.#obstacleTo(table) ?? this.#obstacleIn(relation);
-    return reason ? { is: 'closed', reason } : { is: 'isolated', table };
-  }
-
-  /** Undefined if the policies are to stay as they are. */
-  policiesOf(
-    relation: Relation,
-    treatment: Treatment,
-    logins: readonly string[],
-  ): Policy[] | undefined {
-    if (treatment.is === 'isolated')
-      return tenantPolicies(
-        relation,
-        this.#writer.conditionsOf(treatment.table, relation.sql),
-        logins,
-      );
-    if (treatment.is === 'closed') return closedPolicies(relation);
-    return treatment.is === 'global' ? globalPolicies(relation, logins) : undefined;
-  }
-
-  depthOf(table: MappedTable | undefined): number {
-    const parents = table && isTenants(table) ? this.#writer.parentsOf(table) : [];
-    return Math.max(0, ...parents.map((parent) => 1 + this.depthOf(parent)));
-  }
-
-  /** A table that has held tenants' rows becomes global only if the app declares it so. */
-  #undecided(relation: Relation, table: MappedTable & { kind: 'undecided' }): Treatment {
-    // The key column may have been renamed. The policy follows a rename, and the stored record does
-    // not.
-    if (isHeld(relation, this.#role)) return { is: 'kept' };
-    const isNamesake = this.#keyed.some((one) => !one.schema && one.name === table.name);
-    if (!table.isDisputed && !isNamesake && !wasTenants(relation)) return { is: 'global' };
-    return { is: 'closed', reason: `${table.reason}. Say what it is in the class's tables` };
-  }
-
-  #obstacleTo(table: MappedTable): string | undefined {
-    if (table.kind === 'keyed') {
-      const { column } = table.key;
-      const type = this.#writer.typeOf(table, column);
-      if (!type || !(type.isEnum || KEY_TYPES.has(type.name)))
-        return `its key ${column} has the type ${type?.name}, and a policy needs an integer, a text, a UUID or an enum`;
-      // A table that no entity gives a key holds the same values as those that have one.
-      const labels = table.descriptions.flatMap(({ key, label }) => (key ? label : []));
-      const transformed = this.#keyed.find(
-        ({ key, label }) => key?.isTransformed && (labels.length === 0 || labels.includes(label)),
-      );
-      if (transformed)
-        return `${transformed.label} stores another value in ${transformed.key?.column} than its key, and a policy compares the key's own text. Remove the transformer or the @map`;
-    }
-    const parent = this.#writer.parentsOf(table).find((one) => one.isView || this.#obstacleTo(one));
-    return parent && `its parent ${parent.label} cannot be isolated`;
-  }
-
-  #obstacleIn(relation: Relation): string | undefined {
-    if (hasDormantPolicies(relation))
-      return 'it has policies, and row security is off. Enable it, or drop them';
-    if (!relation.isAlterable && !isHeld(relation, this.#role))
-      return "it is not this user's. Run db:isolate as its owner";
-    return undefined;
-  }
 }
