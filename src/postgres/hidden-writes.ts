@@ -5,16 +5,20 @@ import type { Ask } from './request';
 const REFRESH_MS = 10_000;
 const MOST_NAMES = 10_000;
 
+const UNNAMED = `'pg_catalog.pg_operator'::pg_catalog.regclass, 'pg_catalog.pg_cast'::pg_catalog.regclass`;
+
 // No dependency on a built-in function is recorded, so these are the users' own. Nor is one from a body
 // that is a string, so any STABLE function is suspect once some function may have an exception handler.
 // Operators, aggregates and bodies in standard SQL depend on their functions, and so pass the doubt on.
+// A read can reach an operator or a cast without naming it, so one of the user's own gives a null name.
 const SUSPECTS = `
-  WITH RECURSIVE found (class, id) AS (
+  WITH RECURSIVE handlers AS (
+    SELECT FROM pg_catalog.pg_proc p JOIN pg_catalog.pg_language l ON l.oid = prolang
+     WHERE p.oid >= 16384 AND provolatile <> 'i' AND prorettype <> 'pg_catalog.trigger'::pg_catalog.regtype
+       AND (prosrc ~* '\\mexception\\s*(when\\M|--|/\\*)' OR lanispl AND lanname <> 'plpgsql')),
+  found (class, id) AS (
     SELECT tableoid, oid FROM pg_catalog.pg_proc
-     WHERE oid >= 16384 AND (provolatile = 'v' OR provolatile = 's' AND EXISTS (
-             SELECT FROM pg_catalog.pg_proc
-              WHERE oid >= 16384 AND provolatile <> 'i' AND prosrc ~* '\\mexception\\s*(when\\M|--|/\\*)'
-                AND prorettype <> 'pg_catalog.trigger'::pg_catalog.regtype))
+     WHERE oid >= 16384 AND (provolatile = 'v' OR provolatile = 's' AND EXISTS (TABLE handlers))
      UNION
     SELECT CASE WHEN relation IS NULL THEN classid ELSE 'pg_catalog.pg_class'::pg_catalog.regclass::pg_catalog.oid END,
            COALESCE(relation, objid)
@@ -23,13 +27,16 @@ const SUSPECTS = `
                   UNION ALL
                  SELECT tableoid, oid, polrelid FROM pg_catalog.pg_policy) AS r (kind, own, relation)
         ON kind = classid AND own = objid
-     WHERE relation IS NOT NULL
-        OR classid IN ('pg_catalog.pg_proc'::pg_catalog.regclass, 'pg_catalog.pg_operator'::pg_catalog.regclass))
+     WHERE relation IS NOT NULL OR classid IN ('pg_catalog.pg_proc'::pg_catalog.regclass, ${UNNAMED}))
   SELECT relname::pg_catalog.text AS name
     FROM found JOIN pg_catalog.pg_class c ON c.tableoid = class AND c.oid = id WHERE relkind <> 'm'
    UNION
   SELECT proname::pg_catalog.text
-    FROM found JOIN pg_catalog.pg_proc p ON p.tableoid = class AND p.oid = id WHERE provolatile <> 'v'`;
+    FROM found JOIN pg_catalog.pg_proc p ON p.tableoid = class AND p.oid = id WHERE provolatile <> 'v'
+   UNION
+  SELECT NULL FROM found
+   WHERE class IN (${UNNAMED}) AND EXISTS (TABLE handlers)
+     AND NOT EXISTS (SELECT FROM pg_catalog.pg_depend WHERE classid = class AND objid = id AND deptype = 'e')`;
 
 /** What to do with a read. After `look up`, the caller must call `lookUp` and send its read alone. */
 export type Verdict = 'may share' | 'alone' | 'look up';
@@ -68,13 +75,13 @@ export class HiddenWrites {
     return 'look up';
   }
 
-  /** Never rejects. If the lookup fails, any statement is assumed to read such a view. */
+  /** Never rejects. If the lookup fails or gives a null name, every statement is suspect. */
   async lookUp(ask: Ask): Promise<void> {
     const [names, began] = [[...this.#met], performance.now()];
     const rows = await ask(SUSPECTS).catch(() => undefined);
     const suspects = new Set(rows?.map(({ name }) => name));
     this.#isSuspect = new Map(names.map((name) => [name, suspects.has(name)]));
-    this.#foundAt = rows ? began : -Infinity;
+    this.#foundAt = rows && !suspects.has(null) ? began : -Infinity;
     this.#isClaimed = !rows;
   }
 }

@@ -307,6 +307,31 @@ describe("a handler that would catch the guard's error", () => {
       await Promise.all(together((n) => read(n, 'TABLE "Other Place"."A ""View"""')));
     expect(await query('main', 'TABLE "Other Place".notes')).toHaveLength(4 * READS);
   });
+
+  it.each([
+    [
+      'an operator',
+      `CREATE FUNCTION "Other Place".noting(int) RETURNS int RETURN ${OUTSIDE};
+       CREATE OPERATOR "Other Place".!!! (RIGHTARG = int, FUNCTION = "Other Place".noting)`,
+      'SELECT OPERATOR("Other Place".!!!) 1',
+    ],
+    [
+      'a cast',
+      `CREATE TYPE "Other Place".mood AS ENUM ('calm');
+       CREATE FUNCTION "Other Place".noting("Other Place".mood) RETURNS int RETURN ${OUTSIDE};
+       CREATE CAST ("Other Place".mood AS int) WITH FUNCTION "Other Place".noting`,
+      `SELECT 'calm'::"Other Place".mood::int`,
+    ],
+  ])('loses no write behind %s in the read itself', async (_, definitions, sql) => {
+    await query(
+      'main',
+      `CREATE SCHEMA "Other Place"; CREATE TABLE "Other Place".notes (); ${CATCHING} ${definitions}`,
+    );
+    const { read, together } = open();
+
+    for (let round = 0; round < 4; round++) await Promise.all(together((n) => read(n, sql)));
+    expect(await query('main', 'TABLE "Other Place".notes')).toHaveLength(4 * READS);
+  });
 });
 
 it('hear only their own notices', async () => {
