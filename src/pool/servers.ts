@@ -1,6 +1,7 @@
 import pLimit, { type Limit } from 'p-limit';
 import type { DatabaseConfig } from '../config/database-config';
-import { Endpoint, loginOf } from '../postgres/endpoint';
+import { Endpoint } from '../postgres/endpoint';
+import { loginOf } from '../postgres/login';
 import { serverOf } from './budget';
 import { ServerHealth, type WatchedLink } from './health';
 

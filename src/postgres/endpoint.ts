@@ -13,13 +13,6 @@ const REFUSES_OPTIONS = /unsupported startup parameter|command-line options/i;
 /** So that a thousand tenants behind one pooler give one warning. */
 const warned = new Set<string>();
 
-/** Equal for entries that log in alike. A pooler may choose the server by any of these. */
-export function loginOf(config: DatabaseConfig): string {
-  const { address, parameters } = config;
-  const { host, port, user, database } = address;
-  return JSON.stringify([host, port, user, database, parameters.options]);
-}
-
 /** What one login leads to. Each new connection finds that out before its first statement. */
 export class Endpoint {
   /** The identity that the server last reported. */

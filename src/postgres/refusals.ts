@@ -1,4 +1,5 @@
 import type { DatabaseConfig } from '../config/database-config';
+import { loginOf } from './login';
 import { hasSqlState, SQLSTATE } from './sqlstate';
 
 /** The functions are not there, not allowed, not supported, or not usable in the server's state. */
@@ -42,9 +43,4 @@ export class Refusals {
       this.#byLogin.delete(oldest);
     }
   }
-}
-
-/** Privileges on functions are a user's, in one database. */
-function loginOf({ address: { host, port, database, user } }: DatabaseConfig): string {
-  return JSON.stringify([host, port, database, user]);
 }

@@ -2,12 +2,12 @@ import type { Client } from 'pg';
 import type { DatabaseConfig } from '../../config/database-config';
 import { ConnectsToError, listNames } from '../../errors';
 import { withConnection } from '../../postgres/admin';
-import { quotedTable } from '../../postgres/names';
+import { isSameTable, quotedTable } from '../../postgres/names';
 import { allEntries } from '../all-entries';
 import type { Group } from './groups';
 import type { History, Migration, MigrationState } from './history';
 import { configuredHome } from '../admin/home-schema';
-import { findRecordTables, isSameTable, RECORD_COLUMNS, type RecordTable } from './record-tables';
+import { findRecordTables, RECORD_COLUMNS, type RecordTable } from './record-tables';
 import { findDirectories, runTimeShards } from '../tenants/run-time-shards';
 import type { Task } from '../task';
 

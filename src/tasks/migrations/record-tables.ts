@@ -1,5 +1,6 @@
 import type { Client } from 'pg';
 import type { DatabaseConfig } from '../../config/database-config';
+import { isSameTable } from '../../postgres/names';
 import { allEntries } from '../all-entries';
 import { metadataTableOf, migrationsTableOf } from '../app/app-options';
 import { configuredHome, homeSchema, searchedSchemas } from '../admin/home-schema';
@@ -19,10 +20,6 @@ export const RECORD_COLUMNS = {
 } as const;
 
 export type Orm = keyof typeof RECORD_COLUMNS;
-
-export function isSameTable(one: RecordTable, other: RecordTable): boolean {
-  return one.schema === other.schema && one.name === other.name;
-}
 
 /** Every table of the database that has the shape of an ORM's records, and that this user may read. */
 export async function findRecordTables(

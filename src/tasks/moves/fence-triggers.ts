@@ -1,11 +1,12 @@
 import { escapeIdentifier, escapeLiteral } from 'pg';
 import { isWhole, type ParentLink } from '../../directory/moves/tenant-table';
 import { digestOf } from '../../sharding/strategies/strategy';
+import { isSameTable } from '../../postgres/names';
 import type { Move } from './move';
 import type { Crossing } from './references';
 import { replicaIdentitiesOf } from './replica-identity';
 import type { Side } from './side';
-import { isOf, isSameTable, nameOn, onlyOn, type TenantTable } from './tenant-tables';
+import { isOf, nameOn, onlyOn, type TenantTable } from './tenant-tables';
 
 /** What one table needs for a move. */
 export interface TableTriggers {

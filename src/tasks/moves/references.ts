@@ -3,11 +3,11 @@ import { isWhole } from '../../directory/moves/tenant-table';
 import { columnNames } from '../../tables/catalogue';
 import type { TablePath } from '../../tables/description';
 import type { TableMap } from '../../tables/table-map';
+import { isSameTable } from '../../postgres/names';
 import type { Side } from './side';
 import {
   isNotOf,
   isOf,
-  isSameTable,
   matching,
   nameOn,
   onlyOn,

@@ -1,6 +1,7 @@
 import { isWhole } from '../../directory/moves/tenant-table';
 import { listNames } from '../../errors';
 import type { TableMap } from '../../tables/table-map';
+import { isSameTable } from '../../postgres/names';
 import type { DirectoryTask } from '../directory-task';
 import { samplesOnTarget } from './checks/samples';
 import { unfilledFaults } from './checks/unfilled';
@@ -13,7 +14,6 @@ import {
   catalogueOf,
   existsOn,
   isNotOf,
-  isSameTable,
   labelOf,
   onlyOn,
   type Catalogue,

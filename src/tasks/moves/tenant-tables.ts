@@ -39,10 +39,6 @@ export function labelOf({ schema, name }: TenantTable): string {
   return schema === null ? name : `${schema}.${name}`;
 }
 
-export function isSameTable(one: TenantTable, other: TenantTable): boolean {
-  return one.name === other.name && one.schema === other.schema;
-}
-
 export function nameOn({ home }: Side, { schema, name }: TenantTable): string {
   return quotedTable({ schema: schema ?? home, name });
 }

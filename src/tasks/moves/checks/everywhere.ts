@@ -1,5 +1,6 @@
+import { isSameTable } from '../../../postgres/names';
 import { hashOf, tally } from '../rows';
-import { existsOn, isSameTable, onlyOn, tenantTableOf } from '../tenant-tables';
+import { existsOn, onlyOn, tenantTableOf } from '../tenant-tables';
 import type { MoveCheck } from './plan';
 
 /**
