@@ -60,6 +60,25 @@ it("gives a CommonJS app's imports what its own compiler would", async () => {
   ]);
 });
 
+it.each(['commonjs', 'module'])('passes over server-only in a %s package', async (type) => {
+  const files = {
+    'package.json': { type },
+    'config/database.yml': { development },
+    'db.ts': `import 'server-only'; export const name = 'loaded';`,
+    'script.ts': `import { name } from './db.js'; export default () => name;`,
+  };
+  const installed = {
+    'node_modules/server-only/index.js': `throw new Error('Only for a server component.');`,
+  };
+
+  // Next.js resolves the import itself, so an app need not install the package.
+  for (const app of [newApp(files), newApp({ ...files, ...installed })]) {
+    expect((await app.json('run', 'script.ts', '-d', 'shard_one')).databases).toEqual([
+      { name: 'shard_one', ok: true, value: 'loaded' },
+    ]);
+  }
+});
+
 it('names a migration that cannot be loaded once, and the file that threw', async () => {
   const app = newApp({
     'config/database.yml': { development },
