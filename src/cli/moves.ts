@@ -4,6 +4,7 @@ import { directoryOf } from './directory';
 import { stayingLines } from './output/balance';
 import { mark, paint } from './output/colour';
 import { startMoveProgress } from './output/move-progress';
+import { counted } from './output/names';
 import { outcome } from './output/outcome';
 import { cell } from './output/table';
 
@@ -66,7 +67,7 @@ export async function cleanup(call: Call): Promise<Outcome> {
   const lines = [
     ...cleaned.map(({ key, shard, rows }) =>
       forget === undefined
-        ? `${cell(key)}: deleted ${rows} old rows from ${shard}`
+        ? `${cell(key)}: deleted ${counted(rows, 'old row')} from ${shard}`
         : `${cell(key)}: no longer waits for ${cell(shard)}`,
     ),
     ...failures.map(({ key, error }) => `${mark('error')} ${cell(key)}: ${cell(error)}`),
@@ -79,7 +80,7 @@ export async function cleanup(call: Call): Promise<Outcome> {
 
 function tableLine({ name, column, through, rows }: MovedTenant['tables'][number]): string {
   const keyless = through === undefined ? 'the whole table' : `through ${cell(through)}`;
-  return `${cell(name)}: ${rows} rows, ${column === null ? keyless : `by ${cell(column)}`}`;
+  return `${cell(name)}: ${counted(rows, 'row')}, ${column === null ? keyless : `by ${cell(column)}`}`;
 }
 
 function conclusionOf({ key, from, to, outcome: result, pausedMs }: MovedTenant): string {

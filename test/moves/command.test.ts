@@ -60,6 +60,16 @@ it('checks, moves and cleans up, and a migration and its dump pass over the fenc
   ]);
 }, 90_000);
 
+it('counts a single row in the singular', async () => {
+  const { run } = app();
+  await query('one', 'DELETE FROM notes WHERE id = 12');
+
+  const moved = await run('tenants:move', '1', '--to', 'two', '--offline');
+
+  expect(moved.stdout).toMatch(/^notes: 1 row, by tenant$/m);
+  expect((await run('tenants:cleanup')).stdout).toBe('1: deleted 1 old row from one\n');
+}, 90_000);
+
 it('makes a migration wait for a move, and refuses one after a move that was cut off', async () => {
   const { made, run } = app();
   await newProcess().moveUntil('switch', 1, 'two');
