@@ -5,6 +5,8 @@ import { fileURLToPath } from 'node:url';
 export interface SourceLine {
   readonly file: string;
   readonly line: number;
+  /** Tells calls apart in a minified file, which is one line. */
+  readonly column: number;
 }
 
 /** What a stack frame has to do with a call. */
@@ -14,7 +16,7 @@ type Kind = 'calls' | 'awaits' | 'foreign';
 const FRAMES = 60;
 /** Work that a listener starts may start more, for ever, and must not keep every stack before it. */
 const LONGEST_CHAIN = 8;
-const FRAME = /^\s*at (?:async )?(?:.*? \()?(.+?):(\d+):\d+\)?$/;
+const FRAME = /^\s*at (?:async )?(?:.*? \()?(.+?):(\d+):(\d+)\)?$/;
 const FOREIGN = /^node:|^eval at |<anonymous>|[\\/]node_modules[\\/]/;
 /** Prisma copies its runtime beside a generated client, outside node_modules. */
 const PRISMA_RUNTIME = /[\\/]runtime[\\/](client|library|(wasm|query_compiler)[\w.-]*)\.m?js$/;
@@ -57,7 +59,7 @@ export class CallSite {
     // The code that awaits a call need not be the code that made it.
     const found =
       (nearest && this.#kinds[nearest.at] !== 'awaits' ? nearest : this.#outer?.line) ?? nearest;
-    return (this.#found = found && { file: found.file, line: found.line });
+    return (this.#found = found && { file: found.file, line: found.line, column: found.column });
   }
 
   run<T>(fn: () => T): T {
@@ -74,8 +76,8 @@ export function currentLine(): SourceLine | undefined {
 function appLinesIn(stack: unknown): (SourceLine & { readonly at: number })[] {
   const [, ...frames] = (typeof stack === 'string' ? stack : '').split('\n');
   const lines = frames.flatMap((text, at) => {
-    const [, file, line] = FRAME.exec(text) ?? [];
-    return file ? { file: pathOf(file), line: Number(line), at } : [];
+    const [, file, line, column] = FRAME.exec(text) ?? [];
+    return file ? { file: pathOf(file), line: Number(line), column: Number(column), at } : [];
   });
   // The first frame is the constructor's. In a bundle with no source map, our lines cannot be told from the app's.
   const own = lines[0]?.file ?? '';

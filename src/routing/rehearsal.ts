@@ -49,12 +49,13 @@ export function refuse(topology: Rehearsing, apart: Apart, error: ConnectsToErro
   error.message = `After a split, this would fail. ${error.message}`;
   if (topology.rehearsal !== 'warn') throw error;
 
-  const { file, line } = currentLine() ?? {};
+  const { file, line, column } = currentLine() ?? {};
   const place = file ? `${file}:${line}` : undefined;
   const known = reported.get(topology) ?? new Set<string>();
   reported.set(topology, known);
-  if (known.has(place ?? error.message) || known.size >= MOST_PLACES) return;
-  known.add(place ?? error.message);
+  const site = place ? `${place}:${column}` : error.message;
+  if (known.has(site) || known.size >= MOST_PLACES) return;
+  known.add(site);
   const last = known.size === MOST_PLACES ? ' No further places will be reported.' : '';
   warn('CONNECTS_TO_REHEARSAL', `${place ?? 'At an unknown place'}: ${error.message}${last}`);
   channels.rehearsal.publish({ file, line, error });

@@ -458,6 +458,13 @@ describe('warn', () => {
     );
   });
 
+  it('reports each of two calls on one line, as in a minified file', async () => {
+    for (let round = 0; round < 2; round++)
+      await Promise.all([app.tasks.count(), app.db.query('SELECT FROM tasks')]);
+
+    expect(warnings).toHaveLength(2);
+  });
+
   it("reports a listener's own line", async () => {
     app.db.subscribers.push({
       listenTo: () => app.Task,
