@@ -57,7 +57,7 @@ export function isOutcomeUnknown(error: unknown): boolean {
 export function unreachable({ name }: DatabaseConfig, cause: Error & { code?: string }): Error {
   if (cause instanceof ConnectsToError) return cause;
   return new DatabaseUnavailableError(
-    `Could not connect to ${name}: ${cause.message || cause.code}. Check that the server is up, and the database's settings.`,
+    `Could not connect to ${name}: ${cause.message.replace(/\.$/, '') || cause.code}. Check that the server is up, and the database's settings.`,
     { cause },
   );
 }

@@ -37,6 +37,20 @@ describe('cleanup keeps the old rows', () => {
     ]);
   });
 
+  it('where its user may not set session_replication_role, and names the grant', async () => {
+    await open().move(1, 'two', { offline });
+    await query(
+      'one',
+      `CREATE ROLE cleaner LOGIN; GRANT ALL ON DATABASE one TO cleaner;
+       GRANT pg_read_all_data, pg_write_all_data TO cleaner`,
+    );
+
+    await expect(open({ one: { username: 'cleaner' } }).cleanUp()).rejects.toThrow(
+      "On one, deleting a tenant's rows needs SET on the parameter session_replication_role.",
+    );
+    expect(await ids('one')).toEqual([11, 12, 21, 22]);
+  });
+
   it('where a fence says that either end has lost the end of the move', async () => {
     const { move, cleanUp } = open();
     await move(1, 'two', { offline });

@@ -1,5 +1,6 @@
 import { pipeline } from 'node:stream/promises';
-import { ConnectsToError } from '../../errors';
+import { ConfigurationError, ConnectsToError } from '../../errors';
+import { hasSqlState, SQLSTATE } from '../../postgres/sqlstate';
 import { inTransaction } from '../admin/client';
 import type { Move } from './move';
 import type { Side } from './side';
@@ -63,9 +64,15 @@ export async function copyRows(move: Move, total: number): Promise<void> {
 }
 
 /** Each of `rows` is what follows DELETE FROM. */
-export function deleteRows({ client }: Side, rows: readonly string[]): Promise<number> {
+export function deleteRows({ client, shard }: Side, rows: readonly string[]): Promise<number> {
   return inTransaction(client, async (ask) => {
-    await ask(AS_REPLICA);
+    await ask(AS_REPLICA).catch((cause: unknown) => {
+      if (!hasSqlState(cause, SQLSTATE.insufficientPrivilege)) throw cause;
+      throw new ConfigurationError(
+        `On ${shard}, deleting a tenant's rows needs SET on the parameter session_replication_role. Grant that, or give the shard a role named tasks whose user is a superuser.`,
+        { cause },
+      );
+    });
     let count = 0;
     for (const some of rows) count += (await client.query(`DELETE FROM ${some}`)).rowCount ?? 0;
     return count;
