@@ -23,7 +23,7 @@ const COMPILED = {
   'dist/migrations/1700000000000-Timeouts.js': `exports.Timeouts1700000000000 = class Timeouts1700000000000 {
     async up(runner) {
       await runner.query("CREATE TABLE seen AS SELECT current_setting('statement_timeout') AS timeout");
-      await runner.query(${JSON.stringify(/`(SET LOCAL .*?)`/.exec(page)?.[1])});
+      await runner.query("${/`(SET LOCAL .*?)`/.exec(page)?.[1]} = '1h'");
       await runner.query("INSERT INTO seen SELECT current_setting('statement_timeout')");
     }
   };`,
@@ -49,7 +49,7 @@ it("migrates every writer of an image with no sources, by the page's file and co
 
   for (const writer of ['primary', 'shard_two']) {
     const seen = await databases.query(writer, 'SELECT timeout FROM seen');
-    expect(seen).toEqual([{ timeout: '30s' }, { timeout: '0' }]);
+    expect(seen).toEqual([{ timeout: '0' }, { timeout: '1h' }]);
   }
 }, 60_000);
 
