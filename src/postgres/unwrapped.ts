@@ -52,8 +52,8 @@ export function queryUnwrapped<Row extends QueryResultRow>(
  */
 export function detachedClient(client: Client, take: (query: object) => void): Client {
   const queue: object[] = [];
-  // dd-trace looks in these two for the query that it has just passed on.
-  const own = { _queryQueue: queue, _activeQuery: null as object | null };
+  // dd-trace looks in these for the query that it has just passed on. The real client's hold other callers' reads.
+  const own = { _queryQueue: queue, _sentQueryQueue: [], _activeQuery: null as object | null };
   const detached = Object.assign(Object.create(client) as Client, own, {
     _queryable: true,
     _ending: false,

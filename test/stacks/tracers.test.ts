@@ -27,7 +27,7 @@ interface Report {
   /** How many statements the pool with `prepared_statements` has prepared. */
   plans: number;
   /** What reads that arrived together saw, with a pipeline and without. */
-  crowds: number[][];
+  crowds: { seen: string[]; hasShared: boolean }[];
   spans: Span[];
 }
 
@@ -78,7 +78,8 @@ beforeAll(async () => {
     'app',
     `CREATE TABLE items (id int PRIMARY KEY); INSERT INTO items VALUES (0);
      CREATE FUNCTION add_item() RETURNS int LANGUAGE sql AS 'INSERT INTO items VALUES (-1) RETURNING id';
-     CREATE VIEW adding AS SELECT add_item()`,
+     CREATE VIEW adding AS SELECT add_item();
+     CREATE VIEW guard AS SELECT current_setting('transaction_read_only')::bool AS guarded`,
   );
   await databases.caughtUp();
 }, INSTALLING_MS);
@@ -216,8 +217,11 @@ describe.each<[agent: string, options: Record<string, unknown>, sent: RegExp]>([
     // On a busy machine, a read may be retried because the one ahead of it stalled.
     const answered = requests.map((name) => found[name]?.filter((line) => line !== `${SELECT}!`));
 
-    expect(report.crowds).toEqual(Array(2).fill([1, 2, 3, 4, 5, 6]));
-    expect(requests.length).toBeGreaterThan(30);
+    expect(report.crowds).toEqual([
+      { seen: ['1,2,3,4,5,6'], hasShared: true },
+      { seen: ['1,2,3,4,5,6'], hasShared: false },
+    ]);
+    expect(requests.length).toBe(120);
     expect(answered).toEqual(requests.map(() => [SELECT]));
   });
 

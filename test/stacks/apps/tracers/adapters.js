@@ -81,24 +81,23 @@ const named = async (n) =>
 const streamed = (sql, values) =>
   withClient((client) => client.query(new QueryStream(sql, values)).toArray());
 
-/** Reads that arrive together, each in a request of its own, until some share a session or none does. */
-async function crowd(role, { raw }, isDone) {
-  const numbers = [1, 2, 3, 4, 5, 6];
-  const sql =
-    "SELECT current_setting('app.n')::int AS n, pg_backend_pid() AS pid FROM items WHERE id = 0";
-  const together = (work) => Promise.all(numbers.map(work));
+/** Rounds of reads that arrive together, each in a request of its own. Only a shared read runs read-only. */
+async function crowd(role, { raw }) {
+  const sql = "SELECT current_setting('app.n')::int AS n, guarded FROM guard, items WHERE id = 0";
+  const together = (work) => Promise.all([1, 2, 3, 4, 5, 6].map(work));
   await agent.inRequest('crowd', () => together(() => transaction(() => raw('SELECT 1'))));
-  for (let round = 0; ; round++) {
+  const rounds = [];
+  for (let round = 0; round < 10; round++) {
+    const read = (n) => connectedTo({ variables: { 'app.n': n } }, () => raw(sql));
     const rows = await together((n) =>
-      agent.inRequest(
-        `crowd ${role} ${round} ${n}`,
-        async () => (await connectedTo({ variables: { 'app.n': n } }, () => raw(sql)))[0],
-      ),
+      agent.inRequest(`crowd ${role} ${round} ${n}`, () => read(n)),
     );
-    const seen = rows.map(({ n }) => n);
-    if (seen.join() !== numbers.join() || isDone(new Set(rows.map(({ pid }) => pid)).size, round))
-      return seen;
+    rounds.push(rows.flat());
   }
+  return {
+    seen: [...new Set(rounds.map((rows) => rows.map(({ n }) => n).join()))],
+    hasShared: rounds.flat().some(({ guarded }) => guarded),
+  };
 }
 
 async function main() {
@@ -134,11 +133,8 @@ async function main() {
   );
   // On a busy machine no read proves quick.
   QuickReads.prototype.has = () => true;
-  const inCrowd = (role, isDone) => connectedTo({ role }, () => crowd(role, app.typeorm, isDone));
-  const crowds = [
-    await inCrowd('pipelined', (sessions) => sessions <= 3),
-    await inCrowd('apart', (sessions, round) => sessions === 6 && round > 3),
-  ];
+  const inCrowd = (role) => connectedTo({ role }, () => crowd(role, app.typeorm));
+  const crowds = [await inCrowd('pipelined'), await inCrowd('apart')];
   await agent.inRequest('health', () => handler.health());
   const plans = await connectedTo({ role: 'prepared' }, () =>
     agent.inRequest('plans', () => app.pg.raw('SELECT name FROM pg_prepared_statements')),
