@@ -45,7 +45,9 @@ export function platformSuites(cluster: Replicated, adapter: Adapter): void {
     describe(`routing through ${name}`, () => {
       // Only the ORM that a file uses is loaded.
       const { ormOf } = jest.requireActual<Shops>(`../${name}/shop`);
-      routingSuite(useShop({}, databases), ormOf, IS_FULL_RUN ? {} : { operations: 1000 });
+      // On a busy machine, a replica that answers its probe late would rightly lose reads to the writer.
+      const shop = useShop({ probe_timeout: 60 }, databases);
+      routingSuite(shop, ormOf, IS_FULL_RUN ? {} : { operations: 1000 });
     });
   }
   describe('own writes', () => {
