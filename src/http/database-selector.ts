@@ -4,6 +4,7 @@ import type { ConnectionHandler } from '../connections/connection-handler';
 import { runInFrame, type Frame } from '../context/frame';
 import { beforeHeaders } from './held-response';
 import { extendRequest, rawOf, type AnyRequest, type Middleware } from './request-frame';
+import { notePeek } from './resolve-frame';
 import { fail } from './respond';
 import { roleChooser, type DatabaseSelectorOptions } from './role-choice';
 import { serializeCookie, type Issued } from './token-carrier';
@@ -23,6 +24,7 @@ export function databaseSelector<Request extends AnyRequest = AnyRequest>(
   options: DatabaseSelectorOptions<Request>,
 ): Middleware<Request> {
   const roles = roleChooser(handler, options);
+  notePeek(handler, roles.peek);
 
   return (request, response, next) => {
     let frame: Frame;

@@ -7,6 +7,7 @@ import { Session } from '../sessions/session';
 import { requestFrom, setCookies, type AmbientRequest } from './ambient-request';
 import { answerTo } from './answer';
 import { finishResponse } from './fetch-response';
+import { frameOfResolve } from './resolve-frame';
 import { roleChooser, type DatabaseSelectorOptions, type RequestToken } from './role-choice';
 import { Refusal, shardChooser, type ShardSelectorOptions } from './shard-choice';
 
@@ -52,7 +53,6 @@ export function fetchSelector(
   checkFetchSelector(options);
   const chooseShard = options.shardSelector && shardChooser(handler, options.shardSelector);
   const roles = options.databaseSelector && roleChooser(handler, options.databaseSelector);
-  const hasStore = options.databaseSelector?.store !== undefined;
 
   function startFrame(): Frame {
     const outer = currentFrame();
@@ -64,26 +64,16 @@ export function fetchSelector(
     return deriveFrame(outer, { session });
   }
 
-  /** A store may be on the tenant's shard, so `resolve` runs before it is read and assumes a write. */
-  function frameOfResolve(start: Frame): Frame {
-    if (!hasStore) return start;
-    const session = start.session.nest();
-    session.assumeWrite();
-    return deriveFrame(start, { session });
-  }
-
   async function select(request: Request, start: Frame): Promise<Selection> {
-    // `resolve` may look up what its client has just written, as after a sign-up.
-    const carried = hasStore ? undefined : roles?.follow(request, start.session);
     const choice = chooseShard
-      ? await runInFrame(frameOfResolve(start), () => chooseShard(request))
+      ? await runInFrame(frameOfResolve(start, request, roles?.peek), () => chooseShard(request))
       : {};
     if (choice instanceof Refusal) throw errorOf(choice);
     const onShard = frameFor(choice, start);
     if (!roles) return { frame: onShard, token: undefined };
     const role = runInFrame(onShard, () => roles.roleOf(request));
     const frame = frameFor({ role }, onShard);
-    const token = carried ?? runInFrame(frame, () => roles.follow(request, frame.session));
+    const token = runInFrame(frame, () => roles.follow(request, frame.session));
     await token.loading;
     return { frame, token };
   }

@@ -6,6 +6,7 @@ import type { Session } from '../sessions/session';
 import { ConfigurationError } from '../errors';
 import type { AnyRequest } from './request-frame';
 import type { HttpRequest } from './request-parts';
+import type { PeekTokens } from './resolve-frame';
 import { TokenCarrier, type CookieOptions, type Issued } from './token-carrier';
 import { StoredTokens, type TokenStore } from './token-store';
 
@@ -38,6 +39,8 @@ export interface RequestToken {
 
 export interface RoleChooser<Request> {
   roleOf(request: Request): string;
+  /** Does not read a store, which may be on the shard that has yet to be chosen. */
+  readonly peek: PeekTokens;
   /** Makes the session follow the client's token. */
   follow(request: Request, session: Session): RequestToken;
 }
@@ -71,6 +74,7 @@ export function roleChooser<Request extends HttpRequest>(
     roleOf: (request) =>
       options.role?.(request) ??
       (READING_METHODS.has(request.method ?? '') ? 'reading' : 'writing'),
+    peek: (request) => (keeper instanceof TokenCarrier ? keeper.read(request).tokens : undefined),
     follow(request, session): RequestToken {
       session.stateDelay(delay);
       session.owesToken = true;

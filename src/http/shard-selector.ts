@@ -2,6 +2,7 @@ import { andThen } from '../and-then';
 import type { ConnectionHandler } from '../connections/connection-handler';
 import { runInFrame, type Frame } from '../context/frame';
 import { extendRequest, frameOf, type AnyRequest, type Middleware } from './request-frame';
+import { frameOfResolve, peekOf } from './resolve-frame';
 import { fail, respond } from './respond';
 import { Refusal, shardChooser, type ShardChoice, type ShardSelectorOptions } from './shard-choice';
 
@@ -40,10 +41,13 @@ export function selecting<Request extends object>(
   return (request, response, next) => {
     const proceed = (frame: Frame | undefined): void => frame && runInFrame(frame, next);
     const failed = (error: unknown): void => fail(response, next, error);
-    runInFrame(frameOf(request, response), () => {
+    const start = frameOf(request, response);
+    runInFrame(start, () => {
       let frame: Frame | undefined | Promise<Frame | undefined>;
       try {
-        frame = andThen(choose(request), (choice) => apply(choice, request, response));
+        const ofResolve = frameOfResolve(start, request, peekOf(handler));
+        const choosing = runInFrame(ofResolve, () => choose(request));
+        frame = andThen(choosing, (choice) => apply(choice, request, response));
       } catch (error) {
         return failed(error);
       }

@@ -7,12 +7,13 @@ import compression from 'compression';
 import {
   ConfigurationError,
   connectedTo,
+  ConnectsTo,
   currentRole,
   transaction,
   withSession,
   writeToken,
 } from 'connects-to';
-import { databaseSelector, type DatabaseSelectorOptions } from 'connects-to/http';
+import { databaseSelector, shardSelector, type DatabaseSelectorOptions } from 'connects-to/http';
 import { createPool } from 'connects-to/pg';
 import express from 'express';
 import { Hono } from 'hono';
@@ -86,6 +87,47 @@ describe.each(SERVERS)('on %s', (_name, serve) => {
       expect(await get(url)).toEqual(STALE);
     },
   );
+
+  describe('after a shardSelector whose resolve reads from a replica', () => {
+    const Shop = ConnectsTo({ shards: { one: { writing: 'primary' } } })(class Shop {});
+    const Account = ConnectsTo({
+      database: { writing: 'primary', reading: 'replica' },
+      defaultRole: 'auto',
+    })(class Account {});
+
+    async function signUp(options: DatabaseSelectorOptions, other?: DatabaseSelectorOptions) {
+      const handler = db.newHandler();
+      const accounts = createPool(handler, Account);
+      const resolve = async () => (await read(accounts)).rows === 1 && 'one';
+      const skip = ({ url }: { url?: string }) => url === '/write';
+      const shards = shardSelector(handler, { resolve, skip, for: Shop });
+      const url = await serve([shards, databaseSelector(handler, options)], route);
+      if (other) databaseSelector(handler, other);
+      return { url, cookie: cookieOf(await post(`${url}/write`)) };
+    }
+
+    it('finds a new tenant for the client that made it, and leaves others on the replica', async () => {
+      const { url, cookie } = await signUp({ secret: 'new' });
+
+      expect(await get(url, { cookie })).toEqual(FRESH);
+      expect((await fetch(url)).status).toBe(404);
+    });
+
+    it('finds it before a store is read', async () => {
+      let token: string | undefined;
+      const { url } = await signUp({
+        store: { get: () => token, set: (_request, given) => void (token = given) },
+      });
+
+      expect(await get(url)).toEqual(FRESH);
+    });
+
+    it('finds it when the handler has another selector, with another secret', async () => {
+      const { url, cookie } = await signUp({ secret: 'new' }, { secret: 'other' });
+
+      expect(await get(url, { cookie })).toEqual(FRESH);
+    });
+  });
 
   it.each(['/', '/roll-back'])('sets no cookie after posting %s', async (path) => {
     const { headers } = await post((await serve([selector()], route)) + path);
