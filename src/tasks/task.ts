@@ -88,6 +88,8 @@ export class Task {
   /** Every database that takes tasks, selected or not. */
   all: readonly DatabaseConfig[];
   selected: readonly DatabaseConfig[] = [];
+  /** False if `--database` names only configured entries. Then it has no `directories`. */
+  listsTenants = false;
   /** The databases that hold a directory. */
   directories: readonly DatabaseConfig[] = [];
   /**
@@ -242,6 +244,18 @@ export class Task {
     });
   }
 
+  /** The databases that hold a directory now. It warns of any that could not be queried. */
+  findDirectories(): Promise<DatabaseConfig[]> {
+    return findDirectories(this, ({ name, databaseTasks }, error) => {
+      // The task itself reports any database that it selects.
+      if (databaseTasks && this.options.database === undefined) return;
+      this.warn(
+        'CONNECTS_TO_DIRECTORY_UNREACHED',
+        `If ${name} holds a directory, its tenants are left out. ${error.message}`,
+      );
+    });
+  }
+
   async #findDatabases(announce?: (task: Task) => Promise<void>): Promise<this> {
     this.#warnOfTwins();
     // Loading the entities registers their classes, which may have directories or run-time shards.
@@ -272,15 +286,8 @@ export class Task {
   }
 
   async #addRunTimeShards(announce?: (task: Task) => Promise<void>): Promise<void> {
-    const unreached = ({ name, databaseTasks }: DatabaseConfig, error: Error): void => {
-      // The task itself reports any database that it selects.
-      if (databaseTasks && this.options.database === undefined) return;
-      warn(
-        'CONNECTS_TO_DIRECTORY_UNREACHED',
-        `If ${name} holds a directory, its tenants are left out. ${error.message}`,
-      );
-    };
-    this.directories = await findDirectories(this, unreached);
+    this.listsTenants = true;
+    this.directories = await this.findDirectories();
     await announce?.(this);
     for (const found of await runTimeShards(this, this.directories))
       this.runTime.set(found.config.name, found);

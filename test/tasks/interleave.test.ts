@@ -9,6 +9,8 @@ import { until } from '../support/until';
 const NAMES = ['one', 'two', 'three'];
 const { settings, query, ids } = useDatabases(NAMES);
 const root = __dirname;
+const WAITING =
+  "SELECT FROM pg_stat_activity WHERE datname = current_database() AND wait_event_type = 'Lock'";
 
 function group(names: string[], more: Record<string, DatabaseSettings> = {}) {
   const test = { ...Object.fromEntries(names.map((name) => [name, settings(name)])), ...more };
@@ -78,9 +80,7 @@ it('passes the ids that one shard gives out while the task waits for it', async 
   try {
     await writer.query('BEGIN; INSERT INTO item (n) VALUES (1)');
     const run = interleaveSequences(group(NAMES), { root });
-    const waiting =
-      "SELECT FROM pg_stat_activity WHERE datname = current_database() AND wait_event_type = 'Lock'";
-    await until(async () => (await query('two', waiting)).length > 0);
+    await until(async () => (await query('two', WAITING)).length > 0);
     expect((await interleaveSequences(group(NAMES), { root })).databases[0]?.error).toMatch(
       'Another run',
     );
@@ -90,6 +90,40 @@ it('passes the ids that one shard gives out while the task waits for it', async 
   } finally {
     await writer.end();
   }
+  await expectNewIdsUnique(NAMES);
+});
+
+it('takes in a table that a shard gains while the task waits', async () => {
+  await query('three', 'DROP TABLE item');
+  const blocker = new Client({ ...settings('two'), user: settings('two').username });
+  await blocker.connect();
+  await blocker.query('BEGIN; LOCK TABLE item');
+  const run = interleaveSequences(group(['three', 'two']), { root, concurrency: 1 });
+  try {
+    await until(async () => (await query('two', WAITING)).length > 0);
+    await query('three', 'CREATE TABLE item (id serial PRIMARY KEY, n int)');
+  } finally {
+    await blocker.end();
+  }
+  expect((await run).ok).toBe(true);
+  await expectNewIdsUnique(['two', 'three']);
+});
+
+it('is not taken as finished if it stops before every shard has passed the new one', async () => {
+  await interleaveSequences(group(['one', 'two']), { root });
+  await insert('three', 900);
+  const writer = new Client({ ...settings('two'), user: settings('two').username });
+  await writer.connect();
+  try {
+    await writer.query('BEGIN; INSERT INTO item (n) VALUES (1)');
+    const run = interleaveSequences(group(NAMES), { root });
+    const stop = WAITING.replace('SELECT', 'SELECT pg_terminate_backend(pid)');
+    await until(async () => (await query('two', stop)).length > 0);
+    expect((await run).ok).toBe(false);
+  } finally {
+    await writer.end();
+  }
+  await interleaveSequences(group(NAMES), { root });
   await expectNewIdsUnique(NAMES);
 });
 

@@ -1,7 +1,6 @@
 import { afterEach, beforeEach, expect, it } from '@jest/globals';
-import { byDirectory, ConnectionHandler, ConnectsTo } from 'connects-to';
+import { ConnectionHandler, ConnectsTo } from 'connects-to';
 import {
-  createTenant,
   doctor,
   dumpSchema,
   interleaveSequences,
@@ -23,11 +22,11 @@ const options = () => ({ root: app.root, database: 'shard_*' });
 const shards = { one: { writing: 'shard_1' }, two: { writing: 'shard_2' } };
 
 /** How far apart its ids are, and how many slots the shards have between them. */
-async function spreadOf(name: string, places = SHARDS.map((shard) => [shard, 'public'])) {
+async function spreadOf(name: string) {
   const ids: number[][] = [];
-  for (const [shard, schema] of places) {
-    const sql = `INSERT INTO ${schema}.${name} (tenant) VALUES ('a'), ('a') RETURNING id`;
-    ids.push((await app.query(shard!, sql)).map(({ id }) => Number(id)));
+  for (const shard of SHARDS) {
+    const sql = `INSERT INTO ${name} (tenant) VALUES ('a'), ('a') RETURNING id`;
+    ids.push((await app.query(shard, sql)).map(({ id }) => Number(id)));
   }
   const step = ids[0]![1]! - ids[0]![0]!;
   return { step, slots: new Set(ids.map(([id]) => id! % step)).size };
@@ -110,22 +109,10 @@ it('gives a slot to a shard that is prepared or loaded later', async () => {
   expect(await spreadOf('skipped')).toEqual({ step: 1, slots: 1 });
 });
 
-it('gives a slot to each of two tenants that are made at once', async () => {
+it('interleaves a table again when a migration has dropped and created it', async () => {
   await interleave();
-  const Tenant = ConnectsTo({ shards, shardBy: byDirectory({ database: 'primary' }) })(class {});
-  const handler = new ConnectionHandler(app.configurations());
-  handlers.push(handler);
-  const names = ['acme', 'bolt'];
-  await Promise.all(
-    names.map((name) =>
-      createTenant(handler, Tenant, name, {
-        root: app.root,
-        template: 'shard_1',
-        schema: true,
-        name,
-      }),
-    ),
-  );
-  const places = [...SHARDS.map((one) => [one, 'public']), ...names.map((one) => ['shard_1', one])];
-  expect(await spreadOf('first', places)).toEqual({ step: 8, slots: 4 });
+  app.add(2, ['DROP TABLE first, skipped', table('first'), table('skipped')]);
+  await migrate(app.configurations(), options());
+  expect(await spreadOf('first')).toEqual({ step: 8, slots: 2 });
+  expect(await spreadOf('skipped')).toEqual({ step: 1, slots: 1 });
 });

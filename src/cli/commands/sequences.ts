@@ -1,4 +1,4 @@
-import type { Interleaved } from '../../tasks/sequences/interleave';
+import type { Interleaved } from '../../tasks/sequences/interleaving';
 import { listFlag, numberFlag, type Command } from '../command';
 
 export const SEQUENCE_COMMANDS: readonly Command[] = [

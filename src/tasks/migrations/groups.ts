@@ -48,9 +48,7 @@ export class Groups {
   }
 
   async of(config: DatabaseConfig): Promise<Group> {
-    const strangers = await (this.#strangers ??= this.#findStrangers());
-    const keyOf = (one: DatabaseConfig): string =>
-      strangers.has(one.name) ? OTHERS : this.#paths.keyOf(one);
+    const keyOf = await this.#keys();
     const key = keyOf(config);
     let group = this.#loaded.get(key);
     if (!group) {
@@ -64,6 +62,17 @@ export class Groups {
     return await group;
   }
 
+  /** Those of `others` that belong in the group of `config`. It loads no group. */
+  async beside(
+    config: DatabaseConfig,
+    others: readonly DatabaseConfig[],
+  ): Promise<DatabaseConfig[]> {
+    if (others.length === 0) return [];
+    const keyOf = await this.#keys();
+    const key = keyOf(config);
+    return others.filter((other) => keyOf(other) === key);
+  }
+
   /** The migrations that the app's DataSource lists, whether or not a group has them. */
   async ofApp(): Promise<TypeormMigration[]> {
     if (itemsOf(this.#task.app.migrations).length === 0) return [];
@@ -74,6 +83,11 @@ export class Groups {
   async loadSelected(): Promise<this> {
     for (const config of this.#task.selected) await this.of(config);
     return this;
+  }
+
+  async #keys(): Promise<(config: DatabaseConfig) => string> {
+    const strangers = await (this.#strangers ??= this.#findStrangers());
+    return (config) => (strangers.has(config.name) ? OTHERS : this.#paths.keyOf(config));
   }
 
   async #findStrangers(): Promise<ReadonlySet<string>> {

@@ -15,23 +15,41 @@ export function highestOf(copies: Copies): bigint {
 /**
  * The slot of each copy, by its identity: its ids modulo the stride. Slots are stored nowhere but
  * in the sequences. If a dump or a clone has put two in one slot, the one that is further ahead
- * keeps it. Call `checkRoom` first.
+ * keeps it. `unfinished` has the copies of tenants that are being created. They yield to the rest,
+ * and the one that is among `copies` also yields to those that are not, which nothing else may alter.
  */
-export function assignSlots(copies: Copies, stride: bigint): Map<string, bigint> {
+export function assignSlots(
+  copies: Copies,
+  stride: bigint,
+  unfinished: readonly ListedSequence[],
+): Map<string, bigint> {
+  const identitiesOf = (some: readonly ListedSequence[]): Set<string> =>
+    new Set(some.map(({ identity }) => identity));
+  const [ours, building] = [identitiesOf(copies), identitiesOf(unfinished)];
   const slots = new Map<string, bigint>();
   const taken = new Set<bigint>();
-  const take = ({ identity }: Sequence, slot: bigint): void => {
+  const take = ({ identity }: ListedSequence, slot: bigint): void => {
     slots.set(identity, slot);
     taken.add(slot);
   };
-  const claimants = copies
-    .filter(({ increment }) => increment === stride)
-    .sort((a, b) => Number(b.last - a.last) || Number(b.isUsed) - Number(a.isUsed));
-  for (const copy of claimants) {
+  const claimants = [
+    ...copies
+      .filter(({ identity }) => !building.has(identity))
+      .sort((a, b) => Number(b.last - a.last) || Number(b.isUsed) - Number(a.isUsed)),
+    ...unfinished.filter(({ identity }) => !ours.has(identity)),
+    ...copies.filter(({ identity }) => building.has(identity)),
+  ];
+  for (const copy of claimants.filter(({ increment }) => increment === stride)) {
     if (!taken.has(slotOf(copy.last, stride))) take(copy, slotOf(copy.last, stride));
   }
+  const homeless = copies.filter(({ identity }) => !slots.has(identity));
+  if (taken.size + homeless.length > stride) {
+    throw new ConfigurationError(
+      `A stride of ${stride} has no room for ${taken.size + homeless.length} databases. Give a larger --stride.`,
+    );
+  }
   let free = 1n;
-  for (const copy of copies.filter(({ identity }) => !slots.has(identity))) {
+  for (const copy of homeless) {
     while (taken.has(slotOf(free, stride))) free++;
     take(copy, slotOf(free, stride));
   }
@@ -78,12 +96,11 @@ export function hasRoom(most: bigint, highest: bigint, stride: bigint): boolean 
   return (most - highest) / stride >= FEWEST_IDS_LEFT;
 }
 
-/** Whether an earlier run finished with all of them, and nothing has disturbed that. */
-export function areSettled(copies: Copies, stride: bigint): boolean {
-  const isSettled = ({ increment, start, least, last }: Sequence): boolean =>
-    increment === stride && start > least && last >= start && slotOf(last - start, stride) === 0n;
-  const slots = new Set(copies.map(({ last }) => slotOf(last, stride)));
-  return copies.every(isSettled) && slots.size === copies.length;
+/** Whether an earlier run finished with it in that slot, and nothing has disturbed that. */
+export function isSettled(copy: Sequence, stride: bigint, slot: bigint): boolean {
+  const { increment, start, least, last } = copy;
+  const isInSlot = slotOf(start, stride) === slot && slotOf(last, stride) === slot;
+  return increment === stride && start > least && last >= start && isInSlot;
 }
 
 export function checkRoom(copies: Copies, stride: bigint, isStrideGiven: boolean): void {
@@ -92,11 +109,6 @@ export function checkRoom(copies: Copies, stride: bigint, isStrideGiven: boolean
     if (!isStrideGiven && increment !== 1n && increment !== stride) {
       throw new ConfigurationError(
         `The sequence ${name} steps by ${increment}. Give --stride ${increment} to keep that, another to change it, or --skip ${name}.`,
-      );
-    }
-    if (copies.length > stride) {
-      throw new ConfigurationError(
-        `A stride of ${stride} has no room for ${copies.length} databases. Give a larger --stride.`,
       );
     }
     if (!hasRoom(most, highest, stride)) {

@@ -136,23 +136,19 @@ async function mostDirect(
   return first;
 }
 
-/** The shards that are ready, in these directories and in the handler's other sources. */
+/**
+ * The shards that are ready, in these directories and in the handler's other sources. Those that
+ * are `listed` already are left out, and keep their names.
+ */
 export async function runTimeShards(
   known: Known,
   directories: readonly DatabaseConfig[],
+  listed: readonly RunTimeShard[] = [],
 ): Promise<RunTimeShard[]> {
   const { topology, identities } = known;
   const found: Found[] = [];
   for (const directory of directories) {
-    const rows = await readOn(known, directory, (ask) =>
-      ask(
-        `SELECT jsonb_strip_nulls(to_jsonb(shards)) AS row FROM connects_to.shards
-          WHERE state = 'ready' AND coalesce(database, schema) IS NOT NULL ORDER BY name`,
-      ),
-    );
-    for (const site of rows.map(
-      ({ row }) => row as ShardSite & { kind: string; tenant?: string },
-    )) {
+    for (const site of await sitesIn(known, directory, 'ready')) {
       const managers = topology.managers.filter((manager) => {
         const store = storeOf(manager);
         return store?.kind === site.kind && identities.areOne(store.database.config, directory);
@@ -164,7 +160,41 @@ export async function runTimeShards(
     }
   }
   for (const manager of topology.managers) found.push(...(await suppliedTo(topology, manager)));
-  return await namedApart(known, found);
+  return await namedApart(known, found, listed);
+}
+
+/** The shards that are being created. One may not exist yet, or be left over from a crash. */
+export async function unfinishedShards(
+  known: Known,
+  directories: readonly DatabaseConfig[],
+): Promise<DatabaseConfig[]> {
+  const configs: DatabaseConfig[] = [];
+  for (const directory of directories) {
+    for (const site of await sitesIn(known, directory, 'creating')) {
+      try {
+        configs.push(taskConfigOf(known.topology, site));
+      } catch (error) {
+        // A leftover's template may have left the configuration.
+        if (!(error instanceof ConfigurationError)) throw error;
+      }
+    }
+  }
+  return configs;
+}
+
+async function sitesIn(
+  known: Known,
+  directory: DatabaseConfig,
+  state: 'creating' | 'ready',
+): Promise<(ShardSite & { kind: string; tenant?: string })[]> {
+  const rows = await readOn(known, directory, (ask) =>
+    ask(
+      `SELECT jsonb_strip_nulls(to_jsonb(shards)) AS row FROM connects_to.shards
+        WHERE state = $1 AND coalesce(database, schema) IS NOT NULL ORDER BY name`,
+      [state],
+    ),
+  );
+  return rows.map(({ row }) => row as ShardSite & { kind: string });
 }
 
 function recordedConfigOf(
@@ -188,10 +218,12 @@ function recordedConfigOf(
 async function namedApart(
   { topology, identities }: Known,
   found: readonly Found[],
+  listed: readonly RunTimeShard[],
 ): Promise<RunTimeShard[]> {
   const holders = new Map<string, Pick<RunTimeShard, 'config' | 'schema'>>();
   for (const config of topology.configurations.configsFor({ includeHidden: true }))
     holders.set(config.name, { config: config.isPostgres ? topology.redirected(config) : config });
+  for (const shard of listed) holders.set(shard.config.name, shard);
   const isRival = async (name: string, { config, schema }: RunTimeShard): Promise<boolean> => {
     const holder = holders.get(name);
     if (!holder) return false;

@@ -112,7 +112,7 @@ export async function createTenant(
     });
     if (shard !== undefined) return { key, shard, created: false, applied: [], seeded: false };
 
-    let built: Awaited<ReturnType<typeof buildTenant>>;
+    let built: Built;
     try {
       built = await buildTenant(run, client, key, site, options.seed);
       if (site.schema === undefined) {
@@ -138,10 +138,9 @@ export async function createTenant(
       ]);
     });
     run.link.changed({ key });
-    // A tenant that was being made at the same time could not be seen, and may have taken the same
-    // slot.
-    if (built.isInterleaved) await interleaveTenant(run, site);
-    return { key, shard: site.name, created: true, applied: built.applied, seeded: built.seeded };
+    // A run that interleaved the group meanwhile left this tenant alone, since it was not ready.
+    await interleaveTenant(run, site);
+    return { key, shard: site.name, created: true, ...built };
   });
 }
 

@@ -1,0 +1,228 @@
+import { afterEach, beforeEach, expect, it } from '@jest/globals';
+import {
+  byDirectory,
+  ConnectionHandler,
+  ConnectsTo,
+  DatabaseConfigurations,
+  type DatabaseSettings,
+} from 'connects-to';
+import {
+  createTenant,
+  doctor,
+  interleaveSequences,
+  migrate,
+  prepareDatabases,
+  resetDatabases,
+  type Script,
+} from 'connects-to/tasks';
+import { Client } from 'pg';
+import { freePort } from '../cluster';
+import { gate } from '../support/gate';
+import { until } from '../support/until';
+import { useWarnings } from '../support/warnings';
+import { NAMES, useTypeormApp } from './typeorm-app';
+
+const app = useTypeormApp();
+const warnings = useWarnings();
+const ends: (() => Promise<unknown>)[] = [];
+afterEach(() => Promise.all(ends.splice(0).map((end) => end())));
+
+const TENANTS = ['acme', 'bolt', 'core'];
+const shards = { one: { writing: 'shard_1' } };
+const WAITING =
+  "FROM pg_stat_activity WHERE datname = current_database() AND wait_event_type = 'Lock'";
+const table = (name: string) => `CREATE TABLE ${name} (id serial PRIMARY KEY)`;
+const options = (database = 'shard_*') => ({ root: app.root, database });
+const interleave = (configurations = app.configurations(), database?: string, stride = 8) =>
+  interleaveSequences(configurations, { ...options(database), stride });
+const hidden = (name: string) => ({
+  [name]: { ...app.settings(name), migrations_paths: 'db/shards', database_tasks: false },
+});
+
+beforeEach(async () => {
+  for (const name of NAMES)
+    await app.query(name, `DROP SCHEMA IF EXISTS connects_to, ${TENANTS.join()} CASCADE`);
+  app.add(1, table('item'));
+  await migrate(app.configurations(), options());
+});
+
+/** Makes a schema in shard_1, from a handler of its own, as another process would. */
+async function create(name: string, seed?: Script, more: Record<string, DatabaseSettings> = {}) {
+  const Tenant = ConnectsTo({ shards, shardBy: byDirectory({ database: 'primary' }) })(class {});
+  const handler = new ConnectionHandler(app.configurations({}, more));
+  ends.push(() => handler.close());
+  const template = 'shard_1';
+  await createTenant(handler, Tenant, name, { root: app.root, template, schema: true, name, seed });
+}
+
+/** Starts a tenant, and resolves while its seed has inserted a row and waits for `finish`. */
+async function holdInSeed(name: string, more?: Record<string, DatabaseSettings>) {
+  const [seeded, released] = [gate(), gate()];
+  let id = 0;
+  const seed: Script = async ({ query }) => {
+    id = (await query<{ id: number }>('INSERT INTO item DEFAULT VALUES RETURNING id'))[0]!.id;
+    seeded.open();
+    await released.opened;
+  };
+  const made = create(name, seed, more);
+  const finish = () => (released.open(), made);
+  ends.push(finish);
+  await Promise.race([seeded.opened, made]);
+  return { id, finish };
+}
+
+/** Runs SQL in a transaction that stays open until the returned function is called. */
+async function hold(database: string, sql: string) {
+  const client = new Client({ ...app.settings(database), user: app.settings(database).username });
+  await client.connect();
+  await client.query(`BEGIN; ${sql}`);
+  let ended: Promise<void> | undefined;
+  const end = () => (ended ??= client.end());
+  ends.push(end);
+  return end;
+}
+
+async function expectApart(places: string[], name = 'item', stride = 8) {
+  const ids: number[][] = [];
+  for (const place of places) {
+    const [database, schema] = TENANTS.includes(place) ? ['shard_1', place] : [place, 'public'];
+    const sql = `INSERT INTO ${schema}.${name} SELECT FROM generate_series(1, 2) RETURNING id`;
+    ids.push((await app.query(database, sql)).map(({ id }) => Number(id)));
+  }
+  expect(ids.map(([first, second]) => second! - first!)).toEqual(places.map(() => stride));
+  expect(new Set(ids.map(([id]) => id! % stride)).size).toBe(places.length);
+}
+
+it('gives a slot to each of several tenants that are made at once', async () => {
+  await interleave();
+  await Promise.all(TENANTS.map((name) => create(name)));
+  await expectApart(['shard_1', 'shard_2', ...TENANTS]);
+  expect(warnings).toEqual([]);
+});
+
+it('still knows the group as interleaved after a run that stopped halfway', async () => {
+  await interleave();
+  await create('acme');
+  const release = await hold('shard_1', 'INSERT INTO acme.item DEFAULT VALUES');
+  const bolt = holdInSeed('bolt');
+  const stop = `SELECT pg_terminate_backend(pid) ${WAITING}`;
+  await until(async () => (await app.query('shard_1', stop)).length > 0);
+  const { finish } = await bolt;
+  expect(warnings.join()).toMatch('CONNECTS_TO_NOT_INTERLEAVED');
+  await release();
+
+  await create('core');
+  await finish();
+  await expectApart(['shard_1', 'shard_2', ...TENANTS]);
+});
+
+it('keeps clear of the slot of a tenant that is still being seeded', async () => {
+  await interleave();
+  const [acme, bolt] = [await holdInSeed('acme'), await holdInSeed('bolt')];
+  await app.query('shard_2', 'DROP SCHEMA public CASCADE; CREATE SCHEMA public');
+  await prepareDatabases(app.configurations(), options('shard_2'));
+  expect([acme.id % 8, bolt.id % 8]).toEqual([3, 4]);
+  await expectApart(['shard_1', 'shard_2', 'acme', 'bolt']);
+  await Promise.all([acme.finish(), bolt.finish()]);
+});
+
+it('parts tenants that start in one slot before their seeds, with no configured shard', async () => {
+  // As the dump of an interleaved database would.
+  app.add(2, 'ALTER SEQUENCE item_id_seq INCREMENT 64 START 65 RESTART');
+  const more = { ...hidden('shard_1'), ...hidden('shard_2') };
+  const [acme, bolt] = [await holdInSeed('acme', more), await holdInSeed('bolt', more)];
+  expect(acme.id % 64).not.toBe(bolt.id % 64);
+  await Promise.all([acme.finish(), bolt.finish(), create('core', undefined, more)]);
+  await expectApart(TENANTS, 'item', 64);
+});
+
+it('warns when tenants that are being made hold the last slots', async () => {
+  await interleave(app.configurations(), 'shard_*', 3);
+  const [acme, bolt] = [await holdInSeed('acme'), await holdInSeed('bolt')];
+  expect(warnings.join()).toMatch(/NOT_INTERLEAVED.*stride of 3 has no room for 4/);
+  await expectApart(['shard_1', 'shard_2', 'acme'], 'item', 3);
+  await Promise.all([acme.finish(), bolt.finish()]);
+});
+
+it('takes in a tenant that is finished while the first run is under way', async () => {
+  await create('core');
+  const release = await hold('shard_2', 'LOCK TABLE item');
+  const run = interleave();
+  await until(async () => (await app.query('shard_2', `SELECT ${WAITING}`)).length > 0);
+  await create('acme');
+  await release();
+  const all = ['shard_1', 'shard_2', 'core', 'acme'];
+  expect((await run).databases.map(({ name }) => name)).toEqual(all);
+  await expectApart(all);
+});
+
+it('gives a slot to a tenant that was being made throughout the first run', async () => {
+  const acme = await holdInSeed('acme');
+  await interleave();
+  await acme.finish();
+  await expectApart(['shard_1', 'shard_2', 'acme']);
+});
+
+it('counts the tenants when --database names a configured shard alone', async () => {
+  await create('acme');
+  const { databases } = await interleave(app.configurations(), 'shard_1');
+  expect(databases.map(({ name }) => name)).toEqual(['shard_1', 'shard_2', 'acme']);
+  await expectApart(['shard_1', 'shard_2', 'acme']);
+
+  app.add(2, table('later'));
+  for (const database of ['acme', 'shard_1', 'shard_2'])
+    await migrate(app.configurations(), options(database));
+  await expectApart(['shard_1', 'shard_2', 'acme'], 'later');
+  expect(warnings).toEqual([]);
+});
+
+it('counts the tenants of a lone template', async () => {
+  const lone = () => app.configurations({}, hidden('shard_2'));
+  await create('acme');
+  await interleave(lone(), '*');
+  app.add(2, table('later'));
+  for (const database of ['acme', 'shard_1']) await migrate(lone(), options(database));
+  await expectApart(['shard_1', 'acme'], 'later');
+});
+
+it("lets doctor see a slot that a configured shard shares with a tenant's", async () => {
+  await interleave();
+  await create('acme');
+  await app.query('shard_1', "SELECT setval('acme.item_id_seq', 801)");
+  const { databases } = await doctor(app.configurations(), options('shard_1'));
+  expect(databases[0]?.checks?.find(({ check }) => check === 'sequences')).toMatchObject({
+    level: 'warning',
+    message: expect.stringMatching('item_id_seq'),
+  });
+});
+
+it('warns when the shards that it would sample are down', async () => {
+  await interleave(app.configurations(), 'shard_*', 64);
+  const down = {
+    ...app.settings('shard_2'),
+    migrations_paths: 'db/shards',
+    port: await freePort(),
+  };
+  const { shard_1, primary } = Object.fromEntries(NAMES.map((name) => [name, app.settings(name)]));
+  const Tenant = ConnectsTo({ shards, shardBy: byDirectory({ database: 'primary' }) })(class {});
+  const test = {
+    primary,
+    down_1: down,
+    down_2: { ...down, database: 'other' },
+    shard_1: { ...shard_1, migrations_paths: 'db/shards' },
+  };
+  const handler = new ConnectionHandler(new DatabaseConfigurations({ test }, { env: 'test' }));
+  ends.push(() => handler.close());
+  const made = { root: app.root, template: 'shard_1', schema: true, name: 'acme' };
+  await createTenant(handler, Tenant, 'acme', made);
+  expect(warnings.join()).toMatch(/NOT_INTERLEAVED.*down_1.*down_2 did not answer/);
+});
+
+it('resets a group together with its directory', async () => {
+  await interleave();
+  await create('acme');
+  await Promise.all(ends.splice(0).map((end) => end()));
+  expect((await resetDatabases(app.configurations(), { root: app.root })).ok).toBe(true);
+  await expectApart(['shard_1', 'shard_2']);
+  expect(warnings).toEqual([]);
+});
