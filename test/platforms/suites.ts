@@ -1,4 +1,4 @@
-import { describe, expect, it, jest } from '@jest/globals';
+import { afterEach, describe, expect, it, jest } from '@jest/globals';
 import { doctor } from 'connects-to/tasks';
 import { failoverSuite } from '../connections/failover-suite';
 import { routingSuite } from '../routing/suite';
@@ -47,6 +47,8 @@ export function platformSuites(cluster: Replicated, adapter: Adapter): void {
       const { ormOf } = jest.requireActual<Shops>(`../${name}/shop`);
       // On a busy machine, a replica that answers its probe late would rightly lose reads to the writer.
       const shop = useShop({ probe_timeout: 60 }, databases);
+      // So would one that is put to sleep, as after each test, in the middle of its probe's login.
+      afterEach(() => shop.handler.health());
       routingSuite(shop, ormOf, IS_FULL_RUN ? {} : { operations: 1000 });
     });
   }
