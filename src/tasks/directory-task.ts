@@ -7,7 +7,6 @@ import { ConfigurationError } from '../errors';
 import type { DatabaseStore } from '../directory/store/database-store';
 import type { CachingClient } from '../directory/client';
 import { storeOf } from '../directory/store-of';
-import { poolingOf } from './admin/pooled-session';
 import { Task, type TaskOptions } from './task';
 import { findDirectories } from './tenants/run-time-shards';
 
@@ -51,12 +50,7 @@ export function directoryTask(
 }
 
 async function sessionConfigOf(task: Task, own: DatabaseConfig): Promise<DatabaseConfig> {
-  const pooling = own.pgbouncer
-    ? 'transaction'
-    : await task.withClient(own, (_client, visit) =>
-        poolingOf(own, visit.login, visit.destination),
-      );
-  if (pooling !== 'transaction') return own;
+  if (await task.sessions.canOwn(own)) return own;
   const directories = await findDirectories(task, () => {});
   return directories.find((config) => task.identities.areOne(config, own)) ?? own;
 }

@@ -135,6 +135,15 @@ it('finishes a run that stopped between its passes', async () => {
   await expectNewIdsUnique(['one', 'two']);
 });
 
+it('parts a shard in a schema from one that can see the whole database', async () => {
+  await query('one', 'CREATE SCHEMA zone; CREATE TABLE zone.item (id serial PRIMARY KEY, n int)');
+  const zone = { ...settings('one'), schema_search_path: 'zone' };
+  await interleaveSequences(group(['one'], { zone }), { root });
+  const [row] = await query('one', 'INSERT INTO zone.item DEFAULT VALUES RETURNING id');
+  await query('one', 'DROP SCHEMA zone CASCADE');
+  expect([await slotIn('one'), Number(row?.id) % 64]).toEqual([1, 2]);
+});
+
 it('changes the stride only when told to', async () => {
   await interleaveSequences(group(NAMES), { root, stride: 4 });
   await expectNewIdsUnique(NAMES);

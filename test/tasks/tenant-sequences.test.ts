@@ -27,7 +27,7 @@ const warnings = useWarnings();
 const ends: (() => Promise<unknown>)[] = [];
 afterEach(() => Promise.all(ends.splice(0).map((end) => end())));
 
-const TENANTS = ['acme', 'bolt', 'core'];
+const TENANTS = ['acme', 'yarn', 'zeta'];
 const shards = { one: { writing: 'shard_1' } };
 const WAITING =
   "FROM pg_stat_activity WHERE datname = current_database() AND wait_event_type = 'Lock'";
@@ -47,8 +47,13 @@ beforeEach(async () => {
 });
 
 /** Makes a schema in shard_1, from a handler of its own, as another process would. */
-async function create(name: string, seed?: Script, more: Record<string, DatabaseSettings> = {}) {
-  const Tenant = ConnectsTo({ shards, shardBy: byDirectory({ database: 'primary' }) })(class {});
+async function create(
+  name: string,
+  seed?: Script,
+  more: Record<string, DatabaseSettings> = {},
+  database = 'primary',
+) {
+  const Tenant = ConnectsTo({ shards, shardBy: byDirectory({ database }) })(class {});
   const handler = new ConnectionHandler(app.configurations({}, more));
   ends.push(() => handler.close());
   const template = 'shard_1';
@@ -93,6 +98,17 @@ async function expectApart(places: string[], name = 'item', stride = 8) {
   expect(new Set(ids.map(([id]) => id! % stride)).size).toBe(places.length);
 }
 
+it("does not take a tenant's sequence for its template's, which can see every schema", async () => {
+  for (const name of ['acme', 'zeta']) await create(name);
+  const { databases } = await interleave();
+  expect(databases[0]?.sequences?.map(({ name }) => name)).toEqual(['item_id_seq']);
+  await expectApart(['shard_1', 'shard_2', 'acme', 'zeta']);
+
+  app.add(2, table('later'));
+  await migrate(app.configurations(), { root: app.root });
+  await expectApart(['shard_1', 'shard_2', 'acme', 'zeta'], 'later');
+});
+
 it('gives a slot to each of several tenants that are made at once', async () => {
   await interleave();
   await Promise.all(TENANTS.map((name) => create(name)));
@@ -104,54 +120,126 @@ it('still knows the group as interleaved after a run that stopped halfway', asyn
   await interleave();
   await create('acme');
   const release = await hold('shard_1', 'INSERT INTO acme.item DEFAULT VALUES');
-  const bolt = holdInSeed('bolt');
+  const yarn = holdInSeed('yarn');
   const stop = `SELECT pg_terminate_backend(pid) ${WAITING}`;
   await until(async () => (await app.query('shard_1', stop)).length > 0);
-  const { finish } = await bolt;
+  const { finish } = await yarn;
   expect(warnings.join()).toMatch('CONNECTS_TO_NOT_INTERLEAVED');
   await release();
 
-  await create('core');
+  await create('zeta');
   await finish();
   await expectApart(['shard_1', 'shard_2', ...TENANTS]);
 });
 
 it('keeps clear of the slot of a tenant that is still being seeded', async () => {
   await interleave();
-  const [acme, bolt] = [await holdInSeed('acme'), await holdInSeed('bolt')];
+  const [acme, yarn] = [await holdInSeed('acme'), await holdInSeed('yarn')];
   await app.query('shard_2', 'DROP SCHEMA public CASCADE; CREATE SCHEMA public');
   await prepareDatabases(app.configurations(), options('shard_2'));
-  expect([acme.id % 8, bolt.id % 8]).toEqual([3, 4]);
-  await expectApart(['shard_1', 'shard_2', 'acme', 'bolt']);
-  await Promise.all([acme.finish(), bolt.finish()]);
+  expect([acme.id % 8, yarn.id % 8]).toEqual([3, 4]);
+  await expectApart(['shard_1', 'shard_2', 'acme', 'yarn']);
+  await Promise.all([acme.finish(), yarn.finish()]);
 });
 
 it('parts tenants that start in one slot before their seeds, with no configured shard', async () => {
   // As the dump of an interleaved database would.
   app.add(2, 'ALTER SEQUENCE item_id_seq INCREMENT 64 START 65 RESTART');
   const more = { ...hidden('shard_1'), ...hidden('shard_2') };
-  const [acme, bolt] = [await holdInSeed('acme', more), await holdInSeed('bolt', more)];
-  expect(acme.id % 64).not.toBe(bolt.id % 64);
-  await Promise.all([acme.finish(), bolt.finish(), create('core', undefined, more)]);
+  const [acme, yarn] = [await holdInSeed('acme', more), await holdInSeed('yarn', more)];
+  expect(acme.id % 64).not.toBe(yarn.id % 64);
+  await Promise.all([acme.finish(), yarn.finish(), create('zeta', undefined, more)]);
   await expectApart(TENANTS, 'item', 64);
+});
+
+it("takes no slot from the template while another tenant's schema is still empty", async () => {
+  // As the template's dump would.
+  app.add(2, 'ALTER SEQUENCE item_id_seq INCREMENT 64 START 65 RESTART');
+  await migrate(app.configurations(), options());
+  await create('zeta');
+  await app.query('shard_1', 'INSERT INTO item SELECT FROM generate_series(1, 9)');
+  const release = await hold('shard_1', 'CREATE SCHEMA yarn');
+  const yarn = create('yarn');
+  await until(async () => (await app.query('shard_1', `SELECT ${WAITING}`)).length > 0);
+  const acme = await holdInSeed('acme');
+  await release();
+  await Promise.all([yarn, acme.finish()]);
+
+  const ids = await app.query('shard_1', 'INSERT INTO item DEFAULT VALUES RETURNING id');
+  expect(Number(ids[0]?.id) % 64).toBe(1);
+  expect(acme.id % 64).not.toBe(1);
+});
+
+it("starts past the group's ids, even where the slot of its dump is free", async () => {
+  await interleave(app.configurations(), 'shard_*', 64);
+  await app.query('shard_2', 'INSERT INTO item VALUES (1000)');
+  app.add(
+    2,
+    `DO $$ BEGIN IF current_schema() <> 'public' THEN
+    ALTER SEQUENCE item_id_seq INCREMENT 64 START 40 RESTART; END IF; END $$`,
+  );
+  const acme = await holdInSeed('acme');
+  await acme.finish();
+  expect(acme.id).toBe(1064);
+});
+
+it('interleaves a table that a tenant has before the other shards do', async () => {
+  await interleave();
+  app.add(2, table('later'));
+  await create('acme');
+  await create('yarn');
+  await expectApart(['acme', 'yarn'], 'later');
+  await migrate(app.configurations(), { root: app.root });
+  await expectApart(['shard_1', 'shard_2', 'acme', 'yarn'], 'later');
+  expect(warnings).toEqual([]);
+});
+
+it('goes by another tenant where the template takes no tasks, and the directory is pooled', async () => {
+  const more = { ...hidden('shard_1'), ...hidden('shard_2') };
+  for (const name of ['acme', 'yarn']) await create(name, undefined, more);
+  const primary = { ...app.settings('primary'), pgbouncer: true, database_tasks: false };
+  const run = await interleave(app.configurations({}, { ...more, primary }), '*');
+  expect(run.databases.map(({ error }) => error)).toEqual([undefined, undefined]);
+  await create('zeta', undefined, more);
+  await expectApart(TENANTS);
+});
+
+it('counts the tenants of another directory', async () => {
+  await interleave();
+  const second = { second: { ...app.settings('shard_2'), database_tasks: false } };
+  await create('acme', undefined, second);
+  await create('yarn', undefined, second, 'second');
+  await expectApart(['shard_1', 'shard_2', 'acme', 'yarn']);
+});
+
+it('keeps a stride that was changed while the tenant waited for its turn', async () => {
+  await interleave();
+  const release = await hold('shard_2', 'LOCK TABLE item');
+  const run = interleave(app.configurations(), 'shard_*', 16);
+  await until(async () => (await app.query('shard_2', `SELECT ${WAITING}`)).length > 0);
+  const acme = create('acme');
+  await until(async () => (await app.query('shard_1', `SELECT ${WAITING}`)).length > 0);
+  await release();
+  await Promise.all([run, acme]);
+  await expectApart(['shard_1', 'shard_2', 'acme'], 'item', 16);
 });
 
 it('warns when tenants that are being made hold the last slots', async () => {
   await interleave(app.configurations(), 'shard_*', 3);
-  const [acme, bolt] = [await holdInSeed('acme'), await holdInSeed('bolt')];
+  const [acme, yarn] = [await holdInSeed('acme'), await holdInSeed('yarn')];
   expect(warnings.join()).toMatch(/NOT_INTERLEAVED.*stride of 3 has no room for 4/);
   await expectApart(['shard_1', 'shard_2', 'acme'], 'item', 3);
-  await Promise.all([acme.finish(), bolt.finish()]);
+  await Promise.all([acme.finish(), yarn.finish()]);
 });
 
 it('takes in a tenant that is finished while the first run is under way', async () => {
-  await create('core');
+  await create('zeta');
   const release = await hold('shard_2', 'LOCK TABLE item');
   const run = interleave();
   await until(async () => (await app.query('shard_2', `SELECT ${WAITING}`)).length > 0);
   await create('acme');
   await release();
-  const all = ['shard_1', 'shard_2', 'core', 'acme'];
+  const all = ['shard_1', 'shard_2', 'zeta', 'acme'];
   expect((await run).databases.map(({ name }) => name)).toEqual(all);
   await expectApart(all);
 });

@@ -4,6 +4,7 @@ import { destinationOf } from '../../postgres/destination';
 import { checkDirect } from '../../postgres/pgbouncer';
 import { onOwnSession, openVisit, type ClientWork, type Visit } from './client';
 import { loginOf, type Identities } from './identities';
+import { poolingOf } from './pooled-session';
 
 /** The sessions that a task may have open, busy or idle. */
 export interface SessionLimits {
@@ -80,6 +81,15 @@ export class TaskSessions {
       onOwnSession(config, work),
       async ({ login }) => returns && Boolean(await login.ask('DISCARD ALL').catch(() => false)),
     );
+  }
+
+  /** Whether `withOwnSession` works on this entry. It does not where a pooler shares sessions. */
+  async canOwn(config: DatabaseConfig): Promise<boolean> {
+    if (config.pgbouncer) return false;
+    const pooling = await this.withClient(config, (_client, { login, destination }) =>
+      poolingOf(config, login, destination),
+    );
+    return pooling !== 'transaction';
   }
 
   async #use<T>(

@@ -48,12 +48,7 @@ export async function seemsInterleaved(
   task: Task,
   members: readonly DatabaseConfig[],
 ): Promise<boolean | undefined> {
-  const ends = endsOf(members);
-  const sample = await readGroupSequences(task, ends);
-  // One that answered may be the new database, which says nothing of the group.
-  const isBlind = sample.unreached.length > 1 && !sample.all.some(looksInterleaved);
-  const rest = isBlind ? members.filter((one) => !ends.includes(one)) : [];
-  const all = [...sample.all, ...(await readGroupSequences(task, rest)).all];
+  const { all } = await readGroupSequences(task, endsOf(members));
   return all.length === 0 ? undefined : all.some(looksInterleaved);
 }
 

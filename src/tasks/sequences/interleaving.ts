@@ -3,9 +3,8 @@ import type { DatabaseConfig } from '../../config/database-config';
 import { ConfigurationError, ConnectsToError, listNames } from '../../errors';
 import { askOn, isMissingDatabase, type Visit } from '../admin/client';
 import type { DatabaseResult } from '../task';
-import { readGroupSequences } from './group-sequences';
 import type { Roster } from './roster';
-import { advance, readSequences, type Sequence } from './sequences';
+import { advance, readSequences, type ListedSequence, type Sequence } from './sequences';
 import {
   assignSlots,
   checkRoom,
@@ -13,6 +12,8 @@ import {
   DEFAULT_STRIDE,
   highestOf,
   isSettled,
+  looksInterleaved,
+  strideOf,
   type Copies,
 } from './slots';
 
@@ -30,16 +31,24 @@ export interface Interleaved {
 interface Scope {
   readonly stride: number | undefined;
   isWanted(this: void, sequence: string): boolean;
-  /**
-   * The members that exist, for a run that follows another task. Such a run waits for the group's
-   * lock, and leaves out a database that is missing. Any other run fails in both cases.
-   */
-  readonly existing?: readonly DatabaseConfig[];
+  readonly follows?: EarlierTask;
+}
+
+/**
+ * The task that a run follows. Such a run waits for the group's lock, and leaves out a database that
+ * is missing. Any other run fails in both cases.
+ */
+interface EarlierTask {
+  /** The members that exist. */
+  readonly existing: readonly DatabaseConfig[];
+  /** The identities of the sequences that it made. One from a dump only seems to be settled. */
+  readonly made: ReadonlySet<string>;
 }
 
 type Survey = Map<DatabaseConfig, Sequence[]>;
 
 interface Plan {
+  readonly stride: bigint;
   readonly survey: Survey;
   /** By each copy's identity. */
   readonly slots: Map<string, bigint>;
@@ -59,22 +68,20 @@ const ONE_RUN = "hashtext('connects-to interleave')";
 export class Interleaving {
   readonly #roster: Roster;
   readonly #scope: Scope;
-  readonly #stride: bigint;
   readonly #failures = new Map<string, DatabaseResult>();
 
   constructor(roster: Roster, scope: Scope) {
     this.#roster = roster;
     this.#scope = scope;
-    this.#stride = BigInt(scope.stride ?? DEFAULT_STRIDE);
   }
 
   async run(): Promise<DatabaseResult<Interleaved>[]> {
     const roster = this.#roster;
-    const { existing } = this.#scope;
+    const { follows } = this.#scope;
     try {
-      const host = roster.lockedOn(existing ?? roster.members);
+      const host = await roster.lockedOn(follows?.existing ?? roster.members);
       return await roster.task.withOwnSession(host, async (client) => {
-        if (existing) await client.query(`SELECT pg_advisory_lock(${ONE_RUN})`);
+        if (follows) await client.query(`SELECT pg_advisory_lock(${ONE_RUN})`);
         const { rows } = await client.query<{ taken: boolean }>(
           `SELECT pg_try_advisory_lock(${ONE_RUN}) AS taken`,
         );
@@ -92,9 +99,9 @@ export class Interleaving {
 
   async #interleave(): Promise<DatabaseResult<Interleaved>[]> {
     const changed = new Set<string>();
-    let plan = await this.#plan();
+    let plan = await this.#plan(this.#scope.follows?.made);
     // Another task that added a tenant or a table during the first round may have found nothing
-    // interleaved yet, so a second round takes those in. A later task sees this run's work.
+    // interleaved yet, so a second round takes those in. One that begins later sees this run's work.
     for (let round = 0; round < 2 && plan.unsettled.length > 0; round++) {
       for (const { name } of plan.unsettled) changed.add(name);
       // The settled copies skip the first pass, so other tasks always see that the group is
@@ -106,30 +113,30 @@ export class Interleaving {
       plan = await this.#plan();
     }
 
-    const { survey, slots } = plan;
+    const { survey, slots, stride } = plan;
     return [...survey].map(([config, sequences]) => ({
       name: config.name,
       ok: true,
       sequences: sequences.map(({ name, identity, most, last }) => ({
         name,
         slot: Number(slots.get(identity)),
-        idsLeft: Number((most - last) / this.#stride),
+        idsLeft: Number((most - last) / stride),
         changed: changed.has(name),
       })),
     }));
   }
 
-  async #plan(): Promise<Plan> {
-    const stride = this.#stride;
-    const { unfinished } = await this.#roster.update();
+  async #plan(made: ReadonlySet<string> = new Set()): Promise<Plan> {
+    const held = copiesByName(await this.#roster.update());
     const survey = await this.#survey();
-    const held = copiesByName((await readGroupSequences(this.#roster.task, unfinished)).all);
-    const plan: Plan = { survey, slots: new Map(), settled: [], unsettled: [] };
-    for (const [name, copies] of copiesByName([...survey.values()].flat())) {
+    const all = [...survey.values()].flat();
+    const stride = this.#strideFor(all.filter(({ identity }) => !made.has(identity)));
+    const plan: Plan = { stride, survey, slots: new Map(), settled: [], unsettled: [] };
+    for (const [name, copies] of copiesByName(all)) {
       const slots = assignSlots(copies, stride, held.get(name) ?? []);
       for (const [identity, slot] of slots) plan.slots.set(identity, slot);
       const isInPlace = (copy: Sequence): boolean =>
-        isSettled(copy, stride, slots.get(copy.identity) as bigint);
+        !made.has(copy.identity) && isSettled(copy, stride, slots.get(copy.identity) as bigint);
       if (copies.every(isInPlace)) continue;
       checkRoom(copies, stride, this.#scope.stride !== undefined);
       for (const copy of copies) (isInPlace(copy) ? plan.settled : plan.unsettled).push(copy);
@@ -137,9 +144,16 @@ export class Interleaving {
     return plan;
   }
 
+  /** A run that has waited for the lock keeps a stride that its holder has changed to. */
+  #strideFor(established: Copies): bigint {
+    const stride = BigInt(this.#scope.stride ?? DEFAULT_STRIDE);
+    const isInUse = established.some((one) => looksInterleaved(one) && one.increment === stride);
+    return this.#scope.follows && !isInUse ? (strideOf(established) ?? stride) : stride;
+  }
+
   /** Advances `copies` to their slots, and past the `highest` ids if those are given. */
   #pass(
-    { survey, slots }: Plan,
+    { survey, slots, stride }: Plan,
     copies: Copies,
     highest?: ReadonlyMap<string, Copies>,
   ): Promise<void> {
@@ -151,7 +165,7 @@ export class Interleaving {
       for (const sequence of ownOf(config)) {
         const slot = slots.get(sequence.identity) as bigint;
         const above = highest && highestOf(highest.get(sequence.name) ?? []);
-        await advance(client, sequence, { stride: this.#stride, slot, above });
+        await advance(client, sequence, { stride, slot, above });
       }
     });
   }
@@ -161,7 +175,8 @@ export class Interleaving {
     const survey: Survey = new Map(members.map((config) => [config, []]));
     await this.#onEach(members, async (client, config, { destination }) => {
       await this.#roster.checkOwnTenant(askOn(client), config);
-      const { isWanted } = this.#scope;
+      const isWanted = (one: ListedSequence): boolean =>
+        this.#scope.isWanted(one.name) && this.#roster.isOwn(config, one);
       survey.set(config, await readSequences(client, task, config, destination, isWanted));
     });
     return survey;
@@ -180,7 +195,7 @@ export class Interleaving {
         try {
           await task.withClient(config, (client, visit) => work(client, config, visit));
         } catch (error) {
-          if (!this.#scope.existing || !isMissingDatabase(error)) throw error;
+          if (!this.#scope.follows || !isMissingDatabase(error)) throw error;
         }
         return {};
       },

@@ -121,7 +121,7 @@ export async function readSequences(
   task: Task,
   config: DatabaseConfig,
   identity: Identity,
-  isWanted: (name: string) => boolean,
+  isWanted: (sequence: ListedSequence) => boolean,
 ): Promise<Sequence[]> {
   const sequences: Sequence[] = [];
   for (const { maxima, filtered, ...listed } of await listSequences(
@@ -130,7 +130,7 @@ export async function readSequences(
     config,
     identity,
   )) {
-    if (!isWanted(listed.name)) continue;
+    if (!isWanted(listed)) continue;
     for (const table of filtered) {
       task.warn(
         'CONNECTS_TO_ROWS_HIDDEN',

@@ -8,6 +8,10 @@ export type Copies = readonly Sequence[];
 export const DEFAULT_STRIDE = 64;
 const FEWEST_IDS_LEFT = 1000n;
 
+export function identitiesOf(sequences: readonly ListedSequence[]): Set<string> {
+  return new Set(sequences.map(({ identity }) => identity));
+}
+
 export function highestOf(copies: Copies): bigint {
   return copies.reduce((most, { highest }) => (highest > most ? highest : most), 0n);
 }
@@ -23,8 +27,6 @@ export function assignSlots(
   stride: bigint,
   unfinished: readonly ListedSequence[],
 ): Map<string, bigint> {
-  const identitiesOf = (some: readonly ListedSequence[]): Set<string> =>
-    new Set(some.map(({ identity }) => identity));
   const [ours, building] = [identitiesOf(copies), identitiesOf(unfinished)];
   const slots = new Map<string, bigint>();
   const taken = new Set<bigint>();

@@ -148,7 +148,7 @@ export async function runTimeShards(
   const { topology, identities } = known;
   const found: Found[] = [];
   for (const directory of directories) {
-    for (const site of await sitesIn(known, directory, 'ready')) {
+    for (const site of await sitesIn(known, directory, "state = 'ready'")) {
       const managers = topology.managers.filter((manager) => {
         const store = storeOf(manager);
         return store?.kind === site.kind && identities.areOne(store.database.config, directory);
@@ -167,31 +167,44 @@ export async function runTimeShards(
 export async function unfinishedShards(
   known: Known,
   directories: readonly DatabaseConfig[],
-): Promise<DatabaseConfig[]> {
-  const configs: DatabaseConfig[] = [];
+): Promise<Pick<RunTimeShard, 'config' | 'schema'>[]> {
+  const shards: Pick<RunTimeShard, 'config' | 'schema'>[] = [];
   for (const directory of directories) {
-    for (const site of await sitesIn(known, directory, 'creating')) {
+    for (const site of await sitesIn(known, directory, "state = 'creating'")) {
       try {
-        configs.push(taskConfigOf(known.topology, site));
+        shards.push({ config: taskConfigOf(known.topology, site), schema: site.schema });
       } catch (error) {
         // A leftover's template may have left the configuration.
         if (!(error instanceof ConfigurationError)) throw error;
       }
     }
   }
-  return configs;
+  return shards;
+}
+
+/** One other shard that is ready, and was made from the same template as `site`. */
+export async function siblingOf(
+  known: Known,
+  directory: DatabaseConfig,
+  { name, template }: ShardSite,
+): Promise<DatabaseConfig | undefined> {
+  const condition = "state = 'ready' AND name <> $1 AND template = $2::jsonb";
+  const [site] = await sitesIn(known, directory, condition, [name, JSON.stringify(template)], 1);
+  return site && taskConfigOf(known.topology, site);
 }
 
 async function sitesIn(
   known: Known,
   directory: DatabaseConfig,
-  state: 'creating' | 'ready',
+  condition: string,
+  values: unknown[] = [],
+  limit: number | 'ALL' = 'ALL',
 ): Promise<(ShardSite & { kind: string; tenant?: string })[]> {
   const rows = await readOn(known, directory, (ask) =>
     ask(
       `SELECT jsonb_strip_nulls(to_jsonb(shards)) AS row FROM connects_to.shards
-        WHERE state = $1 AND coalesce(database, schema) IS NOT NULL ORDER BY name`,
-      [state],
+        WHERE ${condition} AND coalesce(database, schema) IS NOT NULL ORDER BY name LIMIT ${limit}`,
+      values,
     ),
   );
   return rows.map(({ row }) => row as ShardSite & { kind: string });

@@ -37,7 +37,7 @@ export async function buildTenant(
   key: string,
   site: ShardSite,
   seed: Script | undefined,
-): Promise<Built> {
+): Promise<Built & { whenReady(this: void): Promise<void> }> {
   const { task, link } = run;
   const config = taskConfigOf(task.topology, site);
   const managers = task.topology.managers.filter(({ directory }) => directory === link);
@@ -72,7 +72,7 @@ export async function buildTenant(
     if (site.schema !== undefined || managers.some(({ isolatesRows }) => isolatesRows))
       await withMigrationLock(client, () => isolateBuilt({ task, client, config }));
   });
-  await interleaveTenant(run, site);
+  const whenReady = await interleaveTenant(run, site);
   const seeded = await link.previewing(key, site, async () => {
     const hasSeeds = await seedDatabase(task, config);
     if (seed) await runOn(task, config, seed, true);
@@ -80,5 +80,5 @@ export async function buildTenant(
   });
   // Other processes hold no token for these writes, so they could read a replica that lacks them.
   await replayed(config, entries);
-  return { applied: migrated.applied ?? [], seeded };
+  return { applied: migrated.applied ?? [], seeded, whenReady };
 }

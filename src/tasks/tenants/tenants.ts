@@ -30,7 +30,6 @@ import { locate, lossOf, type Located } from '../databases/environment-guard';
 import { claimDatabase } from '../databases/environment-recorder';
 import { accessFor, buildTenant, type Built } from './tenant-builder';
 import { directoryTask, type DirectoryTask } from '../directory-task';
-import { interleaveTenant } from '../sequences/later-sequences';
 import type { Script } from '../scripts';
 import type { TaskOptions } from '../task';
 
@@ -112,7 +111,7 @@ export async function createTenant(
     });
     if (shard !== undefined) return { key, shard, created: false, applied: [], seeded: false };
 
-    let built: Built;
+    let built: Awaited<ReturnType<typeof buildTenant>>;
     try {
       built = await buildTenant(run, client, key, site, options.seed);
       if (site.schema === undefined) {
@@ -138,9 +137,8 @@ export async function createTenant(
       ]);
     });
     run.link.changed({ key });
-    // A run that interleaved the group meanwhile left this tenant alone, since it was not ready.
-    await interleaveTenant(run, site);
-    return { key, shard: site.name, created: true, ...built };
+    await built.whenReady();
+    return { key, shard: site.name, created: true, applied: built.applied, seeded: built.seeded };
   });
 }
 
