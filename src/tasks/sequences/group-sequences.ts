@@ -53,6 +53,25 @@ export async function seemsInterleaved(
 }
 
 /**
+ * Whether any sequence in their databases looks interleaved, whichever schema or group it is in. It
+ * stays quick among thousands of tenants' schemas, which `seemsInterleaved` does not.
+ */
+export async function mayBeInterleaved(
+  task: Task,
+  configs: readonly DatabaseConfig[],
+): Promise<boolean> {
+  const sql = 'SELECT FROM pg_sequence WHERE seqincrement > 1 AND seqstart > seqmin LIMIT 1';
+  const { databases } = await task.each<{ has: boolean }>(
+    (config) =>
+      task.withClient(config, async (client) => ({
+        has: (await client.query(sql)).rowCount === 1,
+      })),
+    { configs, quiet: true },
+  );
+  return databases.some(({ has }) => has);
+}
+
+/**
  * The members that are sampled for a group: the first two and the last, since a new database may be
  * at either end.
  */

@@ -6,7 +6,7 @@ import { Groups } from '../migrations/groups';
 import type { Task } from '../task';
 import { siblingOf } from '../tenants/run-time-shards';
 import { catchUp, type Before } from './catch-up';
-import { endsOf, readGroupSequences, seemsInterleaved } from './group-sequences';
+import { endsOf, mayBeInterleaved, readGroupSequences, seemsInterleaved } from './group-sequences';
 import { Roster } from './roster';
 
 interface SequenceWatch {
@@ -71,11 +71,10 @@ export async function interleaveTenant(
     directories ??= task.findDirectories().catch(async () => [await run.sessionConfig()]);
     await catchUp(new Roster(task, members, await directories), before);
   };
-  const seems = await seemsInterleaved(task, sample);
+  const seems = await mayBeInterleaved(task, endsOf(sample));
   if (seems) await giveSlot(new Map([[own, []]]));
   return async () => {
-    if (seems === undefined) return;
-    if (seems || (await seemsInterleaved(task, [witness ?? own]))) await giveSlot(new Map());
+    if (seems || (await mayBeInterleaved(task, [witness ?? own]))) await giveSlot(new Map());
   };
 }
 
