@@ -20,6 +20,7 @@ export const SQLSTATE = {
   undefinedObject: '42704',
   syntaxError: '42601',
   undefinedFunction: '42883',
+  undefinedTable: '42P01',
   duplicateDatabase: '42P04',
   duplicateSchema: '42P06',
   duplicateTable: '42P07',
@@ -30,6 +31,7 @@ export const SQLSTATE = {
   unsafeNewEnumValueUsage: '55P04',
   queryCanceled: '57014',
   cannotConnectNow: '57P03',
+  internalError: 'XX000',
 } as const;
 
 export function hasSqlState(error: unknown, ...states: string[]): boolean {

@@ -77,12 +77,12 @@ async function holdInSeed(name: string, more?: Record<string, DatabaseSettings>)
 }
 
 /** Runs SQL in a transaction that stays open until the returned function is called. */
-async function hold(database: string, sql: string) {
+async function hold(database: string, sql: string, last = 'ROLLBACK') {
   const client = new Client({ ...app.settings(database), user: app.settings(database).username });
   await client.connect();
   await client.query(`BEGIN; ${sql}`);
   let ended: Promise<void> | undefined;
-  const end = () => (ended ??= client.end());
+  const end = () => (ended ??= client.query(last).then(() => client.end()));
   ends.push(end);
   return end;
 }
@@ -202,6 +202,16 @@ it('goes by another tenant where the template takes no tasks, and the directory 
   expect(run.databases.map(({ error }) => error)).toEqual([undefined, undefined]);
   await create('zeta', undefined, more);
   await expectApart(TENANTS);
+});
+
+it("goes on when a tenant's schema is dropped as it reads the sequences", async () => {
+  for (const name of ['acme', 'zeta']) await create(name);
+  const commit = await hold('shard_1', 'DROP SCHEMA zeta CASCADE', 'COMMIT');
+  const run = interleave();
+  await until(async () => (await app.query('shard_1', `SELECT ${WAITING}`)).length > 0);
+  await commit();
+  expect((await run).databases.flatMap(({ error }) => error ?? [])).toEqual([]);
+  await expectApart(['shard_1', 'shard_2', 'acme']);
 });
 
 it('counts the tenants of another directory', async () => {

@@ -3,7 +3,7 @@ import { hasTenants } from '../../connections/class-tables';
 import { isTenants, type MappedTable } from '../../tables/table-map';
 import { isMissingDatabase } from '../admin/client';
 import { reachesOf } from '../app/reach';
-import { listSequences, type ListedSequence } from './sequences';
+import { despiteDrops, listSequences, type ListedSequence } from './sequences';
 import { looksInterleaved } from './slots';
 import { readTableMap } from '../table-map';
 import type { Task } from '../task';
@@ -28,7 +28,10 @@ export async function readGroupSequences(
     async (config) => {
       await task
         .withClient(config, async (client, { destination }) => {
-          found.set(config, await listSequences(client, task, config, destination));
+          found.set(
+            config,
+            await despiteDrops(() => listSequences(client, task, config, destination)),
+          );
         })
         .catch((error: Error) => (isMissingDatabase(error) ? undefined : Promise.reject(error)));
       return {};

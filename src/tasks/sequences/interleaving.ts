@@ -4,7 +4,13 @@ import { ConfigurationError, ConnectsToError, listNames } from '../../errors';
 import { askOn, isMissingDatabase, type Visit } from '../admin/client';
 import type { DatabaseResult } from '../task';
 import type { Roster } from './roster';
-import { advance, readSequences, type ListedSequence, type Sequence } from './sequences';
+import {
+  advance,
+  despiteDrops,
+  readSequences,
+  type ListedSequence,
+  type Sequence,
+} from './sequences';
 import {
   assignSlots,
   checkRoom,
@@ -177,7 +183,9 @@ export class Interleaving {
       await this.#roster.checkOwnTenant(askOn(client), config);
       const isWanted = (one: ListedSequence): boolean =>
         this.#scope.isWanted(one.name) && this.#roster.isOwn(config, one);
-      survey.set(config, await readSequences(client, task, config, destination, isWanted));
+      const read = (): Promise<Sequence[]> =>
+        readSequences(client, task, config, destination, isWanted);
+      survey.set(config, await despiteDrops(read));
     });
     return survey;
   }

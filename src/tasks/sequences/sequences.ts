@@ -4,7 +4,7 @@ import type { Identity } from '../../postgres/identity';
 import { hasSqlState, SQLSTATE } from '../../postgres/sqlstate';
 import { inTransaction } from '../admin/client';
 import { mayHideRows } from '../admin/hidden-rows';
-import { isLockTimeout, retryingLocks } from '../admin/lock-timeout';
+import { backingOff, isLockTimeout, retryingLocks } from '../admin/lock-timeout';
 import { typeormTableList } from '../migrations/record-tables';
 import type { Task } from '../task';
 
@@ -145,6 +145,18 @@ export async function readSequences(
     sequences.push({ ...listed, last: BigInt(last), isUsed, highest: BigInt(highest) });
   }
   return sequences;
+}
+
+/**
+ * Retries a read of sequences that ran into the drop of one, as when a tenant's schema is destroyed.
+ * The read must be outside a transaction.
+ */
+export function despiteDrops<T>(read: () => Promise<T>): Promise<T> {
+  const { internalError, undefinedTable, deadlockDetected } = SQLSTATE;
+  // PostgreSQL gives "could not open relation with OID" no SQLSTATE of its own.
+  return retryingLocks(read, backingOff({ retries: 3 }), (error) =>
+    hasSqlState(error, internalError, undefinedTable, deadlockDetected),
+  );
 }
 
 /** The names of every sequence, whether or not it fills a column. */
