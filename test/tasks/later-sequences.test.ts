@@ -117,11 +117,11 @@ it('interleaves a table again when a migration has dropped and created it', asyn
   expect(await spreadOf('skipped')).toEqual({ step: 1, slots: 1 });
 });
 
-it('interleaves a table that a run which was killed had added to one shard', async () => {
+it('warns of a table that only some shards had, as after a killed run or a rollback', async () => {
   await interleave();
   await app.query('shard_1', table('later'));
   app.add(2, table('IF NOT EXISTS later'));
   await migrate(app.configurations(), options());
-  expect(await spreadOf('later')).toEqual({ step: 8, slots: 2 });
-  expect(await spreadOf('skipped')).toEqual({ step: 1, slots: 1 });
+  expect(warnings).toEqual([expect.stringMatching(/from later_id_seq\. Some databases had it/)]);
+  expect(await spreadOf('later')).toEqual({ step: 1, slots: 1 });
 });

@@ -87,6 +87,11 @@ async function hold(database: string, sql: string, last = 'ROLLBACK') {
   return end;
 }
 
+async function stepOf(name: string) {
+  const sql = `SELECT seqincrement::int FROM pg_sequence WHERE seqrelid = '${name}_id_seq'::regclass`;
+  return (await app.query('shard_1', sql))[0]?.seqincrement;
+}
+
 async function expectApart(places: string[], name = 'item', stride = 8) {
   const ids: number[][] = [];
   for (const place of places) {
@@ -212,6 +217,41 @@ it("goes on when a tenant's schema is dropped as it reads the sequences", async 
   await commit();
   expect((await run).databases.flatMap(({ error }) => error ?? [])).toEqual([]);
   await expectApart(['shard_1', 'shard_2', 'acme']);
+});
+
+it("keeps skipping a sequence that a tenant's search path does not reach", async () => {
+  app.add(
+    2,
+    `DO $$ BEGIN IF current_schema() = 'public' THEN
+    CREATE SCHEMA yarn; ${table('yarn.country')}; END IF; END $$`,
+  );
+  await migrate(app.configurations(), options());
+  await create('acme');
+  await interleaveSequences(app.configurations(), { ...options(), skip: 'yarn.country_id_seq' });
+  await app.query('shard_2', 'DROP SCHEMA public, yarn CASCADE; CREATE SCHEMA public');
+  await prepareDatabases(app.configurations(), options());
+  await expectApart(['shard_1', 'shard_2', 'acme'], 'item', 64);
+  expect([await stepOf('yarn.country'), warnings]).toEqual([1, []]);
+});
+
+it("leaves alone the tables that a new tenant's search path merely leads to", async () => {
+  await app.query('shard_1', table('account'));
+  const more = hidden('shard_1');
+  await app.query('shard_2', 'ALTER SEQUENCE item_id_seq INCREMENT 64 START 65 RESTART');
+  await create('acme', undefined, more);
+  await expectApart(['shard_2', 'acme'], 'item', 64);
+  expect(await stepOf('account')).toBe(1);
+});
+
+it('warns and goes on when --database names shards, and the tenants cannot be listed', async () => {
+  await create('acme');
+  await app.query(
+    'primary',
+    `UPDATE connects_to.shards SET template = '{"writing": "gone"}' WHERE name = 'acme'`,
+  );
+  expect((await interleave(app.configurations(), 'shard_1')).ok).toBe(true);
+  await expectApart(['shard_1', 'shard_2']);
+  expect(warnings).toEqual([expect.stringMatching(/DIRECTORY_UNREACHED.*may share a slot.*gone/)]);
 });
 
 it('counts the tenants of another directory', async () => {

@@ -12,7 +12,7 @@ export type Before = ReadonlyMap<DatabaseConfig, readonly ListedSequence[]>;
 interface Survey {
   readonly found: GroupSequences;
   /** Each member's sequences before the task. */
-  readonly earlier: readonly (readonly ListedSequence[])[];
+  readonly earlier: Before;
   /** The identities of the sequences that the task made. */
   readonly made: ReadonlySet<string>;
   /** The sequences of tenants that are being created. */
@@ -28,13 +28,13 @@ interface Survey {
 export async function catchUp(roster: Roster, before: Before): Promise<void> {
   const { task } = roster;
   const { found, earlier, made, held, obstacle } = await survey(roster, before);
-  const stride = strideOf(earlier.flat()) ?? strideOf([...found.all, ...held]);
+  const stride = strideOf([...earlier.values()].flat()) ?? strideOf([...found.all, ...held]);
   const isAlone = roster.members.length < 2 && held.length === 0 && !obstacle;
   if (stride === undefined || isAlone) return;
   const leave = (names: Iterable<string>, reason: string): void =>
     task.warn(
       'CONNECTS_TO_NOT_INTERLEAVED',
-      `Two databases can give out the same ids from ${listNames(names)}. ${reason} Run db:sequences:interleave --stride ${stride}.`,
+      `Two databases can give out the same ids from ${listNames(names)}. ${reason.replace(/\.?$/, '.')} Run db:sequences:interleave --stride ${stride}.`,
     );
 
   const all = [...copiesByName(found.all)];
@@ -49,13 +49,19 @@ export async function catchUp(roster: Roster, before: Before): Promise<void> {
     }),
   );
   const added = all.filter(
-    ([name, copies]) =>
-      hasNew(copies) && !copies.some(looksInterleaved) && !seemsSkipped(name, earlier),
+    ([, copies]) =>
+      hasNew(copies) && !copies.some(looksInterleaved) && plainOn(earlier, copies) !== 'all',
   );
   try {
     const ownerOf = added.length > 0 ? await readOwners(task, found) : undefined;
     for (const [name, copies] of added.filter(([one]) => ownerOf?.(one) !== 'shared')) {
-      if (copies.some(({ increment }) => increment !== 1n)) leave([name], 'It has its own step.');
+      if (plainOn(earlier, copies) === 'some')
+        leave(
+          [name],
+          'Some databases had it already, so ignore this if it was skipped on purpose.',
+        );
+      else if (copies.some(({ increment }) => increment !== 1n))
+        leave([name], 'It has its own step.');
       else if (copies.some(({ most, last }) => !hasRoom(most, last, stride)))
         leave([name], 'It has too little room: make it and its column bigint.');
       // The next migration that adds rows there would give them other ids on each shard.
@@ -83,13 +89,16 @@ export async function catchUp(roster: Roster, before: Before): Promise<void> {
 }
 
 /**
- * Whether every member that was not empty had the sequence, and not interleaved. If only some had
- * it, its migration had not reached the rest.
+ * How many members had the sequence before, and not interleaved. Empty members do not count, nor
+ * do those that could not see it. On `all`, it was skipped. On `some`, it was either skipped and
+ * rolled back elsewhere, or added by a run that did not finish.
  */
-function seemsSkipped(name: string, earlier: Survey['earlier']): boolean {
-  return earlier.every(
-    (own) => own.length === 0 || own.some((one) => one.name === name && !looksInterleaved(one)),
-  );
+function plainOn(earlier: Before, copies: readonly ListedSequence[]): 'all' | 'some' | 'none' {
+  const { name, isVisible } = copies[0] as ListedSequence;
+  const had = [...earlier]
+    .filter(([config, own]) => own.length > 0 && (isVisible || !config.schemaSearchPath))
+    .map(([, own]) => own.some((one) => one.name === name && !looksInterleaved(one)));
+  return had.every(Boolean) ? 'all' : had.some(Boolean) ? 'some' : 'none';
 }
 
 /** A task that changed members and made no sequence is spared the search for more tenants. */
@@ -113,12 +122,17 @@ function compare(roster: Roster, before: Before, { byMember, unreached }: GroupS
     some.filter((one) => roster.isOwn(config, one));
   const now = new Map([...byMember].map(([config, some]) => [config, ownOf(config, some)]));
   const all = [...now.values()].flat();
-  const earlier = roster.members.map((one) => ownOf(one, before.get(one) ?? now.get(one)));
-  const known = identitiesOf(earlier.flat());
+  const earlier = new Map(
+    roster.members.map((one) => [one, ownOf(one, before.get(one) ?? now.get(one))]),
+  );
+  const known = identitiesOf([...earlier.values()].flat());
+  const made = [...now].flatMap(([config, own]) =>
+    own.filter((one) => !known.has(one.identity) && roster.mayHaveMade(config, one)),
+  );
   return {
     found: { byMember: now, all, unreached },
     earlier,
-    made: identitiesOf(all.filter(({ identity }) => !known.has(identity))),
+    made: identitiesOf(made),
     held: [],
     obstacle: unreached.length > 0 ? `${listNames(unreached)} did not answer.` : undefined,
   };

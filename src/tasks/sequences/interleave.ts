@@ -38,7 +38,7 @@ export async function interleaveSequences(
   checkCount(task.name, 'stride', options.stride, 2);
   const groups = await new Groups(task).loadSelected();
   const all = new Set(await Promise.all(task.selected.map((config) => groups.of(config))));
-  const directories = task.listsTenants ? task.directories : await task.findDirectories();
+  const directories = task.listsTenants ? task.directories : undefined;
   const chosen = [...all]
     .filter(({ members }) => members.length > 1 || options.database)
     .map(({ members }) => new Roster(task, members, directories));

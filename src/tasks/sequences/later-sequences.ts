@@ -4,7 +4,7 @@ import { loginOf } from '../admin/identities';
 import type { DirectoryTask } from '../directory-task';
 import { Groups } from '../migrations/groups';
 import type { Task } from '../task';
-import { siblingOf } from '../tenants/run-time-shards';
+import { findDirectories, siblingOf } from '../tenants/run-time-shards';
 import { catchUp, type Before } from './catch-up';
 import { endsOf, mayBeInterleaved, readGroupSequences, seemsInterleaved } from './group-sequences';
 import { Roster } from './roster';
@@ -68,7 +68,7 @@ export async function interleaveTenant(
   let directories: Promise<DatabaseConfig[]> | undefined;
   const giveSlot = async (before: Before): Promise<void> => {
     // An app may have no login to an entry that it does not use.
-    directories ??= task.findDirectories().catch(async () => [await run.sessionConfig()]);
+    directories ??= findDirectories(task, () => {}).catch(async () => [await run.sessionConfig()]);
     await catchUp(new Roster(task, members, await directories), before);
   };
   const seems = await mayBeInterleaved(task, endsOf(sample));

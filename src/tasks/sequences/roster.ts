@@ -20,6 +20,9 @@ export class Roster {
   /** The entries that have a schema to themselves, by that schema. */
   #homes: Map<string, DatabaseConfig[]>;
   #directories: readonly DatabaseConfig[] | undefined;
+  /** A task that names its entries must work without a directory, which may have none of its tenants. */
+  readonly #mayGiveUp: boolean;
+  #hasGivenUp = false;
 
   /** Without `directories`, it looks for them when it first lists the tenants. */
   constructor(
@@ -31,6 +34,7 @@ export class Roster {
     this.members = [...members];
     this.#runTime = new Map(task.runTime);
     this.#directories = directories;
+    this.#mayGiveUp = !directories && !task.listsTenants;
     this.#homes = this.#homesWith([]);
   }
 
@@ -39,6 +43,21 @@ export class Roster {
    * being created. Only its creator may alter such a tenant, but it may hold a slot.
    */
   async update(): Promise<ListedSequence[]> {
+    if (this.#hasGivenUp) return [];
+    try {
+      return await this.#list();
+    } catch (error) {
+      if (!this.#mayGiveUp) throw error;
+      this.#hasGivenUp = true;
+      this.task.warn(
+        'CONNECTS_TO_DIRECTORY_UNREACHED',
+        `The tenants could not be listed, so any in the group of ${this.members[0]?.name} are left out, and may share a slot. If there are some, run db:sequences:interleave with no --database. ${(error as Error).message}`,
+      );
+      return [];
+    }
+  }
+
+  async #list(): Promise<ListedSequence[]> {
     const { task } = this;
     this.#directories ??= await task.findDirectories();
     // In this order, a tenant that becomes ready meanwhile is in both lists, and never in neither.
@@ -57,9 +76,7 @@ export class Roster {
     const { byMember } = await readGroupSequences(task, await inGroup(unfinished));
     // Until a tenant's schema has its tables, its search path leads to the template's.
     return unfinished.flatMap(({ config, schema }) =>
-      (byMember.get(config) ?? []).filter(
-        ({ columns }) => schema === undefined || columns.some((one) => one.schema === schema),
-      ),
+      (byMember.get(config) ?? []).filter((one) => isWithin(schema, one)),
     );
   }
 
@@ -86,6 +103,11 @@ export class Roster {
     );
   }
 
+  /** A tenant's migrations change only its schema, though its search path leads on to others. */
+  mayHaveMade(config: DatabaseConfig, sequence: ListedSequence): boolean {
+    return isWithin(this.#runTime.get(config.name)?.schema, sequence);
+  }
+
   checkOwnTenant(ask: Ask, config: DatabaseConfig): Promise<void> {
     const { name, identities } = this.task;
     return checkOwnTenant(ask, { name, identities, runTime: this.#runTime }, config);
@@ -95,4 +117,8 @@ export class Roster {
     const tenants = [...this.#runTime.values()].map(({ config }) => config);
     return groupBy([...this.members, ...tenants, ...unfinished], configuredHome);
   }
+}
+
+function isWithin(schema: string | undefined, { columns }: ListedSequence): boolean {
+  return schema === undefined || columns.some((one) => one.schema === schema);
 }

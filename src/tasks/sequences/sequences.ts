@@ -20,6 +20,8 @@ export interface ListedSequence {
   readonly name: string;
   /** The same for two entries of the configuration that reach one sequence. */
   readonly identity: string;
+  /** Whether the search path finds a table that it fills. */
+  readonly isVisible: boolean;
   readonly increment: bigint;
   readonly start: bigint;
   readonly least: bigint;
@@ -37,6 +39,7 @@ export interface Sequence extends ListedSequence {
 
 type Row = Record<'name' | 'oid' | 'increment' | 'start' | 'least' | 'most' | 'columns', string> & {
   readonly last: string | null;
+  readonly isVisible: boolean;
   readonly maxima: string[];
   /** The tables whose maximum a policy may hide. */
   readonly filtered: string[];
@@ -51,6 +54,7 @@ const catalogue = (condition: string): string => `
      WHERE classid = 'pg_attrdef'::regclass AND refclassid = 'pg_class'::regclass)
   SELECT seqrelid::regclass::text AS name, seqrelid::text AS oid, seqincrement::text AS increment,
          seqstart::text AS start, seqmin::text AS least,
+         coalesce(bool_or(pg_table_is_visible(t.oid)), false) AS "isVisible",
          CASE WHEN has_sequence_privilege(seqrelid, 'SELECT, USAGE') THEN pg_sequence_last_value(seqrelid)::text END AS last,
          coalesce(json_agg(json_build_object('schema', nspname, 'table', t.relname, 'column', attname))
            FILTER (WHERE NOT t.relispartition), '[]')::text AS columns,
@@ -100,9 +104,10 @@ export async function findSequences(
 ): Promise<(ListedSequence & Pick<Row, 'maxima' | 'filtered'>)[]> {
   const { rows } = await client.query<Row>(catalogue(condition), values);
   return rows.map(
-    ({ name, oid, increment, start, least, most, last, columns, maxima, filtered }) => ({
+    ({ name, oid, isVisible, increment, start, least, most, last, columns, maxima, filtered }) => ({
       name,
       identity: `${database}/${oid}`,
+      isVisible,
       increment: BigInt(increment),
       start: BigInt(start),
       least: BigInt(least),
