@@ -4,7 +4,15 @@ import { readGroupSequences, readOwners, type GroupSequences } from './group-seq
 import { Interleaving } from './interleaving';
 import type { Roster } from './roster';
 import type { ListedSequence } from './sequences';
-import { areApart, copiesByName, hasRoom, identitiesOf, looksInterleaved, strideOf } from './slots';
+import {
+  areApart,
+  copiesByName,
+  hasRoom,
+  identitiesOf,
+  isStrideInUse,
+  looksInterleaved,
+  strideOf,
+} from './slots';
 
 /** The sequences that members had before a task changed them. The members it lacks are unchanged. */
 export type Before = ReadonlyMap<DatabaseConfig, readonly ListedSequence[]>;
@@ -41,12 +49,9 @@ export async function catchUp(roster: Roster, before: Before): Promise<void> {
   const hasNew = (copies: readonly ListedSequence[]): boolean =>
     copies.some(({ identity }) => made.has(identity));
   const wanted = new Set(
-    all.flatMap(([name, copies]) => {
-      const wasInterleaved = copies.some(
-        (one) => looksInterleaved(one) && one.increment === stride,
-      );
-      return wasInterleaved && (hasNew(copies) || !areApart(copies)) ? name : [];
-    }),
+    all.flatMap(([name, copies]) =>
+      isStrideInUse(copies, stride) && (hasNew(copies) || !areApart(copies)) ? name : [],
+    ),
   );
   const added = all.filter(
     ([, copies]) =>

@@ -18,7 +18,7 @@ import {
   DEFAULT_STRIDE,
   highestOf,
   isSettled,
-  looksInterleaved,
+  isStrideInUse,
   strideOf,
   type Copies,
 } from './slots';
@@ -153,7 +153,7 @@ export class Interleaving {
   /** A run that has waited for the lock keeps a stride that its holder has changed to. */
   #strideFor(established: Copies): bigint {
     const stride = BigInt(this.#scope.stride ?? DEFAULT_STRIDE);
-    const isInUse = established.some((one) => looksInterleaved(one) && one.increment === stride);
+    const isInUse = isStrideInUse(established, stride);
     return this.#scope.follows && !isInUse ? (strideOf(established) ?? stride) : stride;
   }
 

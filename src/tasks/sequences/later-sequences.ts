@@ -2,7 +2,7 @@ import type { DatabaseConfig } from '../../config/database-config';
 import { taskConfigOf, type ShardSite } from '../../directory/template';
 import { loginOf } from '../admin/identities';
 import type { DirectoryTask } from '../directory-task';
-import { Groups } from '../migrations/groups';
+import type { Group, Groups } from '../migrations/groups';
 import type { Task } from '../task';
 import { findDirectories, siblingOf } from '../tenants/run-time-shards';
 import { catchUp, type Before } from './catch-up';
@@ -54,9 +54,9 @@ export async function watchSequences(
 export async function interleaveTenant(
   run: DirectoryTask,
   site: ShardSite,
+  { members }: Group,
 ): Promise<() => Promise<void>> {
   const { task } = run;
-  const { members } = await new Groups(task).of(taskConfigOf(task.topology, site));
   const own = members.find(({ name }) => name === site.name) as DatabaseConfig;
   const witness = await witnessFor(
     run,

@@ -73,6 +73,10 @@ export function looksInterleaved({ increment, start, least }: ListedSequence): b
   return increment > 1n && start > least;
 }
 
+export function isStrideInUse(sequences: readonly ListedSequence[], stride: bigint): boolean {
+  return sequences.some((one) => looksInterleaved(one) && one.increment === stride);
+}
+
 /**
  * The stride that a group was interleaved with, if it was. A sequence may have a step of its own,
  * so any but the default counts only where two databases start in different slots.

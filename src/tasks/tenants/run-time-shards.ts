@@ -10,9 +10,8 @@ import type { Ask } from '../../postgres/request';
 import { storeOf } from '../../directory/store-of';
 import { directoryVersion } from '../../directory/store/tables';
 import { rolesOf, taskConfigOf, type ShardSite } from '../../directory/template';
-import { isMissingDatabase, withClient } from '../admin/client';
+import { isMissingDatabase } from '../admin/client';
 import { loginOf, type Identities } from '../admin/identities';
-import { poolingOf } from '../admin/pooled-session';
 import { TaskSessions } from '../admin/task-sessions';
 
 /** A shard that was created at run time, and is not in the configuration. */
@@ -127,12 +126,8 @@ async function mostDirect(
   const [first] = entries as [DatabaseConfig];
   const direct = entries.find((one) => !one.pgbouncer && !identities.of(one)?.isPooled);
   if (direct || entries.length === 1) return direct ?? first;
-  for (const config of entries.filter(({ pgbouncer }) => !pgbouncer)) {
-    const pooling = await withClient(config, (_client, { login, destination }) =>
-      poolingOf(config, login, destination),
-    );
-    if (pooling !== 'transaction') return config;
-  }
+  const sessions = new TaskSessions(identities);
+  for (const config of entries) if (await sessions.canOwn(config)) return config;
   return first;
 }
 

@@ -72,7 +72,7 @@ export async function buildTenant(
     if (site.schema !== undefined || managers.some(({ isolatesRows }) => isolatesRows))
       await withMigrationLock(client, () => isolateBuilt({ task, client, config }));
   });
-  const whenReady = await interleaveTenant(run, site);
+  const whenReady = await interleaveTenant(run, site, group);
   const seeded = await link.previewing(key, site, async () => {
     const hasSeeds = await seedDatabase(task, config);
     if (seed) await runOn(task, config, seed, true);
